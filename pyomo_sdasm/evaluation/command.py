@@ -1,0 +1,225 @@
+"""An external program as the true function."""
+
+import json
+import os
+import shlex
+import shutil
+import signal
+import sys
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from pyomo_sdasm.errors import ModelError
+from pyomo_sdasm.evaluation import job, placeholders, printout
+from pyomo_sdasm.evaluation.job import CommandFailed, Ending
+from pyomo_sdasm.evaluation.outcome import one_line
+from pyomo_sdasm.evaluation.receipt import RECEIPT, locked
+from pyomo_sdasm.evaluation.supervisor import ENDING, INPUTS, STDERR, STDOUT
+
+_SCRIPT_SUFFIXES = {".py", ".sh", ".bash", ".jl", ".m", ".r", ".pl", ".rb", ".js", ".jar", ".tcl"}
+_TEMPLATE_SUFFIXES = {".template", ".tmpl", ".tpl"}
+
+
+class Command:
+    """A true function that runs a program, in a folder of its own for each evaluation.
+
+    >>> Command(["./solver", "--alpha", "{alpha:.6f}"], result="forces.json", timeout=3600)
+
+    Args:
+        args: The program and its arguments; no shell reads them. `{name}` or `{name:.6f}` stands
+            for an input. The inputs are also in `inputs.json` and on stdin. A relative program,
+            script or `Path` is looked for beside the calling file, then in the working directory.
+        template: A file with placeholders. It is filled in and written to the evaluation's folder
+            under its own name, less a final `.template`, `.tmpl` or `.tpl`.
+        result: The file that the program writes its outputs to; by default they are on stdout.
+            Either holds a JSON object or `name = value` lines.
+        timeout: Seconds after which the program's whole process group is ended.
+        env: Variables to add to the environment.
+        parse: `parse(folder)` returns the outputs, for any other format.
+    """
+
+    def __init__(
+        self,
+        args: Sequence[str | os.PathLike[str] | float],
+        *,
+        template: str | os.PathLike[str] | None = None,
+        result: str | os.PathLike[str] | None = None,
+        timeout: float | None = None,
+        env: Mapping[str, object] | None = None,
+        parse: Callable[[Path], Mapping[str, float]] | None = None,
+    ) -> None:
+        _check_options(args, result, timeout, parse)
+        self._result = None if result is None else os.fspath(result)
+        self._timeout = None if timeout is None else float(timeout)
+        self._env = {name: str(value) for name, value in (env or {}).items()}
+        self._parse = parse
+
+        # Files are found once, here, so that workers and a resumed run mean the same ones.
+        caller = sys._getframe(1).f_globals.get("__file__")
+        homes = [Path(caller).absolute().parent, Path.cwd()] if caller else [Path.cwd()]
+        self._templates = {} if template is None else _read_template(Path(template), homes)
+        own = {Path(name) for name in (INPUTS, self._result or STDOUT, *self._templates)}
+        self._args = [
+            str(arg) if isinstance(arg, str) and Path(arg) in own else _anchor(arg, i == 0, homes)
+            for i, arg in enumerate(args)
+        ]
+
+    def __repr__(self) -> str:
+        return f"Command({self._args!r})"
+
+    def __call__(self, /, **inputs: float) -> Mapping[str, Any]:
+        """Run once in a temporary folder and return the outputs, or raise `EvaluationError`."""
+        with tempfile.TemporaryDirectory(prefix="sdasm-") as scratch:
+            folder = Path(scratch)
+            try:
+                with locked(folder) as lock:
+                    return self._harvest(folder, self._run(inputs, folder, lock))
+            finally:
+                job.cancel(folder)
+
+    def _check(self, inputs: Sequence[str]) -> None:
+        """Raise `ModelError` unless the placeholders and the inputs agree."""
+        texts = [*self._args, *self._templates.values()]
+        named = set().union(*map(placeholders.names_in, texts))
+        if unknown := sorted(named.difference(inputs)):
+            raise ModelError(
+                f"the command has the placeholder {{{unknown[0]}}}, but its inputs are "
+                f"{', '.join(inputs)}; use one of those, or write {{{{{unknown[0]}}}}} to keep the "
+                "braces"
+            )
+        reads_json = any(INPUTS in text for text in texts) or not (named or self._templates)
+        if not reads_json and (unused := [name for name in inputs if name not in named]):
+            raise ModelError(
+                f"the input {unused[0]} does not reach the command; put {{{unused[0]}}} in its "
+                f"arguments or template, or pass {INPUTS} as an argument"
+            )
+        try:
+            for text in texts:
+                placeholders.fill(text, dict.fromkeys(inputs, 1.0))
+        except ValueError as error:
+            raise ModelError(
+                f"a placeholder of the command has a bad format ({error}); "
+                "inputs are floats, so use a format such as .6f or .8e"
+            ) from None
+
+    def _run(self, inputs: Mapping[str, float], folder: Path, lock: tuple[int, ...]) -> Ending:
+        """Run in the locked folder, unless an earlier driver's run has finished there."""
+        if ending := job.recorded_ending(folder):
+            return ending
+        self._check(list(inputs))
+        if self._result is not None:
+            (folder / self._result).unlink(missing_ok=True)  # from an interrupted run
+        (folder / INPUTS).write_text(json.dumps({k: float(v) for k, v in inputs.items()}) + "\n")
+        for name, text in self._templates.items():
+            filled = placeholders.fill(text, inputs)
+            (folder / name).write_bytes(filled.encode("utf-8", "surrogateescape"))
+        args = [placeholders.fill(arg, inputs) for arg in self._args]
+        return job.run(args, self._env, self._timeout, folder, lock)
+
+    def _harvest(self, folder: Path, ending: Ending) -> Mapping[str, Any]:
+        """Read the outputs of a finished run, or raise `CommandFailed`."""
+        if ending.start_error:
+            raise CommandFailed(
+                f"cannot start {self._args[0]}: {ending.start_error}; expected a program on PATH "
+                "or the path of an executable file (a script needs chmod +x and a #! line)",
+                fatal=True,
+            )
+        if ending.timed_out:
+            raise CommandFailed(f"exceeded its time limit of {self._timeout:g} s")
+        if ending.code:
+            how = f"exit code {ending.code}"
+            if ending.code < 0:
+                how = f"killed by signal {-ending.code} ({signal.strsignal(-ending.code)})"
+            raise CommandFailed(_with_last_words(how, folder))
+        if self._parse is not None:
+            return self._parse(folder)
+        source = folder / (self._result or STDOUT)
+        if not source.is_file():
+            raise CommandFailed(_with_last_words(f"wrote no {self._result}", folder))
+        if results := printout.results_in(printout.tail(source)):
+            return results
+        problem = f"no JSON object or 'name = value' line in {source.name}"
+        raise CommandFailed(_with_last_words(problem, folder))
+
+
+def _check_options(args: Any, result: Any, timeout: Any, parse: Any) -> None:
+    if os.name != "posix":
+        raise ModelError(
+            "Command needs Linux, macOS or WSL; elsewhere, start the program from a Python function"
+        )
+    if isinstance(args, str | os.PathLike):
+        try:
+            words = shlex.split(args) if isinstance(args, str) else [os.fspath(args)]
+        except ValueError:
+            words = str(args).split()
+        raise ModelError(f"Command takes a list of arguments and uses no shell; write {words!r}")
+    if not isinstance(args, Sequence) or not args:
+        raise ModelError(f"Command takes a list of a program and its arguments, received {args!r}")
+    if timeout is not None and not (isinstance(timeout, Real) and float(timeout) > 0):
+        raise ModelError(f"timeout must be a positive number of seconds, received {timeout!r}")
+    if parse is not None and not callable(parse):
+        raise ModelError(f"parse must be a function of the evaluation's folder, received {parse!r}")
+    if result is None:
+        return
+    if parse is not None:
+        raise ModelError("give result or parse, not both: parse reads the files itself")
+    if Path(result).is_absolute() or ".." in Path(result).parts or not Path(result).name:
+        raise ModelError(
+            f"result must name a file inside the evaluation's folder, received {str(result)!r}; "
+            "evaluations that shared a file would read each other's outputs"
+        )
+    if str(Path(result)) in (RECEIPT, ENDING):
+        raise ModelError(f"{result} holds the evaluation's own record; choose another result file")
+
+
+def _read_template(path: Path, homes: list[Path]) -> dict[str, str]:
+    """The name of the filled-in file, with the text to fill in."""
+    name = path.stem if path.suffix in _TEMPLATE_SUFFIXES else path.name
+    try:
+        return {name: _require(path, homes).read_bytes().decode("utf-8", "surrogateescape")}
+    except OSError as error:
+        raise ModelError(f"cannot read the template {path}: {error.strerror}") from None
+
+
+def _anchor(arg: object, is_program: bool, homes: list[Path]) -> str:
+    """Make an argument that names one of the user's files valid in any folder."""
+    text = str(arg)
+    path = Path(text)
+    if path.is_absolute() or placeholders.names_in(text):
+        return text
+    if isinstance(arg, os.PathLike) or (is_program and "/" in text):
+        return str(_require(path, homes))
+    if is_program and shutil.which(text):
+        return text
+    found = _find(path, homes)
+    if found is None and path.suffix in (".py", ".sh") and not set(text) & set(" =\n"):
+        return str(_require(path, homes))
+    if found is None or not found.is_file():
+        return text
+    if is_program or path.suffix.lower() in _SCRIPT_SUFFIXES or os.access(found, os.X_OK):
+        return str(found)
+    # It may be a mesh to read or an output left by a trial run, which must not be shared.
+    raise ModelError(
+        f"the argument {text!r} names {found}, but the command runs in a folder of its own; "
+        f"write Path({text!r}) if the program reads that file, or move it away if it writes it"
+    )
+
+
+def _find(path: Path, homes: list[Path]) -> Path | None:
+    # os.path tolerates an argument too long to be a file name, which Path.exists does not.
+    return next((home / path for home in homes if os.path.exists(home / path)), None)  # noqa: PTH110
+
+
+def _require(path: Path, homes: list[Path]) -> Path:
+    if found := _find(path, homes):
+        return found
+    places = " or ".join(dict.fromkeys(str((home / path).parent) for home in homes))
+    raise ModelError(f"the command needs {path.name}, which is not in {places}; give its full path")
+
+
+def _with_last_words(problem: str, folder: Path) -> str:
+    line = printout.last_line(folder / STDERR) or printout.last_line(folder / STDOUT)
+    return one_line(f"{problem}: {line}" if line else problem)

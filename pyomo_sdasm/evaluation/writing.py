@@ -1,0 +1,54 @@
+"""Files that are replaced whole or not at all."""
+
+import csv
+import io
+import math
+import os
+import uuid
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from numbers import Integral, Real
+from pathlib import Path
+
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """Replace the file so that a crash or a full disk leaves either the old or the new one."""
+    # Not tempfile, whose files only their owner can read.
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+    with suppress(OSError):  # not every system can sync a folder
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    """Write a table with exact floats, empty cells for NaN and `None`, and no live formulas."""
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(map(_cell, columns))
+    writer.writerows(map(_cell, row) for row in rows)
+    write_atomically(path, text.getvalue().encode("utf-8", "replace"))
+
+
+def _cell(value: object) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, Integral):
+        return str(value)
+    if isinstance(value, Real):
+        return "" if math.isnan(value) else repr(float(value))
+    # A solver's message ends up in a cell, and a spreadsheet would run "=..." as a formula.
+    text = str(value).replace("\0", "")
+    return f"'{text}" if text.startswith(FORMULA_STARTS) else text
