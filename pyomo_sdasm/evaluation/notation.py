@@ -8,11 +8,12 @@ _NUMBER = re.compile(
     r"(?:[EeDd](?P<exponent>[-+]?\d+)|(?<=\d)(?P<bare>[-+]\d{3}))?"
 )
 _NOT_FINITE = re.compile(r"[-+]?(?:nan|inf|infinity)", re.IGNORECASE)
+_TYPOGRAPHY = str.maketrans("−－＋．", "--+.")  # float() knows full-width digits, but not these
 
 
 def parse_number(text: str) -> float | None:
     """The number that the whole text spells with a decimal point, or `None`."""
-    text = text.replace("−", "-")
+    text = text.translate(_TYPOGRAPHY)
     if _NOT_FINITE.fullmatch(text):
         return float(text)
     match = _NUMBER.fullmatch(text)
