@@ -63,8 +63,7 @@ def judge(returned: Any, outputs: tuple[str, ...]) -> Outcome:
 
 def describe(error: BaseException) -> str:
     """The type and message of an exception, as a cause."""
-    message = one_line(str(error))
-    return f"{type(error).__name__}: {message}" if message else type(error).__name__
+    return one_line(f"{type(error).__name__}: {error}").removesuffix(":")
 
 
 def one_line(text: str) -> str:
