@@ -1,0 +1,204 @@
+"""IPOPT from the CasADi wheel, calling back into a scaled program."""
+
+from __future__ import annotations
+
+import contextlib
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi
+import numpy as np
+
+from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.nlp.program import Assembly, Program
+from pyomo_sdasm.nlp.scaled import Point, Scaled, Scaling
+
+SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
+
+_QUIET = {"print_level": 0, "sb": "yes"}
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where IPOPT stopped. It is an answer only if `solved`."""
+
+    status: str
+    iterations: int
+    scaled: Scaled
+    z: Array
+    duals: Array
+    bound_duals: Array
+    x: Array
+    multipliers: Array  # the Lagrangian's weight on each row of F
+    cost: float  # the objective with the penalties, in the objective's units
+
+    @property
+    def solved(self) -> bool:
+        return self.status in SOLVED
+
+    @property
+    def point(self) -> Point:
+        return Point(self.x, self.multipliers)
+
+
+class _Callback(casadi.Callback):
+    """A NumPy function as a CasADi one, over raw buffers. It returns None where it fails."""
+
+    def __init__(
+        self,
+        name: str,
+        inputs: Sequence[casadi.Sparsity],
+        outputs: Sequence[casadi.Sparsity],
+        function: Callable[..., Sequence[Any] | None],
+    ) -> None:
+        super().__init__()
+        self._inputs, self._outputs, self._function = inputs, outputs, function
+        self.construct(name, {})
+
+    def get_n_in(self) -> int:
+        return len(self._inputs)
+
+    def get_n_out(self) -> int:
+        return len(self._outputs)
+
+    def get_sparsity_in(self, i: int) -> casadi.Sparsity:
+        return self._inputs[i]
+
+    def get_sparsity_out(self, i: int) -> casadi.Sparsity:
+        return self._outputs[i]
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: Sequence[Any], results: Sequence[Any]) -> int:
+        values = self._function(*(np.frombuffer(a) if a else np.zeros(0) for a in arguments))
+        for i, result in enumerate(results):
+            if result:
+                np.frombuffer(result)[:] = np.nan if values is None else values[i]
+        return 0
+
+
+class Ipopt:
+    """Solves one program again and again, while the numbers inside its grey boxes change."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self._solvers: dict[tuple[Any, ...], casadi.Function] = {}
+        self._error: BaseException | None = None
+        dense = casadi.Sparsity.dense
+        z, g, one, none = dense(program.size), dense(len(program.rows)), dense(1), dense(0)
+        jacobian, hessian = map(_sparsity, (program.jacobian_assembly, program.hessian_assembly))
+        functions: dict[str, tuple[Any, Any, Callable[..., Sequence[Any]]]] = {
+            "f": ([z], [one], lambda s, z: [s.objective(z)]),
+            "g": ([z], [g], lambda s, z: [s.constraints(z)]),
+            "grad_f": ([z, none], [one, z], lambda s, z, _: [s.objective(z), s.gradient(z)]),
+            "jac_g": (
+                [z, none],
+                [g, jacobian],
+                lambda s, z, _: [s.constraints(z), s.jacobian_nonzeros(z)],
+            ),
+            "hess_lag": (
+                [z, none, one, g],
+                [hessian],
+                lambda s, z, _, sigma, duals: [s.hessian_nonzeros(z, sigma[0], duals)],
+            ),
+        }
+        self._callbacks = {
+            name: _Callback(name, inputs, outputs, self._guarded(function))
+            for name, (inputs, outputs, function) in functions.items()
+        }
+
+    def _guarded(self, function: Callable[..., Sequence[Any]]) -> Callable[..., Any]:
+        """An exception cannot cross IPOPT. Keep it, and return NaN until IPOPT gives up."""
+
+        def call(*arguments: Array) -> Sequence[Any] | None:
+            if self._error is None:
+                try:
+                    return function(self._scaled, *arguments)
+                except BaseException as error:
+                    self._error = error
+            return None
+
+        return call
+
+    def _solver(self, options: Mapping[str, Any]) -> casadi.Function:
+        key = tuple(sorted(options.items()))
+        if key not in self._solvers:
+            z, call = casadi.MX.sym("z", self.program.size), self._callbacks
+            self._solvers[key] = casadi.nlpsol(
+                "ipopt",
+                "ipopt",
+                {"x": z, "f": call["f"](z), "g": call["g"](z)},
+                {
+                    **{name: call[name] for name in ("grad_f", "jac_g", "hess_lag")},
+                    "no_nlp_grad": True,
+                    "calc_lam_p": False,
+                    "inputs_check": False,
+                    "print_time": False,
+                    "show_eval_warnings": False,
+                    "ipopt": {**_QUIET, **options},
+                },
+            )
+        return self._solvers[key]
+
+    def solve(self, start: Point, scaling: Scaling, options: Mapping[str, Any]) -> Solution:
+        """Run IPOPT with these options. Multipliers in `start` make it a warm start."""
+        self._scaled = scaled = Scaled(self.program, scaling)
+        self._error = None
+        with np.errstate(all="ignore"):
+            guess = {"x0": scaled.z(start.x)}
+            if start.multipliers is not None:
+                guess["lam_g0"], guess["lam_x0"] = scaled.duals(start.multipliers)
+                options = {"warm_start_init_point": "yes", **options}
+            solver = self._solver(options)
+            with self._interrupt_deferred():
+                found = solver(
+                    lbx=scaled.z_lower,
+                    ubx=scaled.z_upper,
+                    lbg=scaled.g_lower,
+                    ubg=scaled.g_upper,
+                    **guess,
+                )
+            if self._error is not None:
+                raise self._error
+            z, duals, bound_duals = (found[k].full().ravel() for k in ("x", "lam_g", "lam_x"))
+            statistics = solver.stats()
+            return Solution(
+                statistics["return_status"],
+                statistics.get("iter_count", 0),
+                scaled,
+                z,
+                duals,
+                bound_duals,
+                scaled.x(z),
+                scaled.multipliers(z, duals, bound_duals),
+                float(scaled.objective(z)) * scaling.objective,
+            )
+
+    @contextlib.contextmanager
+    def _interrupt_deferred(self) -> Iterator[None]:
+        """CasADi would turn Ctrl-C into a failed solve, and the caller would try another way."""
+        if threading.current_thread() is not threading.main_thread() or not callable(
+            previous := signal.getsignal(signal.SIGINT)
+        ):
+            yield
+            return
+
+        def remember(number: int, frame: Any) -> None:
+            try:
+                previous(number, frame)
+            except BaseException as error:
+                self._error = error
+
+        signal.signal(signal.SIGINT, remember)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, previous)
+
+
+def _sparsity(assembly: Assembly) -> casadi.Sparsity:
+    return casadi.Sparsity(*assembly.shape, assembly.starts.tolist(), assembly.rows.tolist())

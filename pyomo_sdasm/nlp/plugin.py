@@ -1,0 +1,158 @@
+"""The route as a Pyomo solver, `SolverFactory("sdasm")`, for any model with or without grey boxes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.common.collections import Bunch
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+from pyomo.dae import ContinuousSet, DerivativeVar
+from pyomo.opt import SolverFactory, SolverResults, TerminationCondition
+
+from pyomo_sdasm.errors import ModelError
+from pyomo_sdasm.nlp.ipopt import SOLVED, Ipopt, Solution
+from pyomo_sdasm.nlp.program import Definitions, Program
+from pyomo_sdasm.nlp.scaled import Point, Scaling
+from pyomo_sdasm.nlp.translation import BLOCKS, Translation, active, translate
+
+_CONDITIONS = {
+    **dict.fromkeys(SOLVED, TerminationCondition.optimal),
+    "Infeasible_Problem_Detected": TerminationCondition.infeasible,
+    "Diverging_Iterates": TerminationCondition.unbounded,
+    "Maximum_Iterations_Exceeded": TerminationCondition.maxIterations,
+    "Maximum_CpuTime_Exceeded": TerminationCondition.maxTimeLimit,
+    "Maximum_WallTime_Exceeded": TerminationCondition.maxTimeLimit,
+}
+
+
+def derivative_definitions(model: Any) -> list[tuple[Any, Any]]:
+    """(discretisation equation, derivative variable) for each that Pyomo.DAE has written."""
+    pairs = []
+    for derivative in model.component_objects(pyo.Var, active=True, descend_into=BLOCKS):
+        if isinstance(derivative, DerivativeVar):
+            equations = derivative.parent_block().component(f"{derivative.local_name}_disc_eq")
+            pairs += [
+                (equation, derivative[index])
+                for index, equation in ({} if equations is None else equations).items()
+                if equation.active and not derivative[index].fixed
+            ]
+    return pairs
+
+
+def definitions_of(translation: Translation, pairs: list[tuple[Any, Any]]) -> Definitions:
+    """The rows and columns of (linear equality, variable that it defines) pairs."""
+    places = [(translation.row(equation), translation.column(v)) for equation, v in pairs]
+    return Definitions(*np.array([p for p in places if min(p) >= 0], dtype=int).reshape(-1, 2).T)
+
+
+def given_scales(model: Any) -> list[tuple[Any, float]]:
+    """(component, typical size) from the model's `scaling_factor` suffixes."""
+    return [
+        (member, 1 / abs(pyo.value(factor)))
+        for suffix in model.component_objects(pyo.Suffix, active=True, descend_into=BLOCKS)
+        if suffix.local_name == "scaling_factor"
+        for component, factor in suffix.items()
+        if factor
+        for member in (component.values() if component.is_indexed() else [component])
+    ]
+
+
+@SolverFactory.register("sdasm", doc="IPOPT from the CasADi wheel, with grey-box support")
+class Solver:
+    """IPOPT behind Pyomo's solver interface. `options` are IPOPT's.
+
+    An import suffix `dual` receives d(objective)/d(bound) of each constraint, in the objective's
+    own sense; `ipopt_zL_out` and `ipopt_zU_out` receive the same for the variables' bounds.
+    """
+
+    def __init__(self, options: Mapping[str, Any] | None = None) -> None:
+        self.options = Bunch(**(options or {}))
+
+    def __enter__(self) -> Solver:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        pass
+
+    def available(self, exception_flag: bool = False) -> bool:
+        return True
+
+    def license_is_valid(self) -> bool:
+        return True
+
+    def solve(
+        self,
+        model: Any,
+        tee: bool = False,
+        options: Mapping[str, Any] | None = None,
+        load_solutions: bool = True,
+    ) -> SolverResults:
+        """Solve `model`. Its variables change only if IPOPT converges."""
+        for time in model.component_objects(ContinuousSet, active=True):
+            if not time.get_discretization_info():
+                raise ModelError(
+                    f"'{time.name}' is not discretised. Apply 'dae.collocation' first."
+                )
+        translation = translate(model)
+        objective = np.zeros(translation.function.n_rows)
+        objective[translation.objective] = translation.sense
+        x, bounds = translation.start(), (translation.lower, translation.upper)
+        definitions = definitions_of(translation, derivative_definitions(model))
+        program = Program(translation.function, objective, bounds, definitions, x)
+        if len(broken := program.broken_constants(x)):
+            message = f"'{translation.name(broken[0])}' is violated by fixed values"
+            return _results(TerminationCondition.infeasible, message)
+        if not program.size:
+            return _results(TerminationCondition.optimal, "The model has no free variables")
+        settings = {"print_level": 5 * tee, **self.options, **(options or {})}
+        solution = Ipopt(program).solve(Point(x), _scaling(model, translation), settings)
+        condition = _CONDITIONS.get(solution.status, TerminationCondition.error)
+        results = _results(condition, solution.status)
+        results.solver.iterations = solution.iterations
+        if solution.solved:
+            results.problem.lower_bound = translation.sense * solution.cost
+            results.problem.upper_bound = results.problem.lower_bound
+            if load_solutions:
+                _load(model, translation, solution)
+        return results
+
+
+def _results(condition: TerminationCondition, message: str) -> SolverResults:
+    results = SolverResults()
+    results.solver.name = "sdasm"
+    results.solver.termination_condition = condition
+    results.solver.status = TerminationCondition.to_solver_status(condition)
+    results.solver.message = message
+    return results
+
+
+def _scaling(model: Any, translation: Translation) -> Scaling:
+    sizes, objective = np.ones(translation.function.n_rows), 1.0
+    for component, size in given_scales(model):
+        if (row := translation.row(component)) >= 0:
+            sizes[row] = size
+        elif component.ctype is pyo.Objective and component.active:
+            objective = size
+    return Scaling(sizes[translation.first_variable_row :], sizes, objective)
+
+
+def _load(model: Any, translation: Translation, solution: Solution) -> None:
+    translation.load(solution.x)
+    prices = -translation.sense * solution.multipliers
+    suffixes = dict(pyo.suffix.active_import_suffix_generator(model))
+    if "dual" in suffixes:
+        for constraint in active(model, pyo.Constraint):
+            suffixes["dual"][constraint] = float(prices[translation.row(constraint)])
+        for box in active(model, ExternalGreyBoxBlock):
+            external = box.get_external_model()
+            names = [*external.equality_constraint_names(), *external.output_names()]
+            rows = translation.row(box) + np.arange(len(names))
+            suffixes["dual"].set_value(box, dict(zip(names, prices[rows].tolist())), expand=False)
+    for name, side in (("ipopt_zL_out", -1), ("ipopt_zU_out", 1)):
+        if name in suffixes:
+            for row, variable in enumerate(translation.variables, translation.first_variable_row):
+                held = side * solution.multipliers[row] > 0
+                suffixes[name][variable] = float(prices[row]) if held else 0.0

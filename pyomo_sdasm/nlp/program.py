@@ -1,0 +1,192 @@
+"""A nonlinear program over a vector function, in the smaller form in which IPOPT gets it.
+
+    minimise  objective . F(x) + penalty . slacks    subject to  lower <= F(x) <= upper
+
+The Lagrangian is  y . F(x)  throughout, where y is `objective` plus the multipliers: positive at an
+upper bound and negative at a lower one. A maximisation carries its sign in `objective`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from pyomo_sdasm.arrays import Array, Indices, Mask
+from pyomo_sdasm.nlp.function import Pattern, VectorFunction
+
+FEASIBLE = 1e-8
+
+
+@dataclass(frozen=True)
+class Definitions:
+    """Linear equality rows, each of which is solved for one variable to substitute it away."""
+
+    rows: Indices
+    columns: Indices
+
+
+class Assembly:
+    """The linear map from F's derivative entries to the nonzeros of one CSC matrix."""
+
+    def __init__(
+        self, places: Pattern, sources: Indices, factors: Array, shape: tuple[int, int], size: int
+    ) -> None:
+        keys, slots = np.unique(places.columns * shape[0] + places.rows, return_inverse=True)
+        self.columns, self.rows = np.divmod(keys, max(shape[0], 1))
+        self.starts = np.searchsorted(self.columns, np.arange(shape[1] + 1))
+        self.shape = shape
+        self.map = sparse.csr_matrix((factors, (slots, sources)), (len(keys), size))
+
+    def matrix(self, nonzeros: Array) -> sparse.csc_matrix:
+        return sparse.csc_matrix((nonzeros, self.rows, self.starts), self.shape)
+
+
+class Program:
+    """The structure of a program: x = basis @ z + offset, and which rows constrain z.
+
+    z holds the variables that are left after substitution, then the slacks. `penalties` is positive
+    on the rows that may be violated, at that price per scaled unit. With `square` the
+    Hessian is left out: a system with no freedom has no use for it.
+    """
+
+    def __init__(
+        self,
+        function: VectorFunction,
+        objective: Array,
+        bounds: tuple[Array, Array],
+        definitions: Definitions,
+        x: Array,
+        penalties: Array | None = None,
+        square: bool = False,
+    ) -> None:
+        self.function, self.objective, self.definitions = function, objective, definitions
+        self.lower, self.upper = bounds
+        self.square = square
+        self.penalties = np.zeros(function.n_rows) if penalties is None else penalties
+        self._first = function.n_rows - function.n_variables
+        bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
+        self._substitute(x, bounded)
+        bounded[definitions.rows] = False
+        self._sort_rows(bounded)
+
+    def _substitute(self, x: Array, bounded: Mask) -> None:
+        """x = step @ x + shift defines some variables by others, in chains but not in cycles."""
+        n, (rows, columns) = len(x), (self.definitions.rows, self.definitions.columns)
+        counted = (bounded | (self.objective != 0))[: self._first]
+        pattern = self.function.jacobian_pattern
+        used = np.zeros(n, dtype=bool)
+        used[pattern.columns[np.append(counted, np.zeros(n, dtype=bool))[pattern.rows]]] = True
+        used[columns] = False
+        self.free = np.flatnonzero(used)
+
+        linear = self.function.restrict(rows)
+        self._defining = linear.jacobian(x)
+        pivots = self._defining[:, columns].diagonal()
+        place = sparse.identity(n, format="csc")[:, columns]
+        step = place @ (place.T - sparse.diags(1 / pivots) @ self._defining).tocsr()
+        step.data[np.abs(step.data) < 1e-15] = 0.0
+        step.eliminate_zeros()
+        shift = np.where(used, 0.0, x)
+        shift[columns] = (self.lower[rows] - linear.constants) / pivots
+        self.basis = more = sparse.identity(n, format="csr")[:, self.free]
+        self.offset = shift
+        while more.nnz or shift.any():
+            more, shift = step @ more, step @ shift
+            self.basis, self.offset = (self.basis + more).tocsr(), self.offset + shift
+
+    def _sort_rows(self, bounded: Mask) -> None:
+        """Make each bounded row a bound on z, a general constraint, or a constant to check."""
+        reach = (self.function.incidence() @ abs(self.basis)).tocsr()
+        counts = np.diff(reach.indptr)
+        self.constant_rows = np.flatnonzero(bounded & (counts == 0))
+        is_variable = np.arange(len(bounded)) >= self._first
+        simple = bounded & is_variable & (counts == 1) & (self.penalties == 0)
+        self.rows = np.flatnonzero(bounded & (counts > 0) & ~simple)
+
+        soft = self.penalties[self.rows] > 0
+        below = np.flatnonzero(soft & np.isfinite(self.lower[self.rows]))
+        above = np.flatnonzero(soft & np.isfinite(self.upper[self.rows]))
+        self.slack_rows = np.append(below, above)  # positions among self.rows
+        self.slack_signs = np.append(np.ones(len(below)), -np.ones(len(above)))
+        self.size = len(self.free) + len(self.slack_rows)
+
+        # Several rows may bound one z, as the copies of a held control do. The tightest owns it.
+        rows = np.flatnonzero(simple)
+        link = self.basis[rows - self._first]
+        ends = np.array([self.lower[rows], self.upper[rows]]) - self.offset[rows - self._first]
+        low, high = np.sort(ends / link.data, axis=0)
+        self.z_lower = np.append(np.full(len(self.free), -np.inf), np.zeros(len(self.slack_rows)))
+        self.z_upper = np.full(self.size, np.inf)
+        self._owners = np.full((2, self.size), -1)
+        self._slopes = np.ones((2, self.size))
+        for side, (limits, new) in enumerate(((self.z_lower, low), (self.z_upper, high))):
+            order = np.argsort(-new if side else new, kind="stable")
+            limits[link.indices[order]] = new[order]
+            self._owners[side, link.indices[order]] = rows[order]
+            self._slopes[side, link.indices[order]] = link.data[order]
+
+    def _through_basis(self, columns: Indices) -> tuple[Indices, Indices, Array]:
+        """Spread entries in these columns of x over z: (entry, column of z, factor)."""
+        spread = self.basis[columns].tocoo()
+        return spread.row, spread.col, spread.data
+
+    @cached_property
+    def jacobian_assembly(self) -> Assembly:
+        """From F's Jacobian entries followed by a one for each slack."""
+        pattern = self.function.jacobian_pattern
+        position = np.full(self.function.n_rows, -1)
+        position[self.rows] = np.arange(len(self.rows))
+        kept = np.flatnonzero(position[pattern.rows] >= 0)
+        entry, columns, factors = self._through_basis(pattern.columns[kept])
+        slacks = np.arange(len(self.slack_rows))
+        places = Pattern.join(
+            [
+                Pattern(position[pattern.rows[kept[entry]]], columns),
+                Pattern(self.slack_rows, len(self.free) + slacks),
+            ]
+        )
+        sources = np.append(kept[entry], len(pattern.rows) + slacks)
+        shape, size = (len(self.rows), self.size), len(pattern.rows) + len(slacks)
+        return Assembly(places, sources, np.append(factors, self.slack_signs), shape, size)
+
+    @cached_property
+    def hessian_assembly(self) -> Assembly:
+        """From F's Hessian entries to the upper triangle of basis' H basis."""
+        half = Pattern() if self.square else self.function.hessian_pattern
+        mirrored = np.flatnonzero(half.rows != half.columns)
+        whole = Pattern.join([half, Pattern(half.columns[mirrored], half.rows[mirrored])])
+        origin = np.append(np.arange(len(half.rows)), mirrored)
+        left, rows, left_factors = self._through_basis(whole.rows)
+        right, columns, factors = self._through_basis(whole.columns[left])
+        upper = rows[right] <= columns
+        places = Pattern(rows[right][upper].astype(int), columns[upper].astype(int))
+        factors = (left_factors[right] * factors)[upper]
+        shape = self.size, self.size
+        return Assembly(places, origin[left[right]][upper], factors, shape, len(half.rows))
+
+    def bound_owners(self, signs: Array) -> tuple[Indices, Array]:
+        """For each z, the row behind its upper (sign > 0) or lower bound, and d row / d z."""
+        pick = (signs > 0).astype(int), np.arange(self.size)
+        return self._owners[pick], self._slopes[pick]
+
+    def defining_multipliers(self, gradient: Array) -> Array:
+        """Of the definitions: what cancels the Lagrangian's `gradient` in the defined variables."""
+        columns = self.definitions.columns
+        return -self._defining_factor.solve(gradient[columns]) if len(columns) else np.zeros(0)
+
+    @cached_property
+    def _defining_factor(self) -> sparse.linalg.SuperLU:
+        return splu(self._defining[:, self.definitions.columns].T.tocsc())
+
+    def broken_constants(self, x: Array) -> Indices:
+        """The bounded rows that nothing can move, and that are violated."""
+        rows = self.constant_rows
+        if not len(rows):
+            return rows
+        values = self.function.values(self.basis @ x[self.free] + self.offset)[rows]
+        slack = FEASIBLE * np.maximum(1.0, np.abs(values))
+        return rows[~((values >= self.lower[rows] - slack) & (values <= self.upper[rows] + slack))]

@@ -1,0 +1,160 @@
+"""A Pyomo model with grey boxes as one vector function with bounds on its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+from pyomo.core.base.component import ActiveComponent
+
+from pyomo_sdasm.arrays import Array, Indices
+from pyomo_sdasm.errors import ModelError
+from pyomo_sdasm.nlp.expressions import Reader, Row
+from pyomo_sdasm.nlp.function import Linear, Piece, VectorFunction
+from pyomo_sdasm.nlp.greybox import GreyBox
+from pyomo_sdasm.nlp.terms import Terms
+
+BLOCKS = (pyo.Block, ExternalGreyBoxBlock)
+_UNDERSTOOD = (*BLOCKS, pyo.Constraint, pyo.Objective, pyo.Suffix)
+
+
+@dataclass(frozen=True)
+class Translation:
+    """lower <= F(x) <= upper.
+
+    The rows of F are the constraints, the grey boxes' rows, the objective, the further
+    expressions asked for, and last the variables themselves. So a variable's bound is a row's
+    bound like any other, with a name and a multiplier.
+    """
+
+    function: VectorFunction
+    lower: Array
+    upper: Array
+    owners: list[Any]  # of each row: a Pyomo component, or a name
+    variables: list[Any]
+    objective: int  # its row
+    sense: int  # +1 to minimise, -1 to maximise
+
+    @property
+    def first_variable_row(self) -> int:
+        return self.function.n_rows - self.function.n_variables
+
+    @cached_property
+    def _rows(self) -> dict[int, int]:
+        return {id(owner): row for row, owner in reversed(list(enumerate(self.owners)))}
+
+    def row(self, owner: Any) -> int:
+        """The (first) row of a constraint, grey box or variable; -1 if it has none."""
+        return self._rows.get(id(owner), -1)
+
+    def column(self, variable: Any) -> int:
+        """The position of a variable in x; -1 if it is fixed or unused."""
+        return max(self.row(variable) - self.first_variable_row, -1)
+
+    def name(self, row: int) -> str:
+        return str(getattr(self.owners[row], "name", self.owners[row]))
+
+    def start(self) -> Array:
+        """The variables' present values."""
+        return np.array([start_value(variable) for variable in self.variables], dtype=float)
+
+    def load(self, x: Array) -> None:
+        """Give the variables these values."""
+        for variable, number in zip(self.variables, x.tolist()):
+            variable.set_value(number, skip_validation=True)
+
+
+def start_value(variable: Any) -> float:
+    """A variable's value; without one, the middle of its bounds, or else the point nearest 0."""
+    if variable.value is not None:
+        return float(variable.value)
+    lower, upper = _bounds(variable)
+    return (lower + upper) / 2 if np.isfinite(upper - lower) else min(max(0.0, lower), upper)
+
+
+def active(model: Any, kind: Any) -> Iterator[Any]:
+    """The active members of a model's components of one kind, those inside grey boxes too."""
+    return model.component_data_objects(kind, active=True, descend_into=BLOCKS)
+
+
+def translate(
+    model: Any, expressions: Mapping[str, Any] | None = None, reader: Reader | None = None
+) -> Translation:
+    """Translate the active part of `model`. The `expressions` get the rows after the objective."""
+    _refuse_other_components(model)
+    reader = reader or Reader()
+    owners = list(active(model, pyo.Constraint))
+    rows = [reader.constraint(constraint) for constraint in owners]
+    bounds = [_bounds(constraint) for constraint in owners]
+
+    boxes = []
+    for block in active(model, ExternalGreyBoxBlock):
+        residuals = [Row() for _ in range(block.get_external_model().n_equality_constraints())]
+        residuals += [reader.read(-output, block) for output in block.outputs.values()]
+        boxes.append((block, len(rows) + np.arange(len(residuals))))
+        rows += residuals
+        owners += [block] * len(residuals)
+        bounds += [(0.0, 0.0)] * len(residuals)
+
+    objective = the_objective(model)
+    objective_row = len(rows)
+    sense = 1 if objective is None else int(objective.sense)
+    goals = {"objective": 0.0 if objective is None else objective.expr, **(expressions or {})}
+    rows += [reader.read(expression, name) for name, expression in goals.items()]
+    owners += goals
+    bounds += [(-np.inf, np.inf)] * len(goals)
+
+    pieces: list[Piece] = [_grey_box(b, places, objective_row, reader) for b, places in boxes]
+    rows += [Row(linear={column: 1.0}) for column in range(len(reader.variables))]
+    pieces += [_linear_part(rows), Terms.of(rows)]
+    constants = np.array([row.constant for row in rows])
+    variables = list(reader.variables)
+    lower, upper = np.array(bounds + [_bounds(variable) for variable in variables]).T
+    function = VectorFunction(constants, pieces, len(variables))
+    return Translation(function, lower, upper, owners + variables, variables, objective_row, sense)
+
+
+def the_objective(model: Any) -> Any:
+    """The model's one active objective, or None."""
+    objectives = list(active(model, pyo.Objective))
+    if len(objectives) > 1:
+        names = ", ".join(objective.name for objective in objectives)
+        raise ModelError(f"The model has several active objectives ({names}). Keep one active.")
+    return objectives[0] if objectives else None
+
+
+def _bounds(component: Any) -> tuple[float, float]:
+    lower, upper = component.lb, component.ub
+    return -np.inf if lower is None else float(lower), np.inf if upper is None else float(upper)
+
+
+def _linear_part(rows: list[Row]) -> Linear:
+    entries = [(i, j, a) for i, row in enumerate(rows) for j, a in row.linear.items() if a]
+    i, j, a = np.array(entries, dtype=float).reshape(-1, 3).T
+    return Linear(i.astype(int), j.astype(int), a.copy())
+
+
+def _grey_box(block: Any, rows: Indices, objective_row: int, reader: Reader) -> GreyBox:
+    model = block.get_external_model()
+    if model.has_objective():
+        rows = np.append(rows, objective_row)
+    inputs = list(block.inputs.values())
+    columns = np.array([-1 if u.fixed else reader.column(u) for u in inputs])
+    return GreyBox(model, block.name, rows, columns, np.array([start_value(u) for u in inputs]))
+
+
+def _refuse_other_components(model: Any) -> None:
+    """Arcs, disjunctions, SOS and logical constraints all say something that we would miss."""
+    for component in model.component_objects(active=True, descend_into=BLOCKS):
+        if isinstance(component, ActiveComponent) and component.ctype not in _UNDERSTOOD:
+            kind = component.ctype.__name__
+            fix = "Apply 'network.expand_arcs' first" if kind == "Arc" else "Reformulate it"
+            raise ModelError(
+                f"'{component.name}' is an active {kind}, which a smooth nonlinear program cannot"
+                f" hold. {fix}, or deactivate it."
+            )
