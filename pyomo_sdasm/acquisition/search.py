@@ -1,0 +1,112 @@
+"""Designs, candidates, and the search among them for the greatest gain."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist, pdist
+
+from pyomo_sdasm.acquisition.situation import Situation
+from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.surrogates.protocol import Domain
+
+Scorer = Callable[[Array], Array]
+
+_DUPLICATE = 1e-5  # in domain widths
+_BATCH = 1000
+
+
+def latin_hypercube(count: int, inputs: int, rng: np.random.Generator, tries: int = 1) -> Array:
+    """In the unit cube. Of several `tries`, the one whose closest points are farthest apart."""
+    strata = rng.permuted(np.broadcast_to(np.arange(count), (tries, inputs, count)), axis=2)
+    designs = ((strata + rng.random(strata.shape)) / count).swapaxes(1, 2)
+    return (
+        designs[0]
+        if tries == 1
+        else max(designs, key=lambda design: pdist(design).min(initial=1.0))
+    )
+
+
+@dataclass(frozen=True)
+class Territory:
+    """Where a function has been tried: the points that are known or pending, and the failures."""
+
+    domain: Domain
+    taken: Array
+    failed: Array
+
+    def distance(self, candidates: Array, points: Array) -> Array:
+        return cdist(self.domain.to_unit(candidates), self.domain.to_unit(points))
+
+    def clearance(self, candidates: Array) -> Array:
+        """The distance to the nearest taken point, in domain widths."""
+        return self.distance(candidates, self.taken).min(axis=1, initial=1.0)
+
+    def appeal(self, candidates: Array) -> Array:
+        """0 at a duplicate, and falling fast where failures are nearer than any success."""
+        clearance = np.maximum(self.clearance(candidates), 1e-300)
+        to_failures = self.distance(candidates, self.failed)
+        odds = np.minimum(to_failures / (1.5 * clearance[:, None]), 1e3) ** 6
+        allowed = (clearance > _DUPLICATE) & (to_failures > 1e-2).all(axis=1)
+        return allowed * (odds / (1 + odds)).prod(axis=1)
+
+    def emptiest(self, rng: np.random.Generator) -> Array:
+        """A point far from all others, for when no solution can say more."""
+        candidates = self.domain.from_unit(latin_hypercube(200, len(self.domain.lower), rng))
+        return candidates[np.argmax(self.clearance(candidates) * self.appeal(candidates))]
+
+
+def _scores(score: Scorer, territory: Territory, candidates: Array) -> Array:
+    batches = np.split(candidates, range(_BATCH, len(candidates), _BATCH))
+    appeal = np.concatenate([territory.appeal(batch) for batch in batches])
+    gains = np.concatenate([np.asarray(score(batch), dtype=float) for batch in batches])
+    allowed = (appeal > 0) & ~np.isnan(gains)
+    return np.where(allowed, np.where(gains > 0, gains * appeal, gains), -np.inf)
+
+
+def among_candidates(
+    score: Scorer, situation: Situation, territory: Territory, count: int, rng: np.random.Generator
+) -> tuple[Array, float]:
+    """The paper's scheme: half from a Latin hypercube, half at equispaced times on the trajectory."""
+    domain, times = situation.domain, situation.times
+    moments = np.linspace(times[0], times[-1], count // 2)
+    on_path = np.column_stack([np.interp(moments, times, y) for y in situation.weights.points.T])
+    spread = domain.from_unit(latin_hypercube(count - count // 2, len(domain.lower), rng))
+    candidates = np.vstack([domain.clip(on_path), spread])
+    gains = _scores(score, territory, candidates)
+    return candidates[gains.argmax()], float(gains.max())
+
+
+def continuously(
+    score: Scorer, situation: Situation, territory: Territory, count: int, rng: np.random.Generator
+) -> tuple[Array, float]:
+    """Start from the trajectory, its surroundings and the whole domain; then climb from the best.
+
+    The climb is a pattern search over shrinking random stencils. Near clustered samples a gain is
+    noisy with round-off and drops to nothing at a duplicate, which defeats gradient methods.
+    """
+    domain, d = situation.domain, len(situation.domain.lower)
+    path = domain.to_unit(domain.clip(situation.weights.points))
+    on_path = path[np.linspace(0, len(path) - 1, min(len(path), count // 3)).astype(int)]
+    radii = 10 ** rng.uniform(-2.5, -0.5, (count // 3, 1))
+    near_path = path[rng.integers(len(path), size=len(radii))] + radii * rng.standard_normal(
+        (len(radii), d)
+    )
+    points = np.vstack(
+        [on_path, near_path, latin_hypercube(count - len(on_path) - len(radii), d, rng)]
+    )
+    gains = _scores(score, territory, domain.from_unit(points))
+    leaders = np.argsort(-gains, kind="stable")[:3]
+    points, gains = np.clip(points[leaders], 0, 1), gains[leaders]
+    for radius in (0.1, 0.03, 0.01, 0.003):
+        steps = rng.standard_normal((len(points), 8 + 4 * d, d))
+        trials = np.clip(points[:, None] + radius * steps / np.sqrt(d), 0, 1)
+        found = _scores(score, territory, domain.from_unit(trials.reshape(-1, d))).reshape(
+            len(points), -1
+        )
+        better = found.max(axis=1) > gains
+        points[better] = trials[better, found.argmax(axis=1)[better]]
+        gains = np.maximum(gains, found.max(axis=1))
+    return domain.from_unit(points[gains.argmax()]), float(gains.max())

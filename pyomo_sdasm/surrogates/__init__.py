@@ -1,0 +1,1 @@
+"""Kernels, the interpolant and its error bounds, in NumPy and SciPy alone."""

@@ -1,0 +1,27 @@
+"""The paper's surrogate: one given kernel for all outputs, with no trend and nothing learned."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.surrogates.conditioning import Conditioned
+from pyomo_sdasm.surrogates.interpolant import Interpolant, KernelSurrogate
+from pyomo_sdasm.surrogates.kernels import Kernel
+from pyomo_sdasm.surrogates.prior import Radial, Trend
+from pyomo_sdasm.surrogates.protocol import Domain
+
+
+def interpolate(
+    domain: Domain, points: Array, values: Array, kernel: Kernel, first: int
+) -> KernelSurrogate:
+    """The norms are those of the interpolant of the `first` samples, and stay so.
+
+    The paper's length is 3 in raw radians, about six widths of its domain. Inputs with ranges
+    unlike those get six of their own widths.
+    """
+    like_the_paper = ((domain.width >= 0.1) & (domain.width <= 1)).all()
+    radial = Radial(kernel, np.where(like_the_paper, 3.0, 6 * domain.width))
+    initial = Interpolant(Conditioned(radial, Trend(domain), points[:first]), values[:first])
+    conditioned = Conditioned(radial, Trend(domain), points)
+    return KernelSurrogate((Interpolant(conditioned, values, norms=tuple(initial.native_norms)),))

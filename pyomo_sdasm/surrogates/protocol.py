@@ -1,0 +1,132 @@
+"""All that the rest of the package knows about a surrogate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pyomo_sdasm.arrays import Array, Indices
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The box in which a function may be evaluated."""
+
+    lower: Array
+    upper: Array
+
+    @property
+    def width(self) -> Array:
+        return self.upper - self.lower
+
+    def to_unit(self, points: Array) -> Array:
+        return (points - self.lower) / self.width
+
+    def from_unit(self, points: Array) -> Array:
+        return self.clip(self.lower + points * self.width)
+
+    def clip(self, points: Array) -> Array:
+        return np.clip(points, self.lower, self.upper)
+
+
+@dataclass(frozen=True)
+class Probes:
+    """Linear measurements of one output: probe k reads values[k] g(y_k) + slopes[k] . grad g(y_k).
+
+    With `sums`, the measurements are the combinations sums @ probes instead.
+    """
+
+    points: Array  # (n, inputs)
+    values: Array  # (n,)
+    slopes: Array | None = None  # (n, inputs)
+    sums: Array | None = None  # (measurements, n)
+
+    @classmethod
+    def at(cls, points: Array) -> Probes:
+        """Plain evaluations."""
+        return cls(points, np.ones(len(points)))
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def take(self, which: slice | Indices) -> Probes:
+        """Some of the probes, not summed."""
+        slopes = None if self.slopes is None else self.slopes[which]
+        return Probes(self.points[which], self.values[which], slopes)
+
+    def summed(self, sums: Array) -> Probes:
+        return Probes(self.points, self.values, self.slopes, sums)
+
+
+@dataclass(frozen=True)
+class Weights:
+    """How the QoI answers to a change dg in a function, to first order:
+
+    dq = sum_k  values[k] . dg(y_k)  +  gradients[k] : (Jacobian of dg at y_k)
+    """
+
+    points: Array  # (n, inputs): the trajectory y_k
+    values: Array  # (n, outputs)
+    gradients: Array | None = None  # (n, outputs, inputs); None where they vanish
+
+    def probes(self, output: int) -> Probes:
+        """One output's terms of the sum."""
+        slopes = None if self.gradients is None else self.gradients[:, output]
+        return Probes(self.points, self.values[:, output], slopes)
+
+
+class ErrorModel(Protocol):
+    """What is unknown about one output: the kernel k_Y, conditioned on the samples.
+
+    Every measurement L of the error obeys |L error| <= norm sqrt(L L' k_Y). The square root is the
+    power function, where L is a value or a derivative at one point.
+    """
+
+    @property
+    def norm(self) -> float:
+        """An estimate of the true function's norm in the kernel's native space."""
+
+    @property
+    def spread(self) -> float:
+        """The typical, not the worst, error is spread sqrt(L L' k_Y)."""
+
+    def covariance(self, left: Probes, right: Probes) -> Array:
+        """L_a L_b' k_Y for each measurement a of `left` and b of `right`."""
+
+    def variance(self, probes: Probes) -> Array:
+        """The diagonal of covariance(probes, probes), for probes that are not summed."""
+
+    def novelty(self, points: Array) -> Array:
+        """k_Y(y, y) plus the noise of an evaluation at y; infinite where one would add nothing.
+
+        Evaluating at y changes k_Y to k_Y - k_Y(., y) k_Y(y, .) / novelty(y).
+        """
+
+    def given(self, points: Array) -> ErrorModel:
+        """The model once these points are evaluated too, whatever their values turn out to be."""
+
+
+class Jet(NamedTuple):
+    """A function at n points. Derivatives beyond the order asked for are empty."""
+
+    values: Array  # (n, outputs)
+    gradients: Array = np.zeros(0)  # (n, outputs, inputs)
+    hessians: Array = np.zeros(0)  # (n, outputs, inputs, inputs)
+
+
+class Smooth(Protocol):
+    """What a grey box needs."""
+
+    def jet(self, points: Array, order: int) -> Jet:
+        """Values, and derivatives up to `order` (0, 1 or 2)."""
+
+
+class Surrogate(Smooth, Protocol):
+    """What the refinement loop needs."""
+
+    @property
+    def errors(self) -> Sequence[ErrorModel]:
+        """One for each output."""
