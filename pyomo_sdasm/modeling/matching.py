@@ -1,0 +1,35 @@
+"""Which equation determines which variable, from the sparsity alone."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from pyomo_sdasm.arrays import Array, Indices, Mask
+
+
+def match(incidence: sparse.csr_matrix, costs: Array | None = None) -> Indices:
+    """A column for as many rows as possible, and -1 for the others; the cheapest such columns."""
+    rows, columns = incidence.shape
+    if costs is None or not incidence.nnz:
+        return csgraph.maximum_bipartite_matching(incidence, perm_type="column")
+    spare = sparse.identity(rows) * (costs.max() + 1) * (rows + 1)
+    graph = sparse.hstack([incidence @ sparse.diags(costs + 1.0), spare]).tocsr()
+    _, matched = csgraph.min_weight_full_bipartite_matching(graph)
+    return np.where(matched < columns, matched, -1)
+
+
+def unmatched(matched: Indices, columns: int) -> Mask:
+    """The columns that no row has taken."""
+    return ~np.isin(np.arange(columns), matched)
+
+
+def influenced(incidence: sparse.csr_matrix, matched: Indices, sources: Mask) -> Mask:
+    """The `sources` among the columns, and all whose rows depend on them, however indirectly."""
+    reached = sources.copy()
+    while True:
+        new = matched[(incidence @ reached > 0) & (matched >= 0)]
+        if reached[new].all():
+            return reached
+        reached[new] = True

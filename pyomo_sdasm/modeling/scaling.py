@@ -1,0 +1,95 @@
+"""Typical sizes of variables and rows, read off a trajectory, so that the user need give none."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_sdasm.arrays import Array, Indices
+from pyomo_sdasm.modeling.structure import Role
+from pyomo_sdasm.modeling.transcription import Transcription
+from pyomo_sdasm.nlp.plugin import given_scales
+from pyomo_sdasm.nlp.program import Program
+from pyomo_sdasm.nlp.scaled import Scaling
+
+# A variable is scaled as at least this share of the size that would move one of its equations.
+_FLOOR = 1e-2
+
+# Spread over a hundred or so time points, an objective of this size gives multipliers near 1.
+OBJECTIVE_SIZE = 100.0
+
+
+def _largest(groups: Indices, values: Array, count: int) -> Array:
+    result = np.zeros(count)
+    np.maximum.at(result, groups, values)
+    return result
+
+
+class Scaler:
+    """One size for each series of variables or constraints. A `scaling_factor` overrides it."""
+
+    def __init__(self, transcription: Transcription, program: Program) -> None:
+        self._program = program
+        self._structure = structure = transcription.structure
+        translation = transcription.translation
+        self._first = first = translation.first_variable_row
+        self._series = len(structure.series)
+        self._groups = np.append(structure.row_series, first + structure.series_of)
+        self._given = np.zeros(first + self._series)
+        self._given_objective = 0.0
+        series_of = {
+            id(v): i for i, series in enumerate(structure.series) for v in series.members.values()
+        }
+        for component, size in given_scales(transcription.model):
+            if id(component) in series_of:
+                self._given[first + series_of[id(component)]] = size
+            elif (row := translation.row(component)) >= 0:
+                self._given[self._groups[row]] = size
+            elif getattr(component, "sense", None) is not None and component.active:
+                self._given_objective = size
+        limits = np.maximum(np.abs(program.lower), np.abs(program.upper))[first:]
+        usable = np.isfinite(limits) & (structure.role >= Role.CONTROL)
+        self._limits = _largest(structure.series_of[usable], limits[usable], self._series)
+
+    def __call__(self, x: Array) -> Scaling:
+        program, first, series_of = self._program, self._first, self._structure.series_of
+        with np.errstate(all="ignore"):
+            jacobian = program.function.jacobian(x)
+        jacobian.data[~np.isfinite(jacobian.data)] = 0.0
+        reduced = abs(jacobian @ program.basis).tocoo()
+        rows, series, slopes = (
+            self._groups[reduced.row],
+            series_of[program.free][reduced.col],
+            reduced.data,
+        )
+        equations = np.zeros(program.function.n_rows, dtype=bool)
+        equations[program.rows] = (program.lower == program.upper)[program.rows]
+        binding = equations[reduced.row]
+
+        seen = _largest(series_of, np.abs(x), self._series)
+        seen = np.where(seen > 0, seen, self._limits)
+        sizes, given = seen, self._given[first:]
+        for _ in range(3):
+            sizes = np.where(given > 0, given, sizes)
+            row_sizes = _largest(rows, slopes * sizes[series], len(self._given))
+            telling = binding & (row_sizes[rows] > 0)
+            reach = _largest(
+                series[telling], slopes[telling] / row_sizes[rows[telling]], self._series
+            )
+            moving = np.divide(1.0, reach, out=np.zeros_like(reach), where=reach > 0)
+            sizes = np.where(sizes > 0, np.maximum(sizes, _FLOOR * moving), moving)
+        sizes = np.where(given > 0, given, np.where(sizes > 0, sizes, 1.0))
+        row_sizes = _largest(rows, slopes * sizes[series], len(self._given))
+        row_sizes = np.where(self._given > 0, self._given, np.where(row_sizes > 0, row_sizes, 1.0))
+        variables = sizes[series_of]
+        return Scaling(variables, row_sizes[self._groups], self._objective(x, jacobian, variables))
+
+    def _objective(self, x: Array, jacobian: Array, variables: Array) -> float:
+        """How far the objective moves when every variable moves by its size."""
+        program = self._program
+        if self._given_objective:
+            return self._given_objective / OBJECTIVE_SIZE
+        slope = np.abs((program.objective @ jacobian) @ program.basis) @ variables[program.free]
+        if not slope and not program.square:
+            curvature = abs(program.function.hessian(x, program.objective))
+            slope = np.nan_to_num(variables @ curvature @ variables)
+        return (float(slope) or 1.0) / OBJECTIVE_SIZE

@@ -1,0 +1,257 @@
+"""Solves that hold up under a poor surrogate: a warm start, then one fallback after another."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyomo_sdasm.arrays import Array, Mask
+from pyomo_sdasm.errors import ModelError
+from pyomo_sdasm.modeling.guess import given_values, march, settle
+from pyomo_sdasm.modeling.scaling import OBJECTIVE_SIZE, Scaler
+from pyomo_sdasm.modeling.structure import Role
+from pyomo_sdasm.modeling.transcription import Transcription
+from pyomo_sdasm.nlp.ipopt import Ipopt, Solution
+from pyomo_sdasm.nlp.program import Program
+from pyomo_sdasm.nlp.scaled import Point
+
+_log = logging.getLogger(__name__)
+
+_COMMON: dict[str, Any] = {
+    "tol": 1e-8,
+    # A surrogate carries round-off of up to 1e-8, below which IPOPT can only wander.
+    "acceptable_tol": 1e-5,
+    "acceptable_iter": 4,
+    "acceptable_constr_viol_tol": 1e-7,
+    "acceptable_compl_inf_tol": 1e-7,
+    "bound_relax_factor": 1e-10,
+    "nlp_scaling_method": "none",
+    # The program comes scaled, and minimum degree orders a banded matrix well. This halves MUMPS.
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "mumps_pivot_order": 0,
+}
+_COLD = _COMMON | {"max_iter": 120, "mu_strategy": "adaptive"}
+_WARM = _COMMON | {
+    "max_iter": 60,
+    "mu_init": 1e-5,
+    "warm_start_bound_push": 1e-6,
+    "warm_start_slack_bound_push": 1e-6,
+    "warm_start_mult_bound_push": 1e-6,
+}
+_NEARBY = _COLD | {"max_iter": 100, "bound_push": 1e-4, "bound_frac": 1e-4}
+_CAREFUL = _COMMON | {"max_iter": 200, "mu_init": 0.1}
+_PATIENT = _COMMON | {"max_iter": 1000, "mumps_permuting_scaling": 7, "mumps_scaling": 77}
+_SQUARE = _COMMON | {"tol": 1e-11, "max_iter": 25}
+TRACKING = _COMMON | {"max_iter": 200}
+
+# The price of violating a constraint by its own size: 100 times the size of the objective.
+_PENALTY = 100 * OBJECTIVE_SIZE
+_VIOLATED = 1e-6
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A solution, and the user's limits that it breaks, worst first.
+
+    A control problem with violations was solved only by relaxing them. A simulation has no freedom
+    to respect limits, so there they are merely reported.
+    """
+
+    solution: Solution
+    violations: tuple[str, ...] = ()
+    relaxed: bool = False  # some slack is in use, if only on a function's domain
+    penalty: float = 0.0  # what the slacks cost, in the objective's units
+
+    @property
+    def solved(self) -> bool:
+        return self.solution.solved
+
+
+class Solver:
+    """Solves a transcription with whatever functions its grey boxes hold."""
+
+    def __init__(self, transcription: Transcription) -> None:
+        self.transcription = transcription
+        translation = transcription.translation
+        self._objective = np.zeros(translation.function.n_rows)
+        if transcription.optimising:
+            self._objective[translation.objective] = translation.sense
+        else:
+            self._objective[transcription.qoi_row] = 1.0
+        self.given = given_values(transcription)
+        self.bounds = self._bounds()
+        self._exact = Ipopt(self._program())
+        program = self._exact.program
+        self.given = program.basis @ self.given[program.free] + program.offset
+        self.scaler = Scaler(transcription, program)
+        self._check_constants()
+
+    def _bounds(self) -> tuple[Array, Array]:
+        """A simulation keeps its equations only; an optimiser must also stay inside the domains."""
+        transcription = self.transcription
+        translation = transcription.translation
+        lower, upper = translation.lower.copy(), translation.upper.copy()
+        for row in np.flatnonzero(lower > upper):
+            raise ModelError(f"'{translation.name(row)}' has a lower bound above its upper bound.")
+        if not transcription.optimising:
+            loose = np.append(
+                ~transcription.structure.equality, np.ones(len(self.given), dtype=bool)
+            )
+            lower[loose], upper[loose] = -np.inf, np.inf
+            return lower, upper
+        structure = transcription.structure
+        alone = structure.equality & (structure.incidence.getnnz(axis=1) == 1)
+        settled = structure.incidence[np.flatnonzero(alone)].getnnz(axis=0) > 0
+        for slot in transcription.slots:
+            for name, columns, low, high in zip(
+                slot.signature.inputs, slot.inputs[1:].T, slot.signature.lower, slot.signature.upper
+            ):
+                rows = translation.first_variable_row + columns[~settled[columns]]
+                if (lower[rows] > high).any() or (upper[rows] < low).any():
+                    raise ModelError(
+                        f"The bounds of input '{name}' lie outside its domain ({low:g}, {high:g}) in"
+                        f" '{slot.signature.name}'. Check the units of both."
+                    )
+                lower[rows], upper[rows] = (
+                    np.maximum(lower[rows], low),
+                    np.minimum(upper[rows], high),
+                )
+        return lower, upper
+
+    def _program(self, penalties: Array | None = None) -> Program:
+        transcription = self.transcription
+        return Program(
+            transcription.translation.function,
+            self._objective,
+            self.bounds,
+            transcription.definitions,
+            self.given,
+            penalties,
+            square=not transcription.optimising,
+        )
+
+    def _check_constants(self) -> None:
+        translation = self.transcription.translation
+        for row in self._exact.program.broken_constants(self.given):
+            if np.isfinite([translation.lower[row], translation.upper[row]]).any():
+                raise ModelError(
+                    f"'{translation.name(row)}' is violated by fixed values, so nothing can satisfy"
+                    " it. Check it against the initial conditions."
+                )
+
+    @cached_property
+    def dynamics(self) -> Mask:
+        """The rows that a simulation with given controls and parameters would keep."""
+        rows = np.zeros(len(self._objective), dtype=bool)
+        rows[np.concatenate([rows for rows, _ in self.transcription.structure.stages()])] = True
+        rows[self.transcription.definitions.rows] = True
+        return rows
+
+    @cached_property
+    def _elastic(self) -> Ipopt:
+        """Everything may give way but the dynamics and the bounds on what the optimiser sets."""
+        chosen = self.transcription.structure.role >= Role.CONTROL
+        hard = self.dynamics | np.append(np.zeros(len(self.dynamics) - len(chosen), bool), chosen)
+        return Ipopt(self._program(np.where(hard, 0.0, _PENALTY)))
+
+    def solve(self, start: Point | None = None, relaxed: bool = False) -> Answer:
+        """The first way that works. `start` is an earlier solution, a `relaxed` one or not."""
+        optimising = self.transcription.optimising
+        for solution in self._optimise(start, relaxed) if optimising else self._simulate(start):
+            if solution.solved:
+                break
+        return self._answer(solution)
+
+    def restart(self, answer: Answer) -> Answer:
+        """The better of `answer` and a solve from the model's own guess.
+
+        Warm starts stay in the valley into which the first, poorest surrogate led them.
+        """
+        solution = self._run(self._exact, self._simulated(), _COLD)
+        if not solution.solved:
+            return answer
+        margin = 1e-9 * solution.scaled.scaling.objective * OBJECTIVE_SIZE
+        better = answer.relaxed or solution.cost < answer.solution.cost - margin
+        return self._answer(solution) if better else answer
+
+    def polish(self, x: Array, relaxed: bool) -> Answer:
+        """From values that are close to a solution, as those of a coarser mesh are."""
+        if not self.transcription.optimising:
+            return self.solve(Point(x))
+        ipopt = self._elastic if relaxed else self._exact
+        return self._answer(self._run(ipopt, Point(x), _NEARBY))
+
+    def _simulated(self) -> Point:
+        return Point(march(self.transcription, self.given))
+
+    def _simulate(self, start: Point | None) -> Iterator[Solution]:
+        if start is not None:
+            yield self._run(self._exact, Point(start.x), _SQUARE)
+        yield self._run(self._exact, self._simulated(), _SQUARE | {"max_iter": 100})
+        given = Point(settle(self.transcription, self.given))
+        yield self._run(self._exact, given, _SQUARE | {"max_iter": 200})
+
+    def _optimise(self, start: Point | None, relaxed: bool) -> Iterator[Solution]:
+        if start is not None:
+            yield self._run(self._elastic if relaxed else self._exact, start, _WARM)
+        simulated = self._simulated()
+        yield self._run(self._exact, simulated, _COLD)
+        yield self._run(self._elastic, simulated, _CAREFUL)
+        given = Point(settle(self.transcription, self.given))
+        yield self._run(self._exact, given, _CAREFUL)
+        if start is not None:
+            yield self._run(self._elastic, Point(start.x), _CAREFUL)
+        else:
+            yield self._run(self._elastic, given, _CAREFUL)
+
+    def insist(self, answer: Answer) -> Answer:
+        """The last resort, where no further sample will come to the rescue."""
+        start = Point(answer.solution.x) if answer.solved else self._simulated()
+        options = _CAREFUL | {"max_iter": 60} if answer.solved else _PATIENT
+        solution = self._run(self._exact, start, options)
+        return self._answer(solution) if solution.solved else answer
+
+    def _run(self, ipopt: Ipopt, start: Point, options: dict[str, Any]) -> Solution:
+        solution = ipopt.solve(start, self.scaler(start.x), options)
+        _log.debug(
+            "%s problem, %s start: %s after %d iterations, cost %.9g",
+            "exact" if ipopt is self._exact else "elastic",
+            "cold" if start.multipliers is None else "warm",
+            solution.status,
+            solution.iterations,
+            solution.cost,
+        )
+        return solution
+
+    def _answer(self, solution: Solution) -> Answer:
+        if not solution.solved:
+            return Answer(solution)
+        translation = self.transcription.translation
+        values = translation.function.values(solution.x)
+        excess = np.maximum(translation.lower - values, values - translation.upper)
+        excess /= solution.scaled.scaling.rows
+        used = np.append(
+            np.ones(translation.first_variable_row, bool),
+            self.transcription.structure.incidence.getnnz(axis=0) > 0,
+        )
+        broken = np.flatnonzero((excess > _VIOLATED) & used)
+        names = dict.fromkeys(self.limit_name(row) for row in broken[np.argsort(-excess[broken])])
+        slacks = solution.z[len(solution.scaled.program.free) :]
+        penalty = _PENALTY * solution.scaled.scaling.objective * float(slacks.sum())
+        return Answer(solution, tuple(names), bool((slacks > _VIOLATED).any()), penalty)
+
+    def limit_name(self, row: int) -> str:
+        """A constraint or a bound, as the user knows it."""
+        structure = self.transcription.structure
+        column = row - structure.translation.first_variable_row
+        if column >= 0:
+            return f"the bound on '{structure.names(np.array([column]))[0]}'"
+        if structure.translation.owners[row].parent_component() is self.transcription.block.fixed:
+            return f"the fixed value of '{structure.translation.owners[row].index()}'"
+        return f"constraint '{structure.name(row)}'"

@@ -1,0 +1,115 @@
+"""Changes to the discretised model that leave each variable determined exactly once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from pyomo_sdasm.errors import ModelError
+from pyomo_sdasm.modeling.matching import influenced, unmatched
+from pyomo_sdasm.modeling.mesh import Mesh
+from pyomo_sdasm.modeling.series import Series
+from pyomo_sdasm.modeling.structure import Role, Structure
+
+
+def pin_fixed_points(block: Any, roles: dict[Series, Role], mesh: Mesh) -> None:
+    """Turn a value fixed at one later time into an equation, which a solve can relax or leave out."""
+    for series in roles:
+        later = [v for t, v in series.members.items() if t is not None and t != mesh.keys[0]]
+        fixed = [variable for variable in later if variable.fixed]
+        for variable in fixed if len(fixed) < len(later) else ():
+            if variable.value is None:
+                raise ModelError(f"'{variable.name}' is fixed without a value. Give it one.")
+            block.fixed[variable.name] = variable == variable.value
+            variable.unfix()
+
+
+def hold(block: Any, held: Iterable[Series], mesh: Mesh) -> list[tuple[Any, Any]]:
+    """Tie each held control to its value at the element's end. Returns (equation, tied variable)."""
+    ties = []
+    for series in held:
+        u = [series.members[t] for t in mesh.keys]
+        for k in range(1, len(u)):
+            if k % mesh.ncp and not u[k].fixed:
+                ties.append((block.ties.add(u[k] == u[k + -k % mesh.ncp]), u[k]))
+    return ties
+
+
+def drop_start_derivatives(structure: Structure) -> None:
+    """No collocation equation holds at the first time, so its derivatives are of no use there.
+
+    They stay only where something else needs them, as a start from steady state does.
+    """
+    uses = structure.incidence.tocsc()
+    alive = np.ones(uses.shape[0], dtype=bool)
+    columns = np.flatnonzero((structure.position == 0) & (structure.role == Role.DERIVATIVE))
+    rows_of = [uses.indices[uses.indptr[j] : uses.indptr[j + 1]] for j in columns]
+    dropping = True
+    while dropping:
+        dropping = False
+        for rows in rows_of:
+            if len(left := rows[alive[rows]]) == 1 and structure.along_path[left[0]]:
+                owner = structure.translation.owners[left[0]]
+                if owner.ctype is pyo.Constraint:
+                    owner.deactivate()
+                    alive[left[0]], dropping = False, True
+    structure.incidence = structure.incidence.multiply(alive[:, None]).tocsr()
+    structure.incidence.eliminate_zeros()
+    structure.equality &= alive
+
+
+def tie_start(block: Any, structure: Structure) -> list[tuple[Any, Any]]:
+    """Tie what floats at the first time, controls above all, to its value at the next point.
+
+    Limits on what follows from such a value would only repeat those at the next point, so they go.
+    """
+    translation = structure.translation
+    rows, columns, matched = structure.start_block()
+    used = structure.incidence[:, columns].getnnz(axis=0) > 0
+    may_float = ~np.isin(structure.role[columns], (Role.STATE, Role.PARAMETER))
+    floating = unmatched(matched, len(columns)) & used & may_float
+    ties = []
+    for column in columns[floating]:
+        variable = translation.variables[column]
+        following = structure.series[structure.series_of[column]].members.get(
+            structure.mesh.keys[1]
+        )
+        if following is not None:
+            ties.append((block.ties.add(variable == following), variable))
+
+    moved = columns[influenced(structure.incidence[rows][:, columns], matched, floating)]
+    touched = structure.incidence[:, moved].getnnz(axis=1) > 0
+    at_start = structure.along_path & (structure.row_position == 0)
+    for row in np.flatnonzero(touched & at_start & ~structure.equality):
+        translation.owners[row].deactivate()
+    for column in moved[structure.role[moved] != Role.STATE]:
+        _unbind(translation.variables[column])
+    return ties
+
+
+def unbind_pinned(structure: Structure) -> None:
+    """A variable that one equation sets by itself needs no bounds, and may sit exactly on one."""
+    translation, incidence = structure.translation, structure.incidence
+    alone = np.flatnonzero(structure.equality & (incidence.getnnz(axis=1) == 1))
+    for row in alone:
+        equation, variable = (
+            translation.owners[row],
+            translation.variables[incidence[row].indices[0]],
+        )
+        if equation.ctype is pyo.Constraint and equation.body is variable:
+            lower, upper = variable.bounds
+            slack = 1e-9 * max(1.0, abs(equation.ub))
+            if (lower is not None and equation.ub < lower - slack) or (
+                upper is not None and equation.ub > upper + slack
+            ):
+                raise ModelError(
+                    f"'{variable.name}' must equal {equation.ub:g}, outside its bounds {variable.bounds}."
+                )
+            _unbind(variable)
+
+
+def _unbind(variable: Any) -> None:
+    variable.domain, variable.bounds = pyo.Reals, (None, None)

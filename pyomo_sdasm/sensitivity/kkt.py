@@ -1,0 +1,105 @@
+"""The KKT matrix at a solution, with the active set held: factored once, back-solved many times."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from pyomo_sdasm.arrays import Array, Indices, Mask
+from pyomo_sdasm.nlp.ipopt import Solution
+
+# Keeps K invertible where active rows are dependent. Iterative refinement removes its effect.
+_REGULARISATION = 1e-11
+_REFINEMENTS = 4
+# At an interior point's end, slack times multiplier is near 1e-9. If neither is large, it is weak.
+_WEAK = 3e-4
+
+
+def _activity(values: Array, lower: Array, upper: Array, duals: Array) -> tuple[Mask, Mask]:
+    """Which limits are active, and which are so only weakly, if at all."""
+    slack = np.minimum(values - lower, upper - values)
+    equal = lower == upper
+    return equal | (np.abs(duals) > slack), ~equal & (np.maximum(np.abs(duals), slack) < _WEAK)
+
+
+class Kkt:
+    """K = [H J'; J 0] over the variables that are off their bounds and the rows that are active."""
+
+    def __init__(self, solution: Solution) -> None:
+        self.solution = solution
+        scaled, z = solution.scaled, solution.z
+        held, self._weak_bounds = _activity(z, scaled.z_lower, scaled.z_upper, solution.bound_duals)
+        active, self._weak_rows = _activity(
+            scaled.constraints(z), scaled.g_lower, scaled.g_upper, solution.duals
+        )
+        self._free, self._active = np.flatnonzero(~held), np.flatnonzero(active)
+        self._rows = scaled.program.rows[self._active]
+        self._row_sizes = scaled.row_sizes[self._active, None]
+        jacobian = scaled.jacobian(z)[:, self._free].tocsr()[self._active]
+        hessian = scaled.hessian(z, solution.duals).tocsc()[:, self._free][self._free]
+        self._matrix = sparse.bmat([[hessian, jacobian.T], [jacobian, None]], format="csc")
+        signs = np.append(np.ones(len(self._free)), -np.ones(len(self._active)))
+        self._factor = splu(self._matrix + sparse.diags(_REGULARISATION * signs, format="csc"))
+
+    def _refined(self, right: Array) -> tuple[Array, float]:
+        """The solution, and the relative residual that is left."""
+        answer, residual = np.zeros_like(right), right
+        size = np.abs(right).max(initial=0.0) or 1.0
+        for _ in range(_REFINEMENTS):
+            answer += self._factor.solve(residual)
+            residual = right - self._matrix @ answer
+            if (left := np.abs(residual).max(initial=0.0) / size) < 1e-10:
+                break
+        return answer, left
+
+    def solve(self, force: Array, shift: Array | None = None) -> tuple[Array, Array]:
+        """The changes (dx, dy) in the variables and the multipliers, one for each column.
+
+        `force` (variables, columns) is added to the Lagrangian's gradient and `shift` (rows,
+        columns) to F:  K (dx, dy) = -(force, shift).
+        """
+        scaled = self.solution.scaled
+        n, count = len(self._free), force.shape[1]
+        right = np.zeros((self._matrix.shape[0], count))
+        right[:n] = -scaled.reduce(force)[self._free] / scaled.scaling.objective
+        if shift is not None:
+            right[n:] = -shift[self._rows] / self._row_sizes
+        answer, _ = self._refined(right)
+        dz = np.zeros((scaled.program.size, count))
+        dy = np.zeros((scaled.program.function.n_rows, count))
+        dz[self._free] = answer[:n]
+        dy[self._rows] = answer[n:] * scaled.scaling.objective / self._row_sizes
+        return scaled.expand(dz), dy
+
+    def with_definitions(self, force: Array, dx: Array, dy: Array) -> Array:
+        """One column dy, completed by the changes in the multipliers of the substituted rows."""
+        solution = self.solution
+        program = solution.scaled.program
+        gradient = force + program.function.jacobian(solution.x).T @ dy
+        gradient += program.function.hessian(solution.x, solution.multipliers) @ dx
+        completed = dy.copy()
+        completed[program.definitions.rows] = program.defining_multipliers(gradient)
+        return completed
+
+    @cached_property
+    def singular(self) -> tuple[bool, bool]:
+        """Whether the solution is not unique, and whether the multipliers are not.
+
+        A random right-hand side has no solution if K has a null vector in the same block.
+        """
+        primal = np.arange(self._matrix.shape[0]) < len(self._free)
+        noise = np.random.default_rng(0).standard_normal(len(primal))
+        return self._refined(noise * primal)[1] > 1e-3, self._refined(noise * ~primal)[1] > 1e-3
+
+    @property
+    def weakly_active(self) -> Indices:
+        """Rows of F at their limit with no force behind them: sensitivities there are one-sided."""
+        scaled, z = self.solution.scaled, self.solution.z
+        owners, _ = scaled.program.bound_owners(
+            (z - scaled.z_lower) - np.minimum(scaled.z_upper - z, 1e300)
+        )
+        rows = np.append(scaled.program.rows[self._weak_rows], owners[self._weak_bounds])
+        return rows[rows >= 0]

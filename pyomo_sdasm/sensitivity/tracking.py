@@ -1,0 +1,155 @@
+"""The paper's reference-tracking problem, built from the user's model.
+
+    minimise  (x - reference)' Q (x - reference)  subject to the dynamics and initial conditions
+
+Q integrates the user's weights over the horizon normalised to length 1. Bounds, path constraints
+and terminal conditions are left out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_sdasm.arrays import Array, Indices
+from pyomo_sdasm.errors import ModelError
+from pyomo_sdasm.modeling.scaling import OBJECTIVE_SIZE
+from pyomo_sdasm.modeling.solving import TRACKING, Solver
+from pyomo_sdasm.modeling.structure import Role
+from pyomo_sdasm.modeling.transcription import Transcription
+from pyomo_sdasm.nlp.function import NO_INDICES, Linear, Pattern, Piece, VectorFunction
+from pyomo_sdasm.nlp.ipopt import Ipopt, Solution
+from pyomo_sdasm.nlp.program import Program
+from pyomo_sdasm.nlp.scaled import Point, Scaled, Scaling
+
+
+class WeightMatrix:
+    """Q, from `Problem.weights`.
+
+    Without weights, each state counts by the inverse square of its typical size. A control or
+    parameter that has no weight always does, since the tracking problem needs a price on each.
+    """
+
+    def __init__(self, transcription: Transcription) -> None:
+        structure, given = transcription.structure, transcription.problem.weights or {}
+        index = {series.name: i for i, series in enumerate(structure.series)}
+        self._structure, self._given = structure, np.zeros((len(index), len(index)))
+        for key, weight in given.items():
+            pair = key if isinstance(key, tuple) else (key, key)
+            if len(pair) != 2 or not all(isinstance(name, str) and name in index for name in pair):
+                known = [
+                    s.name
+                    for s in structure.series
+                    if structure.roles[s] in (Role.STATE, Role.CONTROL, Role.PARAMETER)
+                ]
+                raise ModelError(
+                    f"weights= has the key {key!r}. Use names, or pairs of names, from: {', '.join(known)}."
+                )
+            i, j = (index[name] for name in pair)
+            self._given[i, j] = self._given[j, i] = weight
+        named = np.flatnonzero(self._given.any(axis=0))
+        if (
+            len(named)
+            and not np.linalg.eigvalsh(self._given[np.ix_(named, named)])[0]
+            >= -1e-12 * np.abs(self._given).max()
+        ):
+            raise ModelError(
+                "weights= must form a positive semidefinite matrix. Check their signs."
+            )
+        priced = (Role.CONTROL, Role.PARAMETER, *(() if given else (Role.STATE,)))
+        self._by_size = np.array([structure.roles[s] in priced for s in structure.series])
+        self._by_size[named] = False
+
+    def at(self, scaling: Scaling) -> sparse.csr_matrix:
+        structure = self._structure
+        sizes = np.ones(len(structure.series))
+        sizes[structure.series_of] = scaling.variables
+        i, j = np.nonzero(self._given + np.diag(self._by_size))
+        entries = (self._given + np.diag(self._by_size / sizes**2))[i, j]
+        quadrature = structure.mesh.weights / structure.mesh.weights.sum()
+        rows, columns = structure.columns[i], structure.columns[j]
+        kept = (rows >= 0) & (columns >= 0)
+        data = np.outer(entries, quadrature)[kept]
+        return sparse.csr_matrix((data, (rows[kept], columns[kept])), (len(scaling.variables),) * 2)
+
+
+@dataclass
+class _Distance:
+    """The piece (x - reference)' matrix (x - reference), in one row."""
+
+    row: int
+    matrix: sparse.csr_matrix
+    reference: Array
+
+    @property
+    def rows(self) -> Indices:
+        return np.array([self.row])
+
+    @property
+    def jacobian_pattern(self) -> Pattern:
+        columns = np.unique(self.matrix.indices)
+        return Pattern(np.full(len(columns), self.row), columns)
+
+    @property
+    def hessian_pattern(self) -> Pattern:
+        half = sparse.triu(self.matrix)
+        return Pattern(half.row, half.col)
+
+    def values(self, x: Array) -> Array:
+        return np.array([(x - self.reference) @ self.matrix @ (x - self.reference)])
+
+    def jacobian(self, x: Array) -> Array:
+        return 2 * (self.matrix @ (x - self.reference))[self.jacobian_pattern.columns]
+
+    def hessian(self, x: Array, multipliers: Array) -> Array:
+        return 2 * multipliers[self.row] * sparse.triu(self.matrix).data
+
+    def restrict(self, renumber: Indices) -> Piece:
+        if renumber[self.row] < 0:
+            return Linear(NO_INDICES, NO_INDICES, np.zeros(0))
+        return _Distance(renumber[self.row], self.matrix, self.reference)
+
+
+class Tracking:
+    """The tracking problem of one transcription, for any reference."""
+
+    def __init__(self, solver: Solver, weights: WeightMatrix) -> None:
+        self._solver, self._weights = solver, weights
+        transcription, x = solver.transcription, solver.given
+        translation = transcription.translation
+        function, row = translation.function, translation.objective
+        self._distance = _Distance(row, weights.at(solver.scaler(x)), x)
+        others = np.arange(function.n_rows)
+        others[row] = -1
+        pieces = [*(piece.restrict(others) for piece in function.pieces), self._distance]
+        function = VectorFunction(function.constants * (others >= 0), pieces, len(x))
+        bounds = (
+            np.where(solver.dynamics, translation.lower, -np.inf),
+            np.where(solver.dynamics, translation.upper, np.inf),
+        )
+        self._program = Program(function, 1.0 * (others < 0), bounds, transcription.definitions, x)
+
+    def _aim(self, reference: Solution) -> Scaling:
+        scaling = reference.scaled.scaling
+        matrix = self._weights.at(scaling)
+        self._distance.matrix, self._distance.reference = matrix, reference.x
+        size = scaling.variables @ abs(matrix) @ scaling.variables
+        return Scaling(scaling.variables, scaling.rows, size / OBJECTIVE_SIZE)
+
+    def at(self, reference: Solution) -> Solution:
+        """With the functions that gave the reference, it is itself the solution, at zero costate."""
+        scaled = Scaled(self._program, self._aim(reference))
+        z, duals = scaled.z(reference.x), np.zeros(len(self._program.rows))
+        objective = self._program.objective
+        return Solution("Solve_Succeeded", 0, scaled, z, duals, 0 * z, reference.x, objective, 0.0)
+
+    def solve(self, reference: Solution) -> Solution:
+        """Track the reference with whatever functions the grey boxes hold now."""
+        return self._ipopt.solve(Point(reference.x), self._aim(reference), TRACKING)
+
+    @cached_property
+    def _ipopt(self) -> Ipopt:
+        return Ipopt(self._program)
