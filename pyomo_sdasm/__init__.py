@@ -1,1 +1,86 @@
+"""Sensitivity-driven adaptive surrogates for Pyomo.DAE simulation and optimal control."""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pyomo_sdasm.errors import EvaluationError, InputError, ModelError, SdasmError
+
 __version__ = "0.1.0"
+
+# Each name here is a promise. They are imported on first use, so that `sdasm --help` is instant.
+_PUBLIC = {
+    "Command": "evaluation.command",
+    "ComponentFunction": "modeling.problem",
+    "Kernel": "surrogates.kernels",
+    "Problem": "modeling.problem",
+    "Result": "refinement.result",
+    "ask": "refinement.api",
+    "check": "refinement.checking",
+    "compare": "refinement.comparison",
+    "load": "refinement.api",
+    "refine": "refinement.api",
+    "resume": "refinement.api",
+    "solve": "refinement.api",
+    "tell": "refinement.api",
+}
+
+__all__ = [
+    "Command",
+    "ComponentFunction",
+    "EvaluationError",
+    "InputError",
+    "Kernel",
+    "ModelError",
+    "Problem",
+    "Result",
+    "SdasmError",
+    "ask",
+    "check",
+    "compare",
+    "load",
+    "refine",
+    "resume",
+    "solve",
+    "tell",
+]
+
+if TYPE_CHECKING:
+    from pyomo_sdasm.evaluation.command import Command
+    from pyomo_sdasm.modeling.problem import ComponentFunction, Problem
+    from pyomo_sdasm.refinement.api import ask, load, refine, resume, solve, tell
+    from pyomo_sdasm.refinement.checking import check
+    from pyomo_sdasm.refinement.comparison import compare
+    from pyomo_sdasm.refinement.result import Result
+    from pyomo_sdasm.surrogates.kernels import Kernel
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _PUBLIC:
+            raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+        return getattr(importlib.import_module(f"{__name__}.{_PUBLIC[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+def _adopt_models() -> None:
+    """A wheel has `models` inside the package. In a checkout the folder lies beside it."""
+    package = Path(__file__).parent
+    beside = package.parent / "models" / "__init__.py"
+    if not (package / "models").is_dir() and beside.is_file():
+        spec = importlib.util.spec_from_file_location(f"{__name__}.models", beside)
+        assert spec and spec.loader
+        globals()["models"] = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(sys.modules[spec.name])
+
+
+_adopt_models()
+
+if "pyomo.opt" in sys.modules:
+    importlib.import_module(f"{__name__}.nlp.plugin")  # registers SolverFactory("sdasm")

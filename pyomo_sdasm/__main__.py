@@ -1,0 +1,3 @@
+from pyomo_sdasm.cli import main
+
+main(prog_name="sdasm")

@@ -1,0 +1,27 @@
+"""The `sdasm` command. Each command imports what it needs when it runs, so help is instant."""
+
+from __future__ import annotations
+
+import click
+
+from pyomo_sdasm import __version__
+from pyomo_sdasm.cli import runs
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="sdasm")
+def main() -> None:
+    """Solve Pyomo.DAE models that hold an expensive function, from few evaluations of it.
+
+    MODEL is a bundled name (see `sdasm models`) or file.py[:function].
+
+    \b
+    Examples:
+      sdasm refine hypersonic-sim --out runs/demo     refine a bundled model
+      sdasm report runs/demo                          look at the run
+      sdasm new glider && sdasm check glider.py       start a model of your own
+    """
+
+
+for command in (runs.refine, runs.solve, runs.resume, runs.ask, runs.tell, runs.models):
+    main.add_command(command)

@@ -1,0 +1,136 @@
+"""From MODEL and --set on the command line to a Problem."""
+
+from __future__ import annotations
+
+import ast
+import contextlib
+import difflib
+import importlib
+import inspect
+import sys
+import traceback
+import types
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pyomo_sdasm.errors import InputError, ModelError
+
+if TYPE_CHECKING:
+    from pyomo_sdasm.modeling.problem import Problem
+
+
+def bundled() -> dict[str, tuple[str, str]]:
+    return importlib.import_module("pyomo_sdasm.models").BUNDLED
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a model comes from. A run folder stores these two fields."""
+
+    name: str  # a bundled name, or an absolute path and :function
+    assignments: Sequence[str] = ()  # key=value
+
+    @classmethod
+    def parse(cls, model: str, assignments: Sequence[str] = ()) -> Source:
+        if model in bundled():
+            return cls(model, list(assignments))
+        file, colon, function = model.rpartition(":")
+        if not (colon and function.isidentifier()):
+            file, function = model, "problem"
+        if Path(file).is_file():
+            return cls(f"{Path(file).resolve()}:{function}", list(assignments))
+        if file.endswith(".py"):
+            raise InputError(
+                f"There is no file {file}. Check the path, or create it with `sdasm new`."
+            )
+        close = difflib.get_close_matches(model, bundled(), 1)
+        raise InputError(
+            f"Unknown model '{model}'.{f' Did you mean {close[0]}?' if close else ''} Give a Python"
+            f" file, or one of: {', '.join(bundled())}."
+        )
+
+    @property
+    def title(self) -> str:
+        return self.name if self.name in bundled() else Path(self.name.rpartition(":")[0]).stem
+
+    def load(self) -> Problem:
+        from pyomo_sdasm.modeling.problem import Problem
+
+        arguments = dict(map(_assignment, self.assignments))
+        if self.name in bundled():
+            stem, _, function = bundled()[self.name][0].partition(":")
+            module = importlib.import_module(f"pyomo_sdasm.models.{stem}")
+        else:
+            path, _, function = self.name.rpartition(":")
+            module = _run_file(Path(path))
+        file, build = Path(module.__file__ or ""), getattr(module, function, None)
+        if not callable(build):
+            raise ModelError(
+                f"{file.name} has no function '{function}'. Define `def {function}() -> sd.Problem`,"
+                f" or name another as {file.name}:name."
+            )
+        self._check_arguments(build, arguments)
+        with _blamed_on(file):
+            problem = build(**arguments)
+        if not isinstance(problem, Problem):
+            raise ModelError(
+                f"{function}() in {file.name} must return an sd.Problem, not {type(problem).__name__}."
+            )
+        return problem
+
+    def _check_arguments(self, build: Callable[..., Any], arguments: dict[str, Any]) -> None:
+        signature = inspect.signature(build)
+        try:
+            signature.bind(**arguments)
+        except TypeError as error:
+            takes = ", ".join(signature.parameters) or "no settings"
+            raise InputError(
+                f"--set does not fit {self.title}: {error}. It takes {takes}."
+            ) from None
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    """A value is a Python literal if it reads as one, and otherwise text."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip().isidentifier():
+        raise InputError(f"--set takes key=value, not '{text}'.")
+    try:
+        literal = {"true": "True", "false": "False", "none": "None"}.get(value.lower(), value)
+        return key.strip(), ast.literal_eval(literal)
+    except (ValueError, SyntaxError, TypeError):
+        return key.strip(), value
+
+
+def _run_file(file: Path) -> types.ModuleType:
+    """Run it as a module that can import its neighbours, and that workers receive by value."""
+    import cloudpickle
+
+    if not file.is_file():
+        raise InputError(f"The model file {file} is gone. Restore it, or name it with --model.")
+    module = types.ModuleType(f"_sdasm_model_{file.stem.replace('.', '_')}")
+    module.__file__ = str(file)
+    sys.modules[module.__name__] = module
+    sys.path.append(str(file.parent))
+    cloudpickle.register_pickle_by_value(module)
+    with _blamed_on(file):
+        exec(compile(file.read_bytes(), file, "exec", dont_inherit=True), vars(module))
+    return module
+
+
+@contextlib.contextmanager
+def _blamed_on(file: Path) -> Iterator[None]:
+    """One line that says where in the user's file it went wrong, in place of a traceback."""
+    from pyomo.common.log import LoggingIntercept
+
+    try:
+        with LoggingIntercept(module="pyomo", level=50):
+            yield
+    except (Exception, SystemExit) as error:
+        lines = [
+            f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(file)
+        ]
+        where = f"{file.name}, line {lines[-1]}" if lines else file.name
+        kind = "" if isinstance(error, ModelError) else f"{type(error).__name__}: "
+        raise ModelError(f"{where}: {kind}{' '.join(str(error).split())}") from error

@@ -1,0 +1,141 @@
+"""Options that several commands share, and the one place where errors become messages."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import json
+import os
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import click
+
+from pyomo_sdasm.errors import SdasmError
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+BAD_INPUT, NO_ANSWER, INTERRUPTED = 2, 1, 130
+
+
+def together(*decorators: Decorator) -> Decorator:
+    return lambda command: functools.reduce(lambda f, d: d(f), reversed(decorators), command)
+
+
+model = together(
+    click.argument("model"),
+    click.option(
+        "--set",
+        "assignments",
+        multiple=True,
+        metavar="KEY=VALUE",
+        help="An argument for the model's function.",
+    ),
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object on stdout.")
+preset = click.option("--preset", metavar="NAME", help="'paper' for the paper's own settings.")
+sensitivity = click.option(
+    "--sensitivity", metavar="NAME", help="For optimal control: direct (default) or tracking."
+)
+mesh_check = click.option(
+    "--mesh-check/--no-mesh-check", default=None, help="Estimate the mesh's error at the end."
+)
+stopping = together(
+    click.option(
+        "--budget", type=int, metavar="N", help="The most true evaluations, in all.  [default: 20]"
+    ),
+    click.option("--rtol", type=float, metavar="X", help="Stop at this relative error estimate."),
+    click.option("--atol", type=float, metavar="X", help="Stop at this absolute error estimate."),
+    click.option(
+        "--retries",
+        type=int,
+        metavar="N",
+        help="Further tries for a point that fails.  [default: 0]",
+    ),
+    click.option(
+        "--max-failures",
+        type=int,
+        metavar="N",
+        help="Stop after N failed points in a row.  [default: 3]",
+    ),
+    mesh_check,
+)
+method = together(
+    click.option(
+        "--seed", type=int, metavar="S", help="The same seed gives the same run.  [default: 0]"
+    ),
+    click.option("--strategy", metavar="NAME", help="sd (default), solution, meb, lh or variance."),
+    preset,
+    click.option(
+        "--initial",
+        metavar="N|FILE",
+        callback=lambda _, __, text: int(text) if text and text.lstrip("-").isdecimal() else text,
+        help="The size of the initial design, or a table of earlier results.",
+    ),
+    sensitivity,
+    click.option(
+        "--kernel",
+        metavar="NAME",
+        help="Such as matern52 or gaussian. By default, chosen from the data.",
+    ),
+    click.option(
+        "--candidates",
+        type=int,
+        metavar="N",
+        help="Starting points of the search for the next sample.",
+    ),
+)
+parallel = together(
+    click.option(
+        "--workers", type=click.IntRange(1, 1000), metavar="N", help="Work on N things at once."
+    ),
+    click.option("--scheduler", metavar="ADDRESS", help="Send the work to this Dask scheduler."),
+)
+
+
+def explained(command: Callable[..., None]) -> Callable[..., None]:
+    """Bad input ends in one message and a non-zero exit, not in a traceback."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        try:
+            return command(**arguments)
+        except SdasmError as error:
+            status, message, code = "error", str(error), BAD_INPUT
+        except OSError as error:
+            where = f": {error.filename}" if error.filename else ""
+            message = f"{error.strerror or error}{where}. Finished evaluations are kept; mend this, and resume."
+            status, code = "error", NO_ANSWER
+        except KeyboardInterrupt:
+            status, message, code = (
+                "interrupted",
+                "Finished evaluations are kept: see `sdasm resume`.",
+                INTERRUPTED,
+            )
+        click.echo(f"{status.capitalize()}: {printable(message)}", err=True)
+        if arguments.get("as_json"):
+            empty = dict.fromkeys(("qoi", "error_estimate", "evaluations"))
+            click.echo(json.dumps({"status": status, "message": message, **empty}))
+        sys.exit(code)
+
+    return run
+
+
+def printable(text: str) -> str:
+    """A solver's output may hold escape sequences, which must not reach the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in text)
+
+
+@contextlib.contextmanager
+def stdout_kept_clean() -> Iterator[None]:
+    """Whatever the model or its true function prints goes to stderr, even from compiled code."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)

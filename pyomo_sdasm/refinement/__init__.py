@@ -1,0 +1,1 @@
+"""The ask/tell loop, the run folder, and results."""

@@ -1,0 +1,81 @@
+"""A solve with the true functions themselves, for when they are cheap."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.errors import EvaluationError, InputError
+from pyomo_sdasm.evaluation.task import call
+from pyomo_sdasm.modeling.differences import Differenced
+from pyomo_sdasm.modeling.problem import Problem, Signature
+from pyomo_sdasm.refinement.result import Result
+from pyomo_sdasm.refinement.review import review
+from pyomo_sdasm.refinement.session import prepared
+from pyomo_sdasm.refinement.settings import Settings
+from pyomo_sdasm.refinement.study import unsolved
+
+
+class Truth:
+    """A true function on many points, with a count of its calls.
+
+    IPOPT's trial steps may leave the domain. A failure out there is NaN, from which it backs off.
+    """
+
+    def __init__(self, truth: Any, signature: Signature) -> None:
+        self._truth, self._signature = truth, signature
+        self.calls = 0
+
+    def __call__(self, points: Array) -> Array:
+        signature = self._signature
+        inside = (points == signature.domain.clip(points)).all(axis=1)
+        values = np.full((len(points), len(signature.outputs)), np.nan)
+        self.calls += len(points)
+        for k, point in enumerate(points.tolist()):
+            try:
+                outputs = call(self._truth, dict(zip(signature.inputs, point)), signature.outputs)
+            except EvaluationError:
+                if inside[k]:
+                    raise
+            else:
+                values[k] = [outputs[name] for name in signature.outputs]
+        return values
+
+
+def true_functions(problem: Problem) -> tuple[list[Differenced], list[Truth]]:
+    """For the grey boxes, and for counting."""
+    truths = []
+    for function in problem.functions:
+        if function.truth is None:
+            raise InputError(
+                f"Component function '{function.name}' has truth=None, so there is nothing to solve"
+                " with. Give it a function, or refine it with ask and tell."
+            )
+        truths.append(Truth(function.truth, Signature.of(function)))
+    return [
+        Differenced(t, Signature.of(f).domain) for t, f in zip(truths, problem.functions)
+    ], truths
+
+
+def solve_exactly(problem: Problem, sensitivity: str | None, mesh_check: bool) -> Result:
+    stepper = prepared(problem, Settings(sensitivity=sensitivity))
+    transcription, solver = stepper.transcription, stepper.solver
+    functions, truths = true_functions(problem)
+    transcription.use(functions)
+    answer = solver.solve()
+    if transcription.optimising and (not answer.solved or answer.relaxed):
+        answer = solver.insist(answer)
+    if not answer.solved or (transcription.optimising and answer.violations):
+        stop = unsolved(answer.violations, answer.solution.status)
+    elif not math.isfinite(transcription.qoi(answer.solution.x)):
+        stop = unsolved((), "the QoI is not finite")
+    else:
+        fields = review(solver, answer, stepper.sensitivity(answer), functions, 0.0, mesh_check)
+        calls, message = sum(truth.calls for truth in truths), "Solved with the true functions."
+        return Result(
+            "solved", message, evaluations=calls, _signatures=stepper.signatures, **fields
+        )
+    return Result(stop.status, stop.message, evaluations=sum(truth.calls for truth in truths))

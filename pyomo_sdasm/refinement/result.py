@@ -1,0 +1,211 @@
+"""What a run gives: numbers, DataFrames, and the way to and from its folder."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from pyomo_sdasm.errors import InputError
+from pyomo_sdasm.evaluation.writing import write_atomically, write_csv
+from pyomo_sdasm.modeling.problem import Signature
+from pyomo_sdasm.refinement.folder import FORMAT, Run, without_nan
+from pyomo_sdasm.surrogates import storage
+from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
+
+if TYPE_CHECKING:
+    from pyomo_sdasm.refinement.tables import Solved
+
+FAILURES = ("infeasible", "solve_failed", "evaluation_failed")
+_NUMBERS = ("qoi", "error_estimate", "mesh_error")
+_TABLES = ("trajectory", "costates", "sensitivity")
+
+
+@dataclass(frozen=True)
+class Response:
+    """The first-order change of a solution, in tables laid out like the result's."""
+
+    qoi: float
+    trajectory: pd.DataFrame
+    costates: pd.DataFrame
+    parameters: dict[str, float]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of `refine` or `solve`. Where there is no valid solution, `qoi` is NaN.
+
+    Attributes:
+        status: Why it stopped: converged, budget_spent, no_information, solved, waiting,
+            unfinished, infeasible, solve_failed or evaluation_failed.
+        message: The same in a sentence.
+        qoi: The quantity of interest.
+        error_estimate: Of the surrogate's effect on `qoi`; absolute, in the same units.
+        mesh_error: An estimate of the mesh's effect, or NaN if none was made.
+        evaluations: How many true evaluations were spent.
+        warnings: What to know before trusting the answer.
+        history: A row for each step.
+        samples: A row for each evaluation, failed and imported ones too.
+        trajectory: Physical time, then the model's variables and named Expressions.
+        costates: Time, then d(objective)/d(state); for a simulation, d(qoi)/d(state).
+        sensitivity: For each function and time, its inputs and each output's weight: d(qoi) per
+            unit of error at that point. Divide by `quadrature` for a density in time.
+        parameters: The scalar variables.
+        roles: For each of the trajectory's columns: time, state, control, algebraic, output,
+            input or expression.
+        units: By column, and for "qoi", where the model gives them.
+    """
+
+    status: str
+    message: str
+    qoi: float = math.nan
+    error_estimate: float = math.nan
+    mesh_error: float = math.nan
+    evaluations: int = 0
+    warnings: Sequence[str] = ()
+    history: pd.DataFrame = field(default_factory=pd.DataFrame)
+    samples: pd.DataFrame = field(default_factory=pd.DataFrame)
+    trajectory: pd.DataFrame = field(default_factory=pd.DataFrame)
+    costates: pd.DataFrame = field(default_factory=pd.DataFrame)
+    sensitivity: pd.DataFrame = field(default_factory=pd.DataFrame)
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    roles: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    _signatures: Sequence[Signature] = ()
+    _surrogates: Callable[[], Sequence[Any]] = tuple
+    _solved: Solved | None = None
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(status={self.status!r}, qoi={self.qoi:.10g},"
+            f" error_estimate={self.error_estimate:.2g}, evaluations={self.evaluations})"
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The numbers and messages as plain data for JSON, with None in place of NaN."""
+        names = ("status", "message", *_NUMBERS, "evaluations")
+        plain = without_nan({name: getattr(self, name) for name in names})
+        return plain | {
+            "parameters": without_nan(dict(self.parameters)),
+            "warnings": list(self.warnings),
+        }
+
+    def predict(self, points: pd.DataFrame, function: str | None = None) -> pd.DataFrame:
+        """A refined surrogate's outputs at `points`. It is accurate only near the trajectory."""
+        signature, surrogate = self._surrogate(function)
+        return predicted(signature.inputs, signature.outputs, surrogate, points)
+
+    def response(
+        self, change: Callable[..., Mapping[str, float]], function: str | None = None
+    ) -> Response:
+        """How the solution would move if `change(**inputs)` were added to a function's outputs."""
+        return self._live().response(self._index(function), change)
+
+    def model(self) -> Any:
+        """A discretised copy of the Pyomo model that holds the solution, with its grey boxes."""
+        return self._live().model()
+
+    def _live(self) -> Solved:
+        if self._solved is None:
+            raise InputError(
+                f"This result ({self.status}) holds no live solution. For a stored run, get one with"
+                " resume(problem, folder)."
+            )
+        return self._solved
+
+    def _index(self, function: str | None) -> int:
+        names = [signature.name for signature in self._signatures]
+        if function is None and len(names) == 1:
+            return 0
+        if function not in names:
+            raise InputError(f"Name one of the component functions: {', '.join(names)}.")
+        return names.index(function)
+
+    def _surrogate(self, function: str | None) -> tuple[Signature, KernelSurrogate]:
+        if not (surrogates := self._surrogates()):
+            raise InputError(
+                f"This result ({self.status}) has no surrogate. Refine the problem first."
+            )
+        index = self._index(function)
+        return self._signatures[index], surrogates[index]
+
+
+def predicted(
+    inputs: Sequence[str], outputs: Sequence[str], surrogate: KernelSurrogate, points: pd.DataFrame
+) -> pd.DataFrame:
+    """A surrogate on a table of inputs, with the table's index."""
+    points = pd.DataFrame(points)
+    if missing := [name for name in inputs if name not in points]:
+        raise InputError(f"The table lacks the input columns {', '.join(missing)}.")
+    values = surrogate.jet(points[list(inputs)].to_numpy(dtype=float), 0).values
+    return pd.DataFrame(values, columns=list(outputs), index=points.index)
+
+
+def ledger_fields(run: Run) -> dict[str, Any]:
+    """The part of a result that the record alone gives."""
+    (sample_names, samples), (step_names, steps) = run.ledger.table(), run.ledger.history()
+    return {
+        "evaluations": run.ledger.evaluations,
+        "samples": pd.DataFrame(samples, columns=sample_names),
+        "history": pd.DataFrame(steps, columns=step_names),
+        "_signatures": run.ledger.signatures,
+    }
+
+
+def store(result: Result, run: Run) -> None:
+    """The summary goes last: while it is missing, the tables count as stale."""
+    for name in _TABLES:
+        table = getattr(result, name)
+        if len(table.columns):
+            write_csv(run.path / f"{name}.csv", list(table.columns), table.itertuples(index=False))
+        else:
+            (run.path / f"{name}.csv").unlink(missing_ok=True)
+    surrogates = [
+        storage.to_data(s) for s in result._surrogates() if isinstance(s, KernelSurrogate)
+    ]
+    write_atomically(
+        run.path / "surrogates.json",
+        json.dumps({"format": FORMAT, "surrogates": surrogates}).encode(),
+    )
+    run.summary = result.to_dict() | {"roles": dict(result.roles), "units": dict(result.units)}
+    run.save()
+
+
+def stored(run: Run) -> Result:
+    summary, fields = run.summary, ledger_fields(run)
+    if not summary:
+        return Result(
+            "unfinished", "The run is still going, or was cut short: resume it.", **fields
+        )
+    for name in _TABLES:
+        if (file := run.path / f"{name}.csv").is_file():
+            try:
+                fields[name] = pd.read_csv(file, float_precision="round_trip")
+            except ValueError as error:
+                raise InputError(
+                    f"{file} is damaged ({error}). Resume the run to write it again."
+                ) from error
+
+    def surrogates() -> list[KernelSurrogate]:
+        file = run.path / "surrogates.json"
+        try:
+            return [
+                storage.from_data(data)
+                for data in json.loads(file.read_text("utf-8"))["surrogates"]
+            ]
+        except InputError:
+            raise
+        except (OSError, KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"{file} is damaged ({error}). Resume the run to write it again."
+            ) from error
+
+    fields |= {name: math.nan if summary[name] is None else summary[name] for name in _NUMBERS}
+    fields |= {
+        name: summary[name] for name in ("status", "message", "parameters", "roles", "units")
+    }
+    return Result(**fields, warnings=tuple(summary["warnings"]), _surrogates=surrogates)

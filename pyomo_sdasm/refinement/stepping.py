@@ -1,0 +1,149 @@
+"""One step of refinement: fit the surrogates, solve, and weigh their errors."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_sdasm.acquisition.pointwise import PointwiseBound
+from pyomo_sdasm.acquisition.sharp import SharpBound
+from pyomo_sdasm.acquisition.situation import Situation
+from pyomo_sdasm.modeling.problem import Problem
+from pyomo_sdasm.modeling.solving import Answer, Solver
+from pyomo_sdasm.modeling.transcription import Transcription
+from pyomo_sdasm.nlp.scaled import Point
+from pyomo_sdasm.refinement.ledger import Ledger, Step
+from pyomo_sdasm.refinement.settings import Method, Settings
+from pyomo_sdasm.sensitivity.analysis import Sensitivity
+from pyomo_sdasm.sensitivity.tracking import Tracking, WeightMatrix
+from pyomo_sdasm.surrogates.protocol import Surrogate, Weights
+
+_SOLVER_ACCURACY = 1e-9  # relative; no estimate is smaller
+
+
+@dataclass(frozen=True)
+class State:
+    """All that is known after a step. Where the solve failed, there are no situations."""
+
+    surrogates: Sequence[Surrogate]
+    answer: Answer
+    step: Step
+    sensitivity: Sensitivity | None = None
+    situations: Sequence[Situation] = ()
+    bounds: Sequence[SharpBound | PointwiseBound] = ()
+
+
+class Stepper:
+    """Building one finds every fault of the model that can be found without a true evaluation."""
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.settings = settings
+        self.transcription = Transcription(problem)
+        self.method = Method.of(settings, self.transcription.optimising)
+        self.solver = Solver(self.transcription)
+        self.signatures = [slot.signature for slot in self.transcription.slots]
+        self._metric = WeightMatrix(self.transcription)
+        self._fits: dict[str, tuple[int, Surrogate]] = {}
+
+    @functools.cached_property
+    def tracking(self) -> Tracking:
+        return Tracking(self.solver, self._metric)
+
+    def step(self, ledger: Ledger, start: Point | None) -> State:
+        """The step after the ledger's last. It depends on nothing but its arguments."""
+        for signature in self.signatures:
+            points = ledger.points(signature, "ok")
+            if self._fits.get(signature.name, (0,))[0] != len(points):
+                self._fits[signature.name] = (
+                    len(points),
+                    self.method.fit(signature, points, ledger.values(signature)),
+                )
+        surrogates = [self._fits[signature.name][1] for signature in self.signatures]
+        self.transcription.use(surrogates)
+        was_relaxed = bool(ledger.steps) and ledger.steps[-1].solve == "relaxed"
+        state = self._weigh(ledger, surrogates, self.solver.solve(start, was_relaxed))
+        if start is not None and state.answer.solved and self._should_restart(ledger, state.step):
+            answer = self.solver.restart(state.answer)
+            if answer is not state.answer:
+                state = self._weigh(ledger, surrogates, answer)
+        return state
+
+    def _should_restart(self, ledger: Ledger, step: Step) -> bool:
+        """At steps 2, 4, 8, ..., after exploring, and before the run would stop."""
+        if not (self.transcription.optimising and self.method.guarded):
+            return False
+        explored = any(s.origin == "explore" and s.step == step.step for s in ledger.samples)
+        stopping = step.hopeless or step.error_estimate <= self.settings.tolerance(step.qoi)
+        return explored or stopping or (step.step > 1 and step.step.bit_count() == 1)
+
+    def sensitivity(self, answer: Answer) -> Sensitivity:
+        transcription = self.transcription
+        if self.method.tracking and not answer.violations:
+            return Sensitivity(transcription, self.tracking.at(answer.solution), False)
+        is_cost = not transcription.optimising or (
+            transcription.qoi_is_objective and not answer.relaxed
+        )
+        # While limits are violated, what matters is the error in the violation, which is the cost.
+        return Sensitivity(transcription, answer.solution, is_cost or bool(answer.violations))
+
+    def _weigh(self, ledger: Ledger, surrogates: Sequence[Surrogate], answer: Answer) -> State:
+        transcription, solution = self.transcription, answer.solution
+        counts = len(ledger.steps), ledger.evaluations, len(ledger.select("ok"))
+        step = Step(*counts, "failed", solution.iterations, note=solution.status)
+        if not answer.solved or not math.isfinite(qoi := transcription.qoi(solution.x)):
+            return State(surrogates, answer, step)
+        sensitivity = self.sensitivity(answer)
+        situations = [
+            self._situation(index, surrogate, weights, sensitivity)
+            for index, (surrogate, weights) in enumerate(zip(surrogates, sensitivity.weights()))
+        ]
+        bounds = [self.method.bound(situation) for situation in situations]
+        bound = sum(bound.estimate for bound in bounds)
+        if transcription.optimising and answer.violations:
+            hopeless = answer.penalty > 3 * bound
+            step = replace(step, solve="relaxed", note=answer.violations[0], hopeless=hopeless)
+        else:
+            change = abs(qoi - ledger.steps[-1].qoi) if ledger.steps else math.nan
+            step = replace(step, solve="solved", note="", qoi=qoi, change=change, bound=bound)
+            checked = bound * _surprise([*ledger.steps, step]) if self.method.guarded else bound
+            step = replace(step, error_estimate=max(checked, _SOLVER_ACCURACY * abs(qoi)))
+        return State(surrogates, answer, step, sensitivity, situations, bounds)
+
+    def _situation(
+        self, index: int, surrogate: Surrogate, weights: Weights, sensitivity: Sensitivity
+    ) -> Situation:
+        transcription = self.transcription
+        slot, mesh = transcription.slots[index], transcription.mesh
+        situation = Situation(
+            slot.signature.domain, surrogate.errors, weights, mesh.times, mesh.weights
+        )
+        if transcription.optimising and sensitivity.qoi_is_cost:
+            return replace(
+                situation, displacement=functools.partial(sensitivity.displacement, slot)
+            )
+        if self.settings.strategy == "solution":
+            metric = self._metric.at(sensitivity.solution.scaled.scaling)
+            return replace(
+                situation,
+                solution_error=functools.partial(sensitivity.solution_error, slot, metric),
+            )
+        return situation
+
+
+def _surprise(steps: Sequence[Step]) -> float:
+    """How far the bounds of the latest steps fell short of what the next evaluations changed.
+
+    A bound should be about three times the change that follows it. Older misses count for less.
+    """
+    ratios = [
+        3
+        * after.change
+        / max(before.bound, 10 * _SOLVER_ACCURACY * abs(after.qoi), 1e-300)
+        * 0.5**age
+        for age, (after, before) in enumerate(zip(steps[:-5:-1], steps[-2::-1]))
+    ]
+    return float(np.clip(np.nanmax([1.0, *ratios]), 1.0, 100.0))
