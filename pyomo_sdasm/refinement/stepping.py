@@ -36,6 +36,12 @@ class State:
     situations: Sequence[Situation] = ()
     bounds: Sequence[SharpBound | PointwiseBound] = ()
 
+    @property
+    def at_solver_accuracy(self) -> bool:
+        """Whether both the bound and the last change are lost in IPOPT's own tolerance."""
+        floor = _SOLVER_ACCURACY * abs(self.step.qoi)
+        return self.step.bound <= floor and self.step.change <= floor
+
 
 class Stepper:
     """Building one finds every fault of the model that can be found without a true evaluation."""

@@ -2,28 +2,22 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from pyomo_sdasm.acquisition.exploration import Ignorance
 from pyomo_sdasm.acquisition.search import latin_hypercube
-from pyomo_sdasm.acquisition.situation import Situation, Strategy
-from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.modeling.problem import Signature
+from pyomo_sdasm.refinement.choice import Chooser, random_source
 from pyomo_sdasm.refinement.folder import Run
 from pyomo_sdasm.refinement.ledger import Sample
 from pyomo_sdasm.refinement.stepping import State, Stepper
 
 _FAILED_SOLVES = 5  # in a row, before more samples are no longer expected to help
 _HOPELESS_STEPS = 3
-_EXPLORE_EVERY = 4
-_IGNORANT = 0.1  # a typical error, as a share of the outputs' own spread, that is worth exploring
-_NEGLIGIBLE = 1e-3  # a gain, as a share of the bound
 
 # Our matrices are small: more threads only wait for each other, and make round-off vary.
 _BLAS = ThreadpoolController()
@@ -35,13 +29,6 @@ class Stop:
 
     status: str
     message: str
-
-
-@dataclass(frozen=True)
-class _Choice:
-    function: Signature
-    point: Array
-    gain: float
 
 
 class Study:
@@ -58,7 +45,7 @@ class Study:
         self._forgiven = max(s.order for s in self.ledger.samples) if stopped else 0
 
     def _rng(self) -> np.random.Generator:
-        return np.random.default_rng([self.settings.seed, len(self.ledger.samples)])
+        return random_source(self.settings.seed, self.ledger)
 
     def request_design(self, at_least: int = 0) -> None:
         """Latin hypercubes for the functions without samples, `at_least` so large in all."""
@@ -156,99 +143,12 @@ class Study:
                 "design" if short else "explore",
             )
             return True
-        since = [s.origin for s in ledger.samples[1 - _EXPLORE_EVERY :]]
-        due = since == ["refine"] * (_EXPLORE_EVERY - 1) or self._within_tolerance()
-        choice = self._exploration() if due else None
-        if choice is None:
-            choice = self._best(self.method.strategy)
-            if self._informative(choice):
-                by_bound = self.method.strategy is self.method.bound and not ledger.select(
-                    "pending"
-                )
-                forecast = (
-                    state.step.bound - choice.gain
-                    if by_bound and state.step.solve == "solved"
-                    else None
-                )
-                ledger.request(choice.function, choice.point, "refine", forecast)
-                return True
-            choice = self._exploration()
+        choice = Chooser(self.stepper, ledger, state).next()
         if choice is None:
             self._exhausted = not ledger.select("pending")
             return False
-        ledger.request(choice.function, choice.point, "explore")
+        ledger.request(choice.function, choice.point, choice.origin, choice.forecast)
         return True
-
-    def _informative(self, choice: _Choice) -> bool:
-        assert self.state is not None
-        if self.method.strategy is not self.method.bound:
-            return choice.gain > -math.inf
-        bound, step = sum(bound.estimate for bound in self.state.bounds), self.state.step
-        return choice.gain > _NEGLIGIBLE * bound and not bound < 0.1 * step.error_estimate * (
-            step.change <= step.error_estimate
-        )
-
-    def _situations(self) -> list[tuple[Signature, Situation]]:
-        """With the pending points counted as known, so that a batch spreads out."""
-        assert self.state is not None
-        return [
-            (
-                f,
-                situation.given(pending)
-                if len(pending := self.ledger.points(f, "pending"))
-                else situation,
-            )
-            for f, situation in zip(self.ledger.signatures, self.state.situations)
-        ]
-
-    def _best(self, strategy: Strategy) -> _Choice:
-        assert self.state is not None
-        choices = []
-        for index, (function, situation) in enumerate(self._situations()):
-            ready = strategy is self.method.bound and situation is self.state.situations[index]
-            score = self.state.bounds[index] if ready else strategy(situation)
-            territory = self.ledger.territory(function)
-            found = self.method.search(
-                score, situation, territory, self.method.candidates, self._rng()
-            )
-            choices.append(_Choice(function, *found))
-        return max(choices, key=lambda choice: choice.gain)
-
-    def _exploration(self) -> _Choice | None:
-        """Only an optimiser can be misled about where to go. It gets 2 d + 2 looks at the most."""
-        if not (
-            self.method.guarded
-            and self.stepper.transcription.optimising
-            and self.settings.strategy == "sd"
-        ):
-            return None
-        ledger, choices = self.ledger, []
-        for function, situation in self._situations():
-            spent = sum(
-                s.origin == "explore" and s.function == function.name for s in ledger.samples
-            )
-            if spent < 2 * len(function.inputs) + 2:
-                score = Ignorance(situation)
-                point, gain = self.method.search(
-                    score,
-                    situation,
-                    ledger.territory(function),
-                    self.method.candidates,
-                    self._rng(),
-                )
-                if gain > _IGNORANT * (score.stakes @ ledger.values(function).std(axis=0)) > 0:
-                    choices.append(_Choice(function, point, gain))
-        return max(choices, key=lambda choice: choice.gain, default=None)
-
-    def _within_tolerance(self) -> bool:
-        """The estimate meets the tolerance, and the latest evaluation bore out the one before."""
-        steps = self.ledger.steps
-        if len(steps) < 2 or steps[-1].samples != len(self.ledger.select("ok")):
-            return False
-        tolerance = self.settings.tolerance(steps[-1].qoi)
-        return steps[-1].error_estimate <= tolerance and steps[-1].change <= min(
-            3 * tolerance, max(tolerance, steps[-2].error_estimate)
-        )
 
     @property
     def failing(self) -> list[Sample]:
@@ -270,7 +170,7 @@ class Study:
             return self._unsolved()
         if [step.hopeless for step in steps[-_HOPELESS_STEPS:]] == [True] * _HOPELESS_STEPS:
             return self._unsolved()
-        if self._within_tolerance() and self._exploration() is None:
+        if Chooser(self.stepper, self.ledger, self.state).converged():
             return Stop("converged", "The error estimate meets the tolerance.")
         return None
 
