@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-import numbers
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,26 +13,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_sdasm.errors import InputError, ModelError
-from pyomo_sdasm.evaluation.executors import open_executor, submit
+from pyomo_sdasm.errors import EvaluationError, ModelError, SdasmError
+from pyomo_sdasm.evaluation.executors import crashed, open_executor, submit
 from pyomo_sdasm.evaluation.outcome import describe
 from pyomo_sdasm.evaluation.writing import write_csv
-from pyomo_sdasm.modeling.problem import Problem, Signature
-from pyomo_sdasm.nlp.translation import the_objective
+from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.refinement.exact import solve_exactly
 from pyomo_sdasm.refinement.folder import require_unused
+from pyomo_sdasm.refinement.planning import STRATEGIES, Strategies, is_control_problem, plan
 from pyomo_sdasm.refinement.result import Result
 from pyomo_sdasm.refinement.session import Folder
-from pyomo_sdasm.refinement.settings import Method, Settings
 from pyomo_sdasm.refinement.trial import Reading, Trial, run_trial
 
 _log = logging.getLogger("pyomo_sdasm")
 
-Strategies = Sequence[str] | Mapping[str, Mapping[str, Any]]
-
-STRATEGIES = ("sd", "variance", "meb", "lh")
-MAX_SEEDS = 10_000
-_OPTIONS = ("strategy", "preset", "initial", "sensitivity", "kernel", "candidates")
 _QUANTILES = {"median": 0.5, "q25": 0.25, "q75": 0.75, "worst": 1.0}
 
 
@@ -80,7 +73,7 @@ def compare(
     seeds: int | Iterable[int] = 5,
     at: Iterable[int] | None = None,
     out: Folder | None = None,
-    workers: int = 1,
+    workers: int | None = None,
     executor: Executor | None = None,
     **options: Any,
 ) -> Comparison:
@@ -95,48 +88,18 @@ def compare(
         at: Measure only at these numbers of evaluations and at `budget`. This saves time, since
             "lh" takes a run for each.
         out: A new folder for runs.csv and summary.csv.
-        workers: How many runs to keep going at once.
-        executor: Where to run them. By default here, or in `workers` local processes.
+        workers: How many runs to keep going at once. By default, one, or as many as `executor`
+            has room for.
+        executor: Where to run them: any `concurrent.futures.Executor`, or a Dask `Client`. By
+            default here, or in `workers` local processes.
         options: `refine`'s preset, initial (a number), sensitivity, kernel and candidates.
     """
-    if not isinstance(workers, int) or workers < 1:
-        raise InputError(f"workers must be a whole number of at least 1, not {workers!r}.")
     trials = plan(problem, budget, strategies, seeds, at, options)
-    with open_executor(1 if executor else workers) as (own, _):
-        comparison = carry_out(problem, trials, executor or own, workers, out)
+    with open_executor(workers, given=executor) as (executor, workers):
+        comparison = carry_out(problem, trials, executor, workers, out)
     for warning in warnings_of(comparison):
         _log.warning("%s", warning)
     return comparison
-
-
-def plan(
-    problem: Problem,
-    budget: int,
-    strategies: Strategies,
-    seeds: int | Iterable[int],
-    at: Iterable[int] | None,
-    options: Mapping[str, Any],
-) -> list[Trial]:
-    """Check the options, and list the runs."""
-    if not isinstance(problem, Problem) or not problem.functions:
-        raise InputError("A comparison needs a Problem with a component function to refine.")
-    optimising, seeds = is_control_problem(problem), _seeds(seeds)
-    chosen = None if at is None else sorted({Settings(budget=n).budget for n in (*at, budget)})
-    trials = []
-    for label, own in _contenders(strategies, options).items():
-        settings = Settings(budget=budget, **own)
-        method = Method.of(settings, optimising)
-        first = sum(method.design_size(Signature.of(f)) for f in problem.functions)
-        sizes = chosen or [*range(first, budget), budget]
-        if sizes[0] < first or sizes[-1] > budget:
-            raise InputError(
-                f"Cannot compare at {sizes[0] if sizes[0] < first else sizes[-1]} evaluations: the"
-                f" initial design takes {first}, and the budget is {budget}. Stay between the two."
-            )
-        # Latin hypercubes are not nested: each size is a design, and so a run, of its own.
-        groups = [[size] for size in sizes] if settings.strategy == "lh" else [sizes]
-        trials += [Trial(label, seed, own, group) for seed in seeds for group in groups]
-    return trials
 
 
 def carry_out(
@@ -145,7 +108,7 @@ def carry_out(
     executor: Executor,
     workers: int,
     out: Folder | None,
-    on_run: Callable[[int, int], None] = lambda done, total: None,
+    on_run: Callable[[], None] = lambda: None,
 ) -> Comparison:
     """runs.csv grows as runs finish. summary.csv comes last, so it marks a whole comparison."""
     if out is not None:
@@ -160,11 +123,11 @@ def carry_out(
         Path(out).mkdir(parents=True, exist_ok=True)
     rows: list[list[dict[str, Any]]] = [[] for _ in trials]
     tracking = is_control_problem(problem)
-    for done, (index, readings) in enumerate(_finished(problem, trials, executor, workers), 1):
+    for index, readings in _finished(problem, trials, executor, workers):
         rows[index] = list(_rows(trials[index], readings, reference.qoi, tracking))
         runs = pd.DataFrame([row for group in rows for row in group])
         _write(runs, out, "runs.csv")
-        on_run(done, len(trials))
+        on_run()
     comparison = Comparison(runs, reference)
     _write(comparison.summary, out, "summary.csv")
     return comparison
@@ -184,39 +147,6 @@ def warnings_of(comparison: Comparison) -> Iterator[str]:
             )
 
 
-def is_control_problem(problem: Problem) -> bool:
-    return the_objective(problem.model) is not None
-
-
-def _contenders(strategies: Strategies, shared: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """The options of each label."""
-    if not isinstance(strategies, Mapping):
-        names = [strategies] if isinstance(strategies, str) else strategies
-        strategies = {name: {"strategy": name} for name in names}
-    if not strategies or not all(
-        isinstance(label, str) and isinstance(own, Mapping) for label, own in strategies.items()
-    ):
-        raise InputError(
-            "strategies takes names, as in ['sd', 'lh'], or labels with options, as in"
-            " {'mine': {'strategy': my_strategy}}."
-        )
-    if "strategy" in shared:
-        raise InputError("A comparison takes strategies=, not strategy=.")
-    contenders = {label: {**shared, **own} for label, own in strategies.items()}
-    for name in {name for own in contenders.values() for name in own} - set(_OPTIONS):
-        raise InputError(f"A comparison has no option '{name}'. It takes {', '.join(_OPTIONS)}.")
-    return {label: Settings.known(own) for label, own in contenders.items()}
-
-
-def _seeds(seeds: int | Iterable[int]) -> list[int]:
-    if isinstance(seeds, numbers.Integral) and seeds <= MAX_SEEDS:
-        seeds = range(int(seeds))
-    listed = [Settings(seed=s).seed for s in seeds] if isinstance(seeds, Iterable) else []
-    if not listed or len(set(listed)) < len(listed):
-        raise InputError(f"seeds must be a count from 1 to {MAX_SEEDS}, or different seeds.")
-    return listed
-
-
 def _finished(
     problem: Problem, trials: Sequence[Trial], executor: Executor, workers: int
 ) -> Iterator[tuple[int, list[Reading]]]:
@@ -230,16 +160,25 @@ def _finished(
                 running[submit(executor, run_trial, problem, trial)] = index
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 index = running.pop(future)
-                try:
-                    readings = future.result()
-                except OSError:
-                    raise
-                except Exception as error:  # the worker died
-                    readings = [Reading("crashed", describe(error))] * len(trials[index].sizes)
-                yield index, readings
+                yield index, _readings(future, trials[index])
     finally:
         for future in running:
             future.cancel()
+
+
+def _readings(future: Future[list[Reading]], trial: Trial) -> list[Reading]:
+    """A run that takes its worker down has failed. A fault of the executor is not the run's."""
+    try:
+        return future.result()
+    except Exception as error:
+        if crashed(error):
+            return [Reading("crashed", describe(error))] * len(trial.sizes)
+        if isinstance(error, SdasmError | OSError):
+            raise
+        raise EvaluationError(
+            f"The executor could not carry out a run ({describe(error)}). Check that its workers"
+            " are alive, and can import pyomo_sdasm and what the model needs."
+        ) from error
 
 
 def _rows(

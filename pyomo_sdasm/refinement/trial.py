@@ -19,7 +19,7 @@ from pyomo_sdasm.refinement.exact import true_functions
 from pyomo_sdasm.refinement.result import FAILURES
 from pyomo_sdasm.refinement.session import new_study
 from pyomo_sdasm.refinement.stepping import Stepper
-from pyomo_sdasm.refinement.study import Study
+from pyomo_sdasm.refinement.study import Study, one_thread
 
 # Neither Pyomo nor CasADi is safe in threads, and a Dask worker has several.
 _ONE_AT_A_TIME = threading.Lock()
@@ -50,21 +50,13 @@ class Reading:
 
 def run_trial(problem: Problem, trial: Trial) -> list[Reading]:
     """A reading for each size. A run that stops early keeps its last answer, or its failure."""
-    readings = {0: Reading("evaluation_failed", "Too few evaluations had succeeded.")}
-    solutions: dict[int, Solution] = {}
-
-    def record(study: Study) -> None:
-        assert study.state is not None
-        step = study.state.step
-        reading = Reading(_STATUS[step.solve], step.note, step.qoi, step.error_estimate)
-        readings[step.evaluations] = reading
-        solutions[step.evaluations] = study.state.answer.solution
-
     options = {**trial.options, "seed": trial.seed, "budget": trial.sizes[-1]}
-    with _ONE_AT_A_TIME, tempfile.TemporaryDirectory(prefix="sdasm-") as folder:
-        with new_study(problem, folder, options, 1, record) as study:
-            if failure := _failure_of(study):
-                readings[study.ledger.evaluations] = failure
+    with (
+        _ONE_AT_A_TIME,
+        tempfile.TemporaryDirectory(prefix="sdasm-") as folder,
+        new_study(problem, folder, options, 1) as study,
+    ):
+        readings, solutions = _watched(study)
         latest = [max(count for count in readings if count <= size) for size in trial.sizes]
         if study.stepper.transcription.optimising:
             for count in sorted(set(latest)):
@@ -73,17 +65,33 @@ def run_trial(problem: Problem, trial: Trial) -> list[Reading]:
     return [readings[count] for count in latest]
 
 
-def _failure_of(study: Study) -> Reading | None:
-    """Run the study to its end."""
+def _watched(study: Study) -> tuple[dict[int, Reading], dict[int, Solution]]:
+    """Run the study to its end. Both mappings are by the number of evaluations."""
+    readings = {0: Reading("evaluation_failed", "Too few evaluations had succeeded.")}
+    solutions = {}
+
+    def record(*_: Any) -> None:
+        if study.state is not None:
+            step = study.state.step
+            reading = Reading(_STATUS[step.solve], step.note, step.qoi, step.error_estimate)
+            readings[step.evaluations] = reading
+            solutions[step.evaluations] = study.state.answer.solution
+
     try:
-        stop = drive(study, Inline(), 1)
+        stop = drive(study, Inline(), 1, record)
     except OSError:  # the disk's fault, not the strategy's
         raise
     except Exception as error:
-        return Reading("crashed", describe(error))
-    return Reading(stop.status, stop.message) if stop.status in FAILURES else None
+        record()
+        reached = min(max(readings) + 1, study.settings.budget)
+        readings[reached] = Reading("crashed", describe(error))
+    else:
+        if stop.status in FAILURES:
+            readings[study.ledger.evaluations] = Reading(stop.status, stop.message)
+    return readings, solutions
 
 
+@one_thread
 def _tracked(stepper: Stepper, planned: Solution, reading: Reading) -> Reading:
     """Add the QoI that the true system reaches when it follows the surrogate's optimum."""
     transcription = stepper.transcription

@@ -1,0 +1,170 @@
+"""The figures of the report page, each a small picture that the browser lays out."""
+
+from __future__ import annotations
+
+import base64
+import io
+import textwrap
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pyomo_sdasm.modeling.problem import Signature
+from pyomo_sdasm.refinement.result import Result
+from pyomo_sdasm.report import style
+from pyomo_sdasm.report.convergence import plot_convergence, plot_qoi
+from pyomo_sdasm.report.samples import draw_samples, path_of, plot_samples
+from pyomo_sdasm.report.trajectories import (
+    plot_costates,
+    plot_remaining_error,
+    plot_sensitivity,
+    plot_trajectory,
+)
+
+# The text of a picture stays text, so that the browser finds a font for names in any script.
+SETTINGS: Any = {
+    "font.size": 9,
+    "font.sans-serif": ["DejaVu Sans", "Helvetica", "Arial"],
+    "svg.fonttype": "none",
+    "svg.hashsalt": "sdasm",
+}
+
+_INCHES = {"third": (3.7, 2.3), "half": (5.5, 3.3), "wide": (7.4, 4.2)}
+_MOST_PANELS = 18
+_MOST_INPUTS = 6
+_ROLES = {
+    "Controls": ("control",),
+    "States": ("state",),
+    "Outputs of the component functions": ("output",),
+    "Other variables and expressions": ("input", "algebraic", "expression"),
+}
+
+
+@dataclass(frozen=True)
+class Panel:
+    source: str  # a data URL
+    description: str
+    width: str  # third, half, wide or whole
+
+
+@dataclass(frozen=True)
+class Group:
+    title: str
+    panels: Sequence[Panel]
+    note: str = ""
+    folded: bool = False
+
+
+def convergence(result: Result) -> Iterator[Group]:
+    if len(result.history) and result.history["qoi"].notna().any():
+        yield Group("", [_panel("half", plot, result) for plot in (plot_qoi, plot_convergence)])
+
+
+def trajectories(result: Result) -> Iterator[Group]:
+    for title, roles in _ROLES.items():
+        names = [name for name in result.trajectory if result.roles.get(name) in roles]
+        if names:
+            yield _by_family(title, plot_trajectory, result, names, "expression" in roles)
+    if names := list(result.costates.columns[1:]):
+        yield _by_family("Costates", plot_costates, result, names, True)
+
+
+def _by_family(
+    title: str, plot: Callable[..., Any], result: Result, names: Sequence[str], folded: bool
+) -> Group:
+    """The members of an indexed variable share a panel."""
+    families: dict[tuple[str, Any], list[str]] = {}
+    for name in names:
+        stem = "".join(part.rpartition("]")[2] for part in name.split("["))
+        families.setdefault((stem, result.units.get(name)), []).append(name)
+    panels = [_panel("third", plot, result, *f) for f in list(families.values())[:_MOST_PANELS]]
+    return Group(title, panels, _left_out(len(families)), folded)
+
+
+def samples(result: Result) -> Iterator[Group]:
+    for signature in result._signatures if len(result.samples) else ():
+        inputs, name, note = signature.inputs, signature.name, ""
+        if len(inputs) == 1:
+            outputs, note = signature.outputs[:_MOST_PANELS], _left_out(len(signature.outputs))
+            panels = [_panel("half", plot_samples, result, *inputs, y, name) for y in outputs]
+        elif len(inputs) == 2:
+            panels = [_panel("wide", plot_samples, result, *inputs, name)]
+        else:
+            panels = [_pairs(result, signature, _liveliest(result, signature))]
+            if len(inputs) > _MOST_INPUTS:
+                note = f"These are {_MOST_INPUTS} of the {len(inputs)} inputs."
+        yield Group(_heading(signature), panels, note)
+
+
+def _liveliest(result: Result, signature: Signature) -> list[str]:
+    """The inputs that sweep the most of their domains, in their declared order."""
+    path, names = path_of(result, signature), list(signature.inputs)
+    if path.empty:
+        return names[:_MOST_INPUTS]
+    swept = np.ptp(path[names].to_numpy(), axis=0) / signature.domain.width
+    return [names[index] for index in sorted(np.argsort(-swept)[:_MOST_INPUTS])]
+
+
+def _pairs(result: Result, signature: Signature, names: Sequence[str]) -> Panel:
+    """Every pair of inputs, in a lower triangle."""
+    count = len(names) - 1
+    figure = Figure((min(11, 3.6 * count), min(9, 2.5 * count)), layout="constrained")
+    grid = figure.subplots(count, count, sharex="col", sharey="row")
+    for (row, column), ax in np.ndenumerate(grid):
+        if column > row:
+            ax.set_visible(False)
+        else:
+            draw_samples(style.blank(ax), result, signature, names[column], names[row + 1])
+            ax.label_outer()
+    entries = grid[0, 0].get_legend_handles_labels()
+    figure.legend(*entries, loc="upper right", frameon=False)
+    width = "wide" if count == 2 else "whole"
+    return Panel(_data_url(figure), f"Samples of {signature.name}, by pairs of inputs", width)
+
+
+def weights(result: Result) -> Iterator[Group]:
+    for signature in result._signatures if len(result.sensitivity) else ():
+        outputs = signature.outputs[:_MOST_PANELS]
+        panels = [_panel("third", plot_sensitivity, result, y, signature.name) for y in outputs]
+        yield Group(_heading(signature), panels, _left_out(len(signature.outputs)))
+
+
+def remaining_error(result: Result) -> Iterator[Group]:
+    if len(result.sensitivity) and len(result.samples):
+        yield Group("", [_panel("wide", plot_remaining_error, result)])
+
+
+def _heading(signature: Signature) -> str:
+    return f"{signature.name}({', '.join(signature.inputs)}) → {', '.join(signature.outputs)}"
+
+
+def _left_out(count: int) -> str:
+    if count <= _MOST_PANELS:
+        return ""
+    return f"These are the first {_MOST_PANELS} of {count}. The run's CSV files hold them all."
+
+
+def _panel(width: str, plot: Callable[..., Any], *arguments: Any) -> Panel:
+    figure = Figure(_INCHES[width], layout="constrained")
+    ax = plot(*arguments, ax=figure.subplots())
+    description = f"{ax.get_ylabel()} against {ax.get_xlabel()}".replace(r"\$", "$")
+    # A label longer than its axis would be cut off.
+    ax.set_ylabel(_wrapped(ax.get_ylabel(), int(11.5 * figure.get_figheight())))
+    return Panel(_data_url(figure), description, width)
+
+
+def _wrapped(text: str, width: int) -> str:
+    text = text.replace(r"\$", "$")
+    return style.literal(textwrap.fill(text, width))
+
+
+def _data_url(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -1,0 +1,108 @@
+"""Where a function was evaluated, over the trajectory that its inputs take."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from pyomo_sdasm.modeling.problem import Signature
+from pyomo_sdasm.refinement.result import Result
+from pyomo_sdasm.report import style
+from pyomo_sdasm.report.style import BLUE, GREY, INK, ORANGE, PURPLE, RED
+from pyomo_sdasm.report.trajectories import signature_with
+
+KINDS = {
+    "imported": {"marker": "s", "color": PURPLE, "markersize": 3.5},
+    "initial design": {"marker": "o", "color": INK, "markerfacecolor": "white", "markersize": 5.5},
+    "exploration": {"marker": "D", "color": ORANGE, "markersize": 4.5},
+    "refinement": {"marker": "o", "color": BLUE, "markeredgecolor": "white", "markersize": 7},
+    "failed": {"marker": "x", "color": RED, "markersize": 6, "markeredgewidth": 1.5},
+    "pending": {"marker": "+", "color": INK, "markersize": 7},
+}
+_ORIGINS = {"imported": "imported", "design": "initial design", "explore": "exploration"}
+_MOST_NUMBERED = 30
+_APART = 0.05  # in widths of the axes, between points that are both numbered
+
+
+def plot_samples(
+    result: Result,
+    x: str | None = None,
+    y: str | None = None,
+    function: str | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """A function's samples over its trajectory, with chosen points numbered as in `samples`.
+
+    `x` and `y` name its inputs or outputs: by default the first two inputs, or the only input and
+    the first output. The surrogate of a function with one input is drawn too.
+    """
+    style.require(result.samples, result, "samples")
+    signature = signature_with(result, [name for name in (x, y) if name], function)
+    names = [*signature.inputs, *signature.outputs]
+    x = style.one_of(x or next(name for name in names if name != y), names, "input or output")
+    y = style.one_of(y or next(name for name in names if name != x), names, "input or output")
+    ax = style.blank(ax)
+    draw_samples(ax, result, signature, x, y)
+    samples = samples_of(result, signature)
+    _number(ax, samples[samples["origin"].isin(["refinement", "exploration"])], x, y)
+    style.legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, columnspacing=1.0)
+    return ax
+
+
+def draw_samples(ax: Axes, result: Result, signature: Signature, x: str, y: str) -> None:
+    """The axes of an input span its domain, and whatever lies beyond."""
+    path = path_of(result, signature)
+    if len(path):
+        ax.plot(path[x], path[y], color=GREY, linewidth=2, alpha=0.7, label="trajectory")
+    if signature.inputs == (x,) and y != x and len(path):
+        grid = pd.DataFrame({x: np.linspace(*signature.lower, *signature.upper, 200)})
+        curve = result.predict(grid, signature.name)[y]
+        ax.lines[-1].set(linewidth=6, alpha=0.4)
+        ax.plot(grid[x], curve, color=INK, linewidth=0.9, label="surrogate")
+    samples = samples_of(result, signature)
+    for kind, look in KINDS.items():
+        points = samples[samples["origin"] == kind]
+        if len(points) and kind in ("failed", "pending") and y in signature.outputs:
+            foot, edge = np.full(len(points), 0.04), ax.get_xaxis_transform()  # they have no value
+            ax.plot(points[x], foot, linestyle="", transform=edge, label=kind, **look)
+        elif len(points):
+            ax.plot(points[x], points[y], linestyle="", label=kind, **look)
+    domain = dict(zip(signature.inputs, zip(signature.lower, signature.upper)))
+    for name, along in ((x, 0), (y, 1)):
+        if name in domain:
+            ax.update_datalim([(end, end) for end in domain[name]], along == 0, along == 1)
+    ax.autoscale_view()
+    ax.ticklabel_format(scilimits=(-3, 5), useOffset=False)
+    ax.set_xlabel(style.label(x, result.units.get(x)))
+    ax.set_ylabel(style.label(y, result.units.get(y)))
+
+
+def samples_of(result: Result, signature: Signature) -> pd.DataFrame:
+    """With `origin` as one of KINDS. A retry is of the kind of its first attempt."""
+    samples = result.samples[result.samples["function"] == signature.name]
+    origins = samples.groupby(list(signature.inputs))["origin"].transform("first")
+    kinds = origins.map(_ORIGINS).fillna("refinement")
+    return samples.assign(origin=kinds.where(samples["status"] == "ok", samples["status"]))
+
+
+def path_of(result: Result, signature: Signature) -> pd.DataFrame:
+    """The function's inputs and outputs along the solution, if there is one."""
+    if result.sensitivity.empty:
+        return pd.DataFrame()
+    rows = result.sensitivity[result.sensitivity["function"] == signature.name]
+    inputs = rows[list(signature.inputs)]
+    return inputs.join(result.predict(inputs, signature.name))
+
+
+def _number(ax: Axes, points: pd.DataFrame, x: str, y: str) -> None:
+    """Earlier points first; one that would crowd them goes without."""
+    spans = np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
+    taken: list[np.ndarray] = []
+    for index, place in zip(points.index, points[[x, y]].to_numpy()[:_MOST_NUMBERED]):
+        if all(np.abs((place - other) / spans).max() > _APART for other in taken):
+            taken.append(place)
+            ax.annotate(
+                str(index + 1), place, (4, 4), textcoords="offset points", size="x-small", color=INK
+            )
