@@ -2,123 +2,146 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import math
+import os
 import sys
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from pyomo_sdasm.cli.options import NO_ANSWER, printable
 
 if TYPE_CHECKING:
+    from pyomo_sdasm.refinement.ledger import Ledger, Sample, Step
     from pyomo_sdasm.refinement.result import Result
     from pyomo_sdasm.refinement.study import Study
+
+_ROW = "{:>4} {:>5} {:>15} {:>8} {:>7}  {}"
+_SHOWN_PARAMETERS = 8
+
+
+class StepTable:
+    """A row for each evaluation, on stderr, with the numbers of the step that it led to.
+
+    Rows are only ever added, so a cluster's log reads like the terminal. A terminal also gets a
+    last line, which the next row replaces, that says what is running.
+    """
+
+    def __init__(self, title: str) -> None:
+        self._title = title
+        self._step: Step | None = None  # the last one shown
+        self._order: int | None = None  # of the last evaluation shown
+        self._terminal = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+
+    def __enter__(self) -> StepTable:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._write("", end="")
+
+    def __call__(self, study: Study, running: Sequence[Sample]) -> None:
+        ledger = study.ledger
+        finished = sorted(ledger.select("ok", "failed"), key=lambda sample: sample.order)
+        if self._order is None:
+            self._write(f"{self._title}\n", cut=False)
+            header = _ROW.format("step", "evals", "qoi", "estimate", "change", "sampled at")
+            self._write(header, bold=True)
+        new = [] if self._order is None else [s for s in finished if s.order > self._order]
+        self._order = finished[-1].order if finished else 0
+
+        step = ledger.steps[-1] if study.state and ledger.steps[-1] is not self._step else None
+        # The step shares the row of the last evaluation, unless that one has failed.
+        beside = new.pop() if step and new and new[-1].status == "ok" else None
+        for count, sample in enumerate(new, ledger.evaluations - len(new) - bool(beside) + 1):
+            self._evaluation_row(ledger, sample, count)
+        if step is not None:
+            self._step_row(step, _point(ledger, beside) if beside else f"({step.samples} samples)")
+            self._step = step
+        if running and self._terminal:
+            what = f"{len(running)} points" if running[1:] else _point(ledger, running[0])
+            self._write(f"evaluating {what} ... ", end="", dim=True)
+
+    def _evaluation_row(self, ledger: Ledger, sample: Sample, count: int) -> None:
+        failed = sample.status == "failed"
+        mark = "failed" if failed else ""
+        self._write(_ROW.format("", count, mark, "", "", _point(ledger, sample)))
+        if failed:
+            self._write(f"{'':>11}{sample.cause}", cut=False, fg="red")
+
+    def _step_row(self, step: Step, where: str) -> None:
+        qoi = _number(step.qoi, "#.10g") if step.solve == "solved" else step.solve
+        numbers = _number(step.error_estimate, ".1e"), _number(step.change, ".1e")
+        self._write(_ROW.format(step.step, step.evaluations, qoi, *numbers, where))
+        if step.solve != "solved":
+            reason = "cannot yet meet" if step.solve == "relaxed" else "IPOPT:"
+            self._write(f"{'':>11}{reason} {step.note}", cut=False, fg="yellow")
+
+    def _write(self, text: str, end: str = "\n", cut: bool = True, **style: Any) -> None:
+        text = printable(text)
+        # A run must not end because its terminal has, or the reader of its pipe.
+        with contextlib.suppress(OSError):
+            if self._terminal:
+                width = (os.get_terminal_size(sys.stderr.fileno()).columns or 80) - 1
+                if cut and len(text) > width:
+                    text = text[: width - 3] + "..."
+                if style and not os.environ.get("NO_COLOR"):
+                    text = click.style(text, **style)
+                text = f"\r\x1b[K{text}"
+            click.echo(text + end, nl=False, err=True)
+
+
+def _point(ledger: Ledger, sample: Sample) -> str:
+    inputs = " ".join(f"{name}={value:.4g}" for name, value in ledger.inputs_of(sample).items())
+    return f"{sample.function}: {inputs}" if ledger.signatures[1:] else inputs
 
 
 def _number(value: float, form: str) -> str:
     return format(value, form) if math.isfinite(value) else "-"
 
 
-class StepTable:
-    """A row for each step, on stderr. Rows are only ever added, so a cluster's log reads the same."""
-
-    def __init__(self) -> None:
-        from rich.console import Console
-
-        self._console = Console(
-            stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True
-        )
-        self._seen: set[int] | None = None
-
-    def __call__(self, study: Study) -> None:
-        ledger, step = study.ledger, study.ledger.steps[-1]
-        finished = [s for s in ledger.select("ok", "failed") if s.origin != "imported"]
-        if self._seen is None:
-            self._row("step", "evals", "qoi", "estimate", "change", "sampled at", style="bold")
-            self._seen = {sample.number for sample in finished if sample.step < step.step}
-        new = [sample for sample in finished if sample.number not in self._seen]
-        self._seen |= {sample.number for sample in new}
-        good = [sample for sample in new if sample.status == "ok"]
-        for sample in new:
-            if sample.status == "failed":
-                self._row(
-                    "",
-                    "",
-                    "",
-                    "",
-                    "",
-                    f"evaluation {sample.number} failed: {sample.cause}",
-                    style="red",
-                )
-        where = f"{step.samples} samples" if step.step == 0 or not good else f"{len(good)} points"
-        if len(good) == 1:
-            names = ledger.signature(good[0].function).inputs
-            where = " ".join(f"{name}={value:.4g}" for name, value in zip(names, good[0].inputs))
-            where = f"{good[0].function}: {where}" if len(ledger.signatures) > 1 else where
-        if step.solve != "solved":
-            where += f"  ({'relaxed' if step.solve == 'relaxed' else 'solve failed:'} {step.note})"
-        numbers = (
-            _number(step.qoi, ".10g"),
-            _number(step.error_estimate, ".1e"),
-            _number(step.change, ".1e"),
-        )
-        self._row(
-            str(step.step),
-            str(step.evaluations),
-            *numbers,
-            where,
-            style=None if step.solve == "solved" else "yellow",
-        )
-
-    def _row(self, *cells: str, style: str | None) -> None:
-        self._console.print(
-            printable("{:>4} {:>6} {:>16} {:>9} {:>9}  {}".format(*cells)), style=style
-        )
-
-
 def finish(result: Result, as_json: bool, folder: Path | None = None) -> None:
     """Print the result, and exit with 1 if it is a failure."""
-    from pyomo_sdasm.refinement.result import FAILURES
-
-    for warning in result.warnings:
-        click.echo(f"Warning: {printable(warning)}", err=True)
-    failed = result.status in FAILURES
-    if failed:
-        click.echo(f"Error: {printable(result.message)}", err=True)
     if as_json:
         click.echo(json.dumps(result.to_dict() | ({"out": str(folder)} if folder else {})))
     else:
-        click.echo(printable(summary(result, folder)))
-    if failed:
+        click.echo(err=True)
+        click.echo(summary(result, folder))
+    caution(result)
+
+
+def caution(result: Result) -> None:
+    """Last on the screen, where it is seen."""
+    for warning in result.warnings:
+        click.echo(f"Warning: {printable(warning)}", err=True)
+    if _failed(result):
+        click.echo(f"Error: {printable(result.message)}", err=True)
         sys.exit(NO_ANSWER)
 
 
-def summary(result: Result, folder: Path | None) -> str:
+def _failed(result: Result) -> bool:
     from pyomo_sdasm.refinement.result import FAILURES
 
+    return result.status in FAILURES
+
+
+def summary(result: Result, folder: Path | None) -> str:
     def quantity(value: float, form: str, name: str = "qoi") -> str:
         return f"{_number(value, form)} {result.units.get(name, '')}".rstrip()
 
-    rows = [
-        (
-            "status",
-            result.status if result.status in FAILURES else f"{result.status}: {result.message}",
-        )
-    ]
+    rows = [("status", result.status if _failed(result) else f"{result.status}. {result.message}")]
     if math.isfinite(result.qoi):
         rows.append(("qoi", quantity(result.qoi, ".10g")))
         if result.status != "solved":
             rows.append(("error estimate", quantity(result.error_estimate, ".2g")))
         if math.isfinite(result.mesh_error):
             rows.append(("mesh error", quantity(result.mesh_error, ".2g")))
-        rows += [
-            (name, quantity(value, ".7g", name))
-            for name, value in list(result.parameters.items())[:8]
-        ]
-    rows += [
-        ("evaluations", str(result.evaluations)),
-        *([("run folder", str(folder))] if folder else []),
-    ]
-    return "\n" + "\n".join(f"{name:<15} {text}" for name, text in rows)
+        for name, value in list(result.parameters.items())[:_SHOWN_PARAMETERS]:
+            rows.append((name, quantity(value, ".7g", name)))
+    rows.append(("evaluations", str(result.evaluations)))
+    if folder:
+        rows.append(("run folder", str(folder)))
+    return printable("\n".join(f"{name:<15} {text}" for name, text in rows))

@@ -7,11 +7,12 @@ import contextlib
 import difflib
 import importlib
 import inspect
+import os
 import sys
 import traceback
 import types
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,7 +28,7 @@ def bundled() -> dict[str, tuple[str, str]]:
 
 @dataclass(frozen=True)
 class Source:
-    """Where a model comes from. A run folder stores these two fields."""
+    """Where a model comes from."""
 
     name: str  # a bundled name, or an absolute path and :function
     assignments: Sequence[str] = ()  # key=value
@@ -46,38 +47,98 @@ class Source:
                 f"There is no file {file}. Check the path, or create it with `sdasm new`."
             )
         close = difflib.get_close_matches(model, bundled(), 1)
+        guess = f" Did you mean {close[0]}?" if close else ""
         raise InputError(
-            f"Unknown model '{model}'.{f' Did you mean {close[0]}?' if close else ''} Give a Python"
-            f" file, or one of: {', '.join(bundled())}."
+            f"Unknown model '{model}'.{guess} Give a Python file or one of {', '.join(bundled())}."
         )
+
+    @classmethod
+    def of_run(cls, folder: Path, model: str | None = None) -> Source:
+        """A run's own model, or `model` in its place with the run's --set values."""
+        from pyomo_sdasm.refinement.folder import Run, damaged
+
+        if not (stored := Run.read(folder).model):
+            if model is None:
+                raise InputError(
+                    f"{folder} was started from Python, so it does not know its model. Name the"
+                    " file with --model."
+                )
+            return cls.parse(model)
+        try:
+            source = cls(str(stored["name"]), [str(text) for text in stored["assignments"]])
+        except (KeyError, TypeError):
+            raise damaged(folder, "its model is malformed") from None
+        if model is not None:
+            return cls.parse(model, source.assignments)
+        if source._exists():
+            return source
+        # The run and its model may have moved together, as to another machine.
+        beside = cls(str(folder.resolve() / str(stored.get("relative"))), source.assignments)
+        if beside._exists():
+            return cls.parse(beside.name, source.assignments)
+        raise InputError(f"The model {source.name} is gone. Restore it, or name it with --model.")
+
+    def in_run(self, folder: Path) -> Source:
+        """This model with the --set values of the run in `folder`, if there is one."""
+        from pyomo_sdasm.refinement.folder import Run, is_run
+
+        if not (is_run(folder) and (stored := Run.read(folder).model)):
+            return self
+        own = self.of_run(folder, self.name)
+        first = replace(own, name=str(stored["name"]))
+        # The samples may depend on either, and nothing else would show that they no longer fit.
+        other_model = first._exists() and first.name != self.name
+        if other_model or (self.assignments and self._arguments() != own._arguments()):
+            began = " --set ".join([first.name, *first.assignments])
+            raise InputError(
+                f"{folder} is a run of {began}. Ask with that, or start a new run with --initial"
+                f" {folder / 'samples.csv'} if its samples still hold."
+            )
+        return own
+
+    def to_data(self, folder: Path) -> dict[str, Any]:
+        """What the run in `folder` stores."""
+        data = {"name": self.name, "assignments": list(self.assignments)}
+        if self.name not in bundled():
+            with contextlib.suppress(ValueError):  # on another drive
+                data["relative"] = os.path.relpath(self.name, folder.resolve())
+        return data
 
     @property
     def title(self) -> str:
-        return self.name if self.name in bundled() else Path(self.name.rpartition(":")[0]).stem
+        return self.name if self.name in bundled() else self._file.stem
+
+    @property
+    def _file(self) -> Path:
+        return Path(self.name.rpartition(":")[0])
+
+    def _exists(self) -> bool:
+        return self.name in bundled() or self._file.is_file()
+
+    def _arguments(self) -> dict[str, Any]:
+        return dict(map(_assignment, self.assignments))
 
     def load(self) -> Problem:
         from pyomo_sdasm.modeling.problem import Problem
 
-        arguments = dict(map(_assignment, self.assignments))
+        arguments = self._arguments()
         if self.name in bundled():
             stem, _, function = bundled()[self.name][0].partition(":")
             module = importlib.import_module(f"pyomo_sdasm.models.{stem}")
         else:
-            path, _, function = self.name.rpartition(":")
-            module = _run_file(Path(path))
+            module, function = _run_file(self._file), self.name.rpartition(":")[2]
         file, build = Path(module.__file__ or ""), getattr(module, function, None)
         if not callable(build):
             raise ModelError(
-                f"{file.name} has no function '{function}'. Define `def {function}() -> sd.Problem`,"
+                f"{file.name} has no function '{function}'. Define one that returns an sd.Problem,"
                 f" or name another as {file.name}:name."
             )
         self._check_arguments(build, arguments)
         with _blamed_on(file):
             problem = build(**arguments)
         if not isinstance(problem, Problem):
-            raise ModelError(
-                f"{function}() in {file.name} must return an sd.Problem, not {type(problem).__name__}."
-            )
+            kind = type(problem).__name__
+            raise ModelError(f"{function}() in {file.name} must return an sd.Problem, not {kind}.")
         return problem
 
     def _check_arguments(self, build: Callable[..., Any], arguments: dict[str, Any]) -> None:
@@ -107,8 +168,6 @@ def _run_file(file: Path) -> types.ModuleType:
     """Run it as a module that can import its neighbours, and that workers receive by value."""
     import cloudpickle
 
-    if not file.is_file():
-        raise InputError(f"The model file {file} is gone. Restore it, or name it with --model.")
     module = types.ModuleType(f"_sdasm_model_{file.stem.replace('.', '_')}")
     module.__file__ = str(file)
     sys.modules[module.__name__] = module

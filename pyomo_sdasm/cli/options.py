@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import functools
 import json
 import os
+import shlex
 import sys
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import click
 
-from pyomo_sdasm.errors import SdasmError
+from pyomo_sdasm.errors import EvaluationError, SdasmError
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 BAD_INPUT, NO_ANSWER, INTERRUPTED = 2, 1, 130
+
+_RUN_FOLDER = "pyomo_sdasm.folder"
 
 
 def together(*decorators: Decorator) -> Decorator:
@@ -88,7 +93,10 @@ method = together(
 )
 parallel = together(
     click.option(
-        "--workers", type=click.IntRange(1, 1000), metavar="N", help="Work on N things at once."
+        "--workers",
+        type=int,
+        metavar="N",
+        help="Run N at once.  [default: 1, or the cluster's threads]",
     ),
     click.option("--scheduler", metavar="ADDRESS", help="Send the work to this Dask scheduler."),
 )
@@ -101,25 +109,36 @@ def explained(command: Callable[..., None]) -> Callable[..., None]:
     def run(**arguments: Any) -> None:
         try:
             return command(**arguments)
+        except BrokenPipeError:  # whoever was reading has seen enough; click ends quietly
+            raise
+        except EvaluationError as error:
+            status, message, code = "error", str(error), NO_ANSWER
         except SdasmError as error:
             status, message, code = "error", str(error), BAD_INPUT
         except OSError as error:
             where = f": {error.filename}" if error.filename else ""
-            message = f"{error.strerror or error}{where}. Finished evaluations are kept; mend this, and resume."
             status, code = "error", NO_ANSWER
+            message = f"{error.strerror or error}{where}.{_how_to_resume()}"
         except KeyboardInterrupt:
-            status, message, code = (
-                "interrupted",
-                "Finished evaluations are kept: see `sdasm resume`.",
-                INTERRUPTED,
-            )
-        click.echo(f"{status.capitalize()}: {printable(message)}", err=True)
+            status, message, code = "interrupted", f"Interrupted.{_how_to_resume()}", INTERRUPTED
+        click.echo(printable(f"Error: {message}" if status == "error" else message), err=True)
         if arguments.get("as_json"):
             empty = dict.fromkeys(("qoi", "error_estimate", "evaluations"))
             click.echo(json.dumps({"status": status, "message": message, **empty}))
         sys.exit(code)
 
     return run
+
+
+def resumable(folder: Path) -> None:
+    """From here on, a command that is cut short says how to go on."""
+    click.get_current_context().meta[_RUN_FOLDER] = folder
+
+
+def _how_to_resume() -> str:
+    if (folder := click.get_current_context().meta.get(_RUN_FOLDER)) is None:
+        return ""
+    return f" Finished evaluations are kept. Go on with: sdasm resume {shlex.quote(str(folder))}"
 
 
 def printable(text: str) -> str:
@@ -137,5 +156,9 @@ def stdout_kept_clean() -> Iterator[None]:
         with contextlib.redirect_stdout(sys.stderr):
             yield
     finally:
+        if sys.__stdout__ is not None:
+            sys.__stdout__.flush()
+        if os.name == "posix":  # C's own buffer would otherwise be written at exit, after the JSON
+            ctypes.CDLL(None).fflush(None)
         os.dup2(saved, 1)
         os.close(saved)

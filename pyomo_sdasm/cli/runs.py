@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
-from dataclasses import asdict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import click
 
 from pyomo_sdasm.cli import options
-from pyomo_sdasm.cli.display import StepTable, finish, summary
+from pyomo_sdasm.cli.display import StepTable, caution, finish, summary
 from pyomo_sdasm.cli.loading import Source, bundled
-from pyomo_sdasm.cli.options import explained, stdout_kept_clean
-from pyomo_sdasm.errors import InputError
+from pyomo_sdasm.cli.options import explained, resumable, stdout_kept_clean
 
-_FOLDER = click.Path(path_type=Path)
-_other_model = click.option(
+_PATH = click.Path(path_type=Path)
+_folder = click.argument("folder", metavar="DIR", type=_PATH)
+_moved_model = click.option(
     "--model", metavar="MODEL", help="The run's model, if it has moved or the run began in Python."
 )
 
@@ -26,7 +27,7 @@ _other_model = click.option(
 @options.stopping
 @options.method
 @click.option(
-    "--out", type=_FOLDER, metavar="DIR", help="A new folder for the run.  [default: runs/MODEL-N]"
+    "--out", type=_PATH, metavar="DIR", help="A new folder for the run.  [default: runs/MODEL-N]"
 )
 @options.parallel
 @options.as_json
@@ -46,25 +47,39 @@ def refine(
     Examples:
       sdasm refine hypersonic-sim --rtol 1e-5
       sdasm refine hypersonic-ocp --preset paper --budget 14
-      sdasm refine glider.py --set mass=300 --initial old.csv --workers 4 --out runs/heavy
+      sdasm refine glider.py --set mass=300 --initial old.csv --workers 4
     """
     source = Source.parse(model, assignments)
-    out = out or next(
-        p for n in itertools.count(1) if not (p := Path("runs", f"{source.title}-{n}")).exists()
-    )
-    with stdout_kept_clean():
+    with stdout_kept_clean(), contextlib.ExitStack() as stack:
         problem = source.load()
         from pyomo_sdasm.evaluation.executors import open_executor
         from pyomo_sdasm.refinement.driver import drive
         from pyomo_sdasm.refinement.session import conclude, new_study
 
+        folder = out or stack.enter_context(_numbered_folder(source.title))
         with (
-            open_executor(workers or 0, scheduler) as (executor, workers),
-            new_study(problem, out, settings, workers, StepTable(), asdict(source)) as study,
+            open_executor(workers, scheduler) as (executor, workers),
+            new_study(problem, folder, settings, workers, source.to_data(folder)) as study,
+            StepTable(f"Refining {source.title} in {folder}") as table,
         ):
-            click.echo(f"Refining {source.title} in {out}\n", err=True)
-            result = conclude(study, drive(study, executor, workers))
-    finish(result, as_json, out)
+            resumable(folder)
+            result = conclude(study, drive(study, executor, workers, table))
+    finish(result, as_json, folder)
+
+
+@contextlib.contextmanager
+def _numbered_folder(title: str) -> Iterator[Path]:
+    """Made at once, so that runs that start together differ, and removed if nothing came of it."""
+    for number in itertools.count(1):
+        with contextlib.suppress(FileExistsError):
+            (folder := Path("runs", f"{title}-{number}")).mkdir(parents=True)
+            break
+    try:
+        yield folder
+    finally:
+        with contextlib.suppress(OSError):
+            folder.rmdir()
+            folder.parent.rmdir()
 
 
 @click.command()
@@ -90,9 +105,9 @@ def solve(model: str, assignments: list[str], mesh_check: bool | None, as_json: 
 
 
 @click.command()
-@click.argument("folder", metavar="DIR", type=_FOLDER)
+@_folder
 @options.stopping
-@_other_model
+@_moved_model
 @options.parallel
 @options.as_json
 @explained
@@ -104,112 +119,102 @@ def resume(
     as_json: bool,
     **settings: Any,
 ) -> None:
-    """Continue the run in DIR, after an interruption or with a larger budget.
+    """Continue the run in DIR, or extend its budget.
+
+    No finished evaluation is repeated. Options that you leave out keep the run's own values.
 
     \b
     Examples:
-      sdasm resume runs/heavy
-      sdasm resume runs/heavy --budget 30 --rtol 1e-5
+      sdasm resume runs/glider-1
+      sdasm resume runs/glider-1 --budget 30 --rtol 1e-5
     """
+    source = Source.of_run(folder, model)
+    resumable(folder)
     with stdout_kept_clean():
-        source = _source_of(folder, model)
         problem = source.load()
         from pyomo_sdasm.evaluation.executors import open_executor
         from pyomo_sdasm.refinement.driver import drive
         from pyomo_sdasm.refinement.session import conclude, old_study
 
         with (
-            open_executor(workers or 0, scheduler) as (executor, workers),
-            old_study(problem, folder, settings, StepTable()) as study,
+            open_executor(workers, scheduler) as (executor, workers),
+            old_study(problem, folder, settings) as study,
+            StepTable(f"Resuming {source.title} in {folder}") as table,
         ):
-            study.run.model = asdict(source)
-            result = conclude(study, drive(study, executor, workers))
+            study.run.model = source.to_data(folder)
+            result = conclude(study, drive(study, executor, workers, table))
     finish(result, as_json, folder)
 
 
 @click.command()
 @options.model
 @click.option(
-    "--out",
-    type=_FOLDER,
-    metavar="DIR",
-    required=True,
-    help="The run's folder; the first ask starts it.",
+    "--out", type=_PATH, metavar="DIR", required=True, help="The run; the first ask starts it."
 )
-@click.option("-n", "count", type=int, metavar="K", help="Have K points outstanding.  [default: 1]")
+@click.option("-n", "count", type=int, metavar="K", help="Have K points outstanding.")
 @options.stopping
 @options.method
 @explained
 def ask(model: str, assignments: list[str], out: Path, count: int | None, **settings: Any) -> None:
     """Print, as CSV, the points to evaluate next.
 
-    Points stay in the list until they are told, so asking twice gives the same ones. Once the run
-    has stopped, only the header is printed.
+    Without -n, that is the initial design and then one point at a time. Points stay in the list
+    until they are told, so asking twice gives the same ones. Once the run has stopped, only the
+    header is printed.
 
     \b
     Examples:
       sdasm ask glider.py --out runs/cfd --budget 30 > todo.csv
       sdasm ask glider.py --out runs/cfd -n 4 > todo.csv
     """
+    source = Source.parse(model, assignments).in_run(out)
     with stdout_kept_clean():
-        source = Source.parse(model, assignments)
+        problem = source.load()
         from pyomo_sdasm.refinement.api import ask_in_folder
-        from pyomo_sdasm.refinement.folder import is_run
-        from pyomo_sdasm.refinement.result import FAILURES
 
-        if is_run(out) and not assignments:
-            source = _source_of(out, model)
-        table, result = ask_in_folder(source.load(), out, count, settings, asdict(source))
-    click.echo(table.to_csv(index=False, lineterminator="\n"), nl=False)
-    if table.empty:
-        click.echo(
-            options.printable(f"Nothing to evaluate. {result.message}\n{summary(result, out)}"),
-            err=True,
-        )
-        click.get_current_context().exit(options.NO_ANSWER * (result.status in FAILURES))
+        points, result = ask_in_folder(problem, out, count, settings, source.to_data(out))
+    click.echo(points.to_csv(index=False, lineterminator="\n"), nl=False)
+    if points.empty:
+        click.echo(f"Nothing is left to evaluate.\n\n{summary(result, out)}", err=True)
+        caution(result)
 
 
 @click.command()
-@click.argument("folder", metavar="DIR", type=_FOLDER)
-@click.argument("file", type=click.Path(path_type=Path))
-@_other_model
+@_folder
+@click.argument("file", type=_PATH)
+@_moved_model
 @options.as_json
 @explained
 def tell(folder: Path, file: Path, model: str | None, as_json: bool) -> None:
     """Record the results in FILE, and solve with them.
 
-    FILE has a column for each input and output. Write `failed` as the outputs of a failed point.
+    FILE has a column for each input and output. Rows may come late, in part, in any order and at
+    rounded inputs. Write `failed` as an output of a point that failed.
 
     \b
     Example:
       sdasm tell runs/cfd results.csv
     """
-    from pyomo_sdasm.refinement.api import update
-    from pyomo_sdasm.refinement.session import record_table
+    from pyomo_sdasm.refinement.session import record_table, update
 
-    record_table(folder, file)
-    click.echo(f"Recorded {file} in {folder}.", err=True)
+    rows = record_table(folder, file)
+    click.echo(
+        f"Recorded {options.printable(str(file))}: {rows.answers} asked for, {rows.gifts} not asked"
+        f" for, {rows.repeats} already known.",
+        err=True,
+    )
     with stdout_kept_clean():
-        result = update(_source_of(folder, model).load(), folder, {})
+        result = update(Source.of_run(folder, model).load(), folder, {})
     finish(result, as_json, folder)
 
 
 @click.command()
 def models() -> None:
-    """List the bundled models."""
+    """List the bundled models.
+
+    \b
+    Example:
+      sdasm models
+    """
     for name, (_, description) in bundled().items():
         click.echo(f"{name:<16} {description}")
-
-
-def _source_of(folder: Path, model: str | None) -> Source:
-    """The run's own model, or another with the run's --set values."""
-    from pyomo_sdasm.refinement.folder import Run
-
-    stored = Run.read(folder).model
-    if model is not None:
-        return Source.parse(model, stored["assignments"] if stored else ())
-    if stored is None:
-        raise InputError(
-            f"{folder} was started from Python, so it does not know its model. Give --model FILE."
-        )
-    return Source(**stored)

@@ -1,16 +1,21 @@
 """Where evaluations run: in this thread, in local processes, on Dask, or on the user's executor."""
 
+import site
+import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from numbers import Integral
+from pathlib import Path
 from typing import Any, TypeVar
 
-from pyomo_sdasm.errors import InputError, ModelError
+from pyomo_sdasm.errors import EvaluationError, InputError, ModelError
 from pyomo_sdasm.evaluation.outcome import describe
 from pyomo_sdasm.evaluation.pool import Pool
 
 T = TypeVar("T")
 
+MAX_WORKERS = 1000
 _CONNECT_SECONDS = 8
 
 
@@ -39,22 +44,31 @@ def submit(executor: Executor, function: Callable[..., T], *args: Any) -> Future
             f"the function cannot be sent to a worker process ({describe(error)}); open files, "
             "locks and connections inside it, or run with one worker"
         ) from error
-    return executor.submit(_call_pickled, payload)
+    return executor.submit(_call_pickled, payload, _own_folders())
 
 
 @contextmanager
-def open_executor(workers: int = 1, scheduler: str | None = None) -> Iterator[tuple[Executor, int]]:
+def open_executor(
+    workers: int | None = None, scheduler: str | None = None, given: Any = None
+) -> Iterator[tuple[Executor, int]]:
     """Yield an executor, and how many evaluations to keep running on it.
 
-    `workers=0` asks for the default: one locally, and a Dask cluster's total threads.
+    `given` is the user's own executor or Dask client, and is left open. By default `workers` is
+    the size of that executor or of the cluster, and otherwise one.
     """
-    if workers < 0:
-        raise InputError(f"workers cannot be negative, received {workers}")
+    if workers is not None and not (isinstance(workers, Integral) and 1 <= workers <= MAX_WORKERS):
+        raise InputError(f"workers must be a whole number from 1 to {MAX_WORKERS}, not {workers!r}")
     if scheduler is not None:
-        with _connect(scheduler) as client:
-            threads = sum(client.nthreads().values())
-            yield client.get_executor(pure=False), workers or max(threads, 1)
-    elif workers <= 1:
+        with _connect(scheduler) as client, open_executor(workers, given=client) as opened:
+            yield opened
+    elif given is not None:
+        executor = given.get_executor(pure=False) if hasattr(given, "get_executor") else given
+        if not hasattr(executor, "submit"):
+            raise InputError(
+                f"executor must be a concurrent.futures.Executor or a Dask Client, not {given!r}"
+            )
+        yield executor, workers or _size(executor)
+    elif workers is None or workers == 1:
         yield Inline(), 1
     else:
         pool = Pool(workers)
@@ -64,6 +78,18 @@ def open_executor(workers: int = 1, scheduler: str | None = None) -> Iterator[tu
             pool.shutdown(wait=False)
             raise
         pool.shutdown()
+
+
+def crashed(error: BaseException) -> bool:
+    """Whether a future failed because its own call took its worker down."""
+    return isinstance(error, EvaluationError) or type(error).__name__ == "KilledWorker"
+
+
+def _size(executor: Any) -> int:
+    """The interface has no size, but the standard pools and Dask's executor keep one."""
+    if hasattr(client := getattr(executor, "_client", None), "nthreads"):
+        return max(sum(client.nthreads().values()), 1)
+    return getattr(executor, "_max_workers", None) or 1
 
 
 def _connect(scheduler: str) -> Any:
@@ -80,8 +106,17 @@ def _connect(scheduler: str) -> Any:
         ) from None
 
 
-def _call_pickled(payload: bytes) -> Any:
+def _own_folders() -> list[str]:
+    """Where the user's modules are imported from, as opposed to Python's and installed ones."""
+    installed = (sys.prefix, sys.base_prefix, site.getuserbase())
+    folders = [Path(entry).absolute() for entry in sys.path]
+    return [str(f) for f in folders if not any(map(f.is_relative_to, installed))]
+
+
+def _call_pickled(payload: bytes, folders: list[str]) -> Any:
     import cloudpickle
 
+    # A cluster's workers were not started beside the model, whose neighbours they must import.
+    sys.path += [folder for folder in folders if folder not in sys.path]
     function, args = cloudpickle.loads(payload)
     return function(*args)

@@ -15,6 +15,9 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 def write_atomically(path: Path, data: bytes) -> None:
     """Replace the file so that a crash or a full disk leaves either the old or the new one."""
+    with suppress(OSError):
+        if path.stat().st_size == len(data) and path.read_bytes() == data:
+            return
     # Not tempfile, whose files only their owner can read.
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import logging
-import os
 import shutil
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import Executor
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -22,12 +23,15 @@ from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.refinement import session
 from pyomo_sdasm.refinement.driver import drive
 from pyomo_sdasm.refinement.exact import solve_exactly
-from pyomo_sdasm.refinement.folder import Run, is_run
+from pyomo_sdasm.refinement.folder import EVALUATIONS, Run
 from pyomo_sdasm.refinement.result import Result, stored
-from pyomo_sdasm.refinement.session import Folder, announce, conclude
+from pyomo_sdasm.refinement.session import Folder, Options, announce, conclude
+from pyomo_sdasm.refinement.settings import Settings
 from pyomo_sdasm.surrogates.kernels import Kernel
 
 _log = logging.getLogger("pyomo_sdasm")
+
+_SETTINGS = {field.name for field in dataclasses.fields(Settings)}
 
 
 def refine(
@@ -47,7 +51,7 @@ def refine(
     retries: int = 0,
     max_failures: int = 3,
     mesh_check: bool | None = None,
-    workers: int = 1,
+    workers: int | None = None,
     executor: Executor | None = None,
 ) -> Result:
     """Solve a problem from few evaluations of its true functions, placed where they matter.
@@ -70,22 +74,18 @@ def refine(
         retries: How often to try a failed point again.
         max_failures: Stop after this many points have failed in a row.
         mesh_check: Whether to estimate the mesh's error, by one solve on a finer mesh.
-        workers: How many evaluations to keep running at once.
-        executor: Where to run them. By default here, or in `workers` local processes.
+        workers: How many evaluations to keep running at once. By default, one, or as many as
+            `executor` has room for.
+        executor: Where to run them: any `concurrent.futures.Executor`, or a Dask `Client`. By
+            default here, or in `workers` local processes.
     """
-    options = {
-        k: v for k, v in locals().items() if k not in ("problem", "out", "workers", "executor")
-    }
+    options = {name: given for name, given in locals().items() if name in _SETTINGS}
     with (
-        _executor(executor, workers) as pool,
-        _scratch() if out is None else contextlib.nullcontext(out) as folder,
+        open_executor(workers, given=executor) as (executor, workers),
+        _scratch(problem) if out is None else contextlib.nullcontext(out) as folder,
         session.new_study(problem, folder, options, workers) as study,
     ):
-        if out is None and any(function.truth is None for function in problem.functions):
-            raise InputError(
-                "A function with truth=None is refined through ask and tell, in a folder: pass out=."
-            )
-        return announce(conclude(study, drive(study, pool, workers)))
+        return announce(conclude(study, drive(study, executor, workers)))
 
 
 def resume(
@@ -93,7 +93,7 @@ def resume(
     out: Folder,
     budget: int | None = None,
     *,
-    workers: int = 1,
+    workers: int | None = None,
     executor: Executor | None = None,
     **options: Any,
 ) -> Result:
@@ -103,47 +103,40 @@ def resume(
     strategy or kernel of your own.
     """
     with (
-        _executor(executor, workers) as pool,
+        open_executor(workers, given=executor) as (executor, workers),
         session.old_study(problem, out, {"budget": budget, **options}) as study,
     ):
-        return announce(conclude(study, drive(study, pool, workers)))
+        return announce(conclude(study, drive(study, executor, workers)))
 
 
 def ask(problem: Problem, out: Folder, n: int | None = None, **options: Any) -> pd.DataFrame:
     """The points to evaluate, with a column for each input. Empty once the run has stopped.
 
-    The first call starts a run in `out`, with the `options` of `refine`. Points stay in the table
-    until they are told, and new ones are added only until there are `n` (by default, one). With
-    several component functions, a `function` column says whose point each row is.
+    The first call starts a run in `out`, with the `options` of `refine`, and gives its initial
+    design. Points stay in the table until they are told, and new ones are added only until there
+    are `n` (by default, one). With several component functions, a `function` column says whose
+    point each row is.
     """
-    return ask_in_folder(problem, out, n, options)[0]
+    points, result = ask_in_folder(problem, out, n, options)
+    if points.empty:
+        announce(result)
+    return points
 
 
 def ask_in_folder(
-    problem: Problem,
-    out: Folder,
-    n: int | None,
-    options: dict[str, Any],
-    model: dict[str, Any] | None = None,
+    problem: Problem, out: Folder, n: int | None, options: Options, model: Options | None = None
 ) -> tuple[pd.DataFrame, Result]:
-    if n is not None and not 1 <= n <= MAX_SAMPLES:
-        raise InputError(f"n must be from 1 to {MAX_SAMPLES}, not {n}.")
-    with (
-        session.old_study(problem, out, options)
-        if is_run(Path(out))
-        else session.new_study(problem, out, options, n or 1, model=model)
-    ) as study:
+    if n is not None and not (isinstance(n, Integral) and 1 <= n <= MAX_SAMPLES):
+        raise InputError(f"n must be a whole number from 1 to {MAX_SAMPLES}, not {n!r}.")
+    with session.asked_study(problem, out, options, n or 1, model) as study:
         study.advance()
         requests, ledger = study.ask(n or 1)[:n], study.ledger
         result = conclude(study, study.stop())
-    names = dict.fromkeys(name for signature in ledger.signatures for name in signature.inputs)
-    rows = [
-        {"function": s.function, **dict(zip(ledger.signature(s.function).inputs, s.inputs))}
-        for s in requests
-    ]
-    return pd.DataFrame(
-        rows, columns=["function"] * (len(ledger.signatures) > 1) + list(names)
-    ), result
+    columns = list(dict.fromkeys(name for f in ledger.signatures for name in f.inputs))
+    if len(ledger.signatures) > 1:
+        columns.insert(0, "function")
+    rows = [{"function": sample.function, **ledger.inputs_of(sample)} for sample in requests]
+    return pd.DataFrame(rows, columns=columns), result
 
 
 def tell(problem: Problem, out: Folder, results: Folder | pd.DataFrame, **options: Any) -> Result:
@@ -153,13 +146,7 @@ def tell(problem: Problem, out: Folder, results: Folder | pd.DataFrame, **option
     cost no budget. `options` are those of `resume`.
     """
     session.record_table(out, results)
-    return announce(update(problem, out, options))
-
-
-def update(problem: Problem, out: Folder, options: dict[str, Any]) -> Result:
-    with session.old_study(problem, out, options) as study:
-        study.advance()
-        return conclude(study, study.stop())
+    return announce(session.update(problem, out, options))
 
 
 def load(out: Folder) -> Result:
@@ -168,7 +155,7 @@ def load(out: Folder) -> Result:
 
 
 def solve(problem: Problem, *, sensitivity: str | None = None, mesh_check: bool = True) -> Result:
-    """Solve with the true functions themselves. That takes thousands of calls, so they must be cheap.
+    """Solve with the true functions themselves, which must be cheap: it takes thousands of calls.
 
     `sensitivity` and `mesh_check` are as in `refine`.
     """
@@ -176,24 +163,17 @@ def solve(problem: Problem, *, sensitivity: str | None = None, mesh_check: bool 
 
 
 @contextlib.contextmanager
-def _executor(given: Executor | None, workers: int) -> Iterator[Executor]:
-    if not isinstance(workers, int) or workers < 1:
-        raise InputError(f"workers must be a whole number of at least 1, not {workers!r}.")
-    with open_executor(1 if given else workers) as (own, _):
-        yield given or own
-
-
-@contextlib.contextmanager
-def _scratch() -> Iterator[Path]:
+def _scratch(problem: Problem) -> Iterator[Path]:
     """A folder for a run that was given none. It outlives an error, if it holds evaluations."""
+    untrue = [function.truth is None for function in getattr(problem, "functions", ())]
+    if any(untrue) and not all(untrue):
+        raise InputError("A function with truth=None needs ask and tell, in a folder: pass out=.")
     folder = Path(tempfile.mkdtemp(prefix="sdasm-"))
     try:
         yield folder
     except BaseException:
-        if (folder / "evaluations").is_dir():
-            _log.error(
-                "The evaluations so far are kept in %s. Pass it to resume.", os.fspath(folder)
-            )
+        if (folder / EVALUATIONS).is_dir():
+            _log.error("The evaluations so far are kept in %s. Pass it to resume.", folder)
         else:
             shutil.rmtree(folder, ignore_errors=True)
         raise

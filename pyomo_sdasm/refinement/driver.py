@@ -1,78 +1,152 @@
-"""Ask, evaluate, record, tell: a study joined to the true functions."""
+"""Ask, evaluate, record, tell: a study joined to the true functions.
+
+A request is on disk before it starts, and a worker stores its own outcome before it returns. So
+wherever a driver is cut short, the next one finds every finished evaluation.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import logging
+import time
+from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 
-from pyomo_sdasm.evaluation.executors import submit
+from pyomo_sdasm.errors import EvaluationError, SdasmError
+from pyomo_sdasm.evaluation.executors import crashed, submit
 from pyomo_sdasm.evaluation.outcome import describe
+from pyomo_sdasm.evaluation.receipt import store_outcome
 from pyomo_sdasm.evaluation.task import Outcome, Task, cancel, evaluate, reserve, stored_outcome
-from pyomo_sdasm.refinement.ledger import Sample
+from pyomo_sdasm.refinement.folder import Run
+from pyomo_sdasm.refinement.ledger import Ledger, Sample
 from pyomo_sdasm.refinement.study import Stop, Study
 
+Watcher = Callable[[Study, Sequence[Sample]], None]  # after each change, with what is under way
 
-def drive(study: Study, executor: Executor, workers: int) -> Stop:
-    """Keep `workers` evaluations running until the study has a reason to stop.
+_log = logging.getLogger("pyomo_sdasm")
 
-    A request is on disk before it starts, and a worker stores its own outcome before it returns.
-    So whenever this is cut short, the next call finds every finished evaluation.
-    """
-    run, functions = study.run, study.stepper.transcription.problem.functions
-    truths = {function.name: function.truth for function in functions}
-    running: dict[Future[Outcome], Sample] = {}
-    fatal = None
+# Evaluations that start together often end together. Waiting this share of one's duration for
+# the others lets the next points be chosen from all their results, not from the first alone.
+_GRACE = 0.05
+
+
+def drive(study: Study, executor: Executor, workers: int, watch: Watcher | None = None) -> Stop:
+    """Keep `workers` evaluations running until the study has a reason to stop."""
+    functions = study.stepper.transcription.problem.functions
+    truths = {function.name: function.truth for function in functions if function.truth}
+    crew = _Crew(study.run, executor)
     try:
         while True:
             study.advance()
-            requests = study.ask(workers) if fatal is None and not study.failing else []
-            run.save()
-            waiting = [s for s in requests if truths[s.function] and s not in running.values()]
-            for sample in waiting[: workers - len(running)]:
-                signature, folder = study.ledger.signature(sample.function), run.folder_of(sample)
-                reserve(folder)
-                inputs, truth = dict(zip(signature.inputs, sample.inputs)), truths[sample.function]
-                assert truth is not None
-                running[
-                    submit(executor, evaluate, Task(truth, inputs, signature.outputs, folder))
-                ] = sample
-            if not running:
-                return fatal or study.stop()
-            for future in sorted(
-                wait(running, return_when=FIRST_COMPLETED).done, key=lambda f: running[f].number
-            ):
-                sample = running.pop(future)
-                fatal = _record(study, sample, _outcome(study, sample, future)) or fatal
-            run.save()
+            requests = [] if study.breakdown() else study.ask(workers)
+            study.run.save()
+            waiting = [s for s in requests if s.function in truths and s not in crew.samples]
+            starting = waiting[: workers - len(crew.samples)]
+            if watch is not None:
+                watch(study, [*crew.samples, *starting])
+            for sample in starting:
+                crew.start(sample, truths[sample.function])
+            if not crew.samples:
+                return study.breakdown() or study.stop()
+            crew.await_some()
+            study.run.save()
     except KeyboardInterrupt:
-        for sample in study.ledger.select("pending"):
-            cancel(run.folder_of(sample))
+        crew.cancel()
         raise
-    finally:
-        for future in running:
-            future.cancel()
+    except Exception as error:
+        crew.finish(error)
+        raise
 
 
-def collect(study: Study) -> None:
+def collect(run: Run) -> None:
     """Take in what workers finished after the last driver had gone."""
-    for sample in study.ledger.select("pending"):
-        if outcome := stored_outcome(study.run.folder_of(sample)):
-            _record(study, sample, outcome)
+    for sample in run.ledger.select("pending"):
+        if outcome := stored_outcome(run.folder_of(sample)):
+            _record(run.ledger, sample, outcome)
 
 
-def _outcome(study: Study, sample: Sample, future: Future[Outcome]) -> Outcome:
-    try:
-        return future.result()
-    except OSError:  # the disk's fault, not the function's: the request stays pending
-        raise
-    except Exception as error:  # the worker died
-        return stored_outcome(study.run.folder_of(sample)) or Outcome(None, describe(error))
+class _Crew:
+    """The evaluations under way."""
+
+    def __init__(self, run: Run, executor: Executor) -> None:
+        self._run, self._executor = run, executor
+        self._running: dict[Future[Outcome], Sample] = {}
+        self._began: dict[int, float] = {}
+
+    @property
+    def samples(self) -> list[Sample]:
+        return list(self._running.values())
+
+    def start(self, sample: Sample, truth: Callable[..., object]) -> None:
+        ledger, folder = self._run.ledger, self._run.folder_of(sample)
+        reserve(folder)
+        outputs = ledger.signature(sample.function).outputs
+        task = Task(truth, ledger.inputs_of(sample), outputs, folder)
+        self._began[sample.number] = time.monotonic()
+        try:
+            self._running[submit(self._executor, evaluate, task)] = sample
+        except SdasmError:
+            raise
+        except Exception as error:
+            raise _executor_failed(error) from error
+
+    def await_some(self) -> None:
+        """Wait until at least one has ended, and record all that have."""
+        first = wait(self._running, return_when=FIRST_COMPLETED).done
+        began = max(self._began[self._running[future].number] for future in first)
+        done = wait(self._running, timeout=_GRACE * (time.monotonic() - began)).done
+        for future in [future for future in self._running if future in done]:
+            sample = self._running.pop(future)
+            _record(self._run.ledger, sample, self._outcome(sample, future))
+
+    def _outcome(self, sample: Sample, future: Future[Outcome]) -> Outcome:
+        """What is not the function's fault raises, so that its request stays pending."""
+        folder = self._run.folder_of(sample)
+        if outcome := stored_outcome(folder):
+            return outcome
+        try:
+            outcome = future.result()
+        except Exception as error:
+            if isinstance(error, OSError) and error.errno:  # the disk
+                raise
+            if not crashed(error):
+                raise _executor_failed(error) from error
+            outcome = Outcome(None, describe(error).removeprefix("EvaluationError: "))
+        with contextlib.suppress(OSError):  # the worker could not store it
+            store_outcome(folder, outcome)
+        return outcome
+
+    def finish(self, error: Exception) -> None:
+        """The driver cannot go on, but what is running may have cost hours already."""
+        if unfinished := sum(not future.done() for future in self._running):
+            _log.error(
+                "%s\nWaiting for %d running evaluations to end.", describe(error), unfinished
+            )
+        try:
+            while self._running:
+                with contextlib.suppress(OSError, EvaluationError):
+                    self.await_some()
+        except KeyboardInterrupt:
+            self.cancel()
+            raise
+        with contextlib.suppress(OSError):
+            self._run.save()
+
+    def cancel(self) -> None:
+        for future in self._running:
+            future.cancel()
+        for sample in self._run.ledger.select("pending"):
+            cancel(self._run.folder_of(sample))
 
 
-def _record(study: Study, sample: Sample, outcome: Outcome) -> Stop | None:
-    names = study.ledger.signature(sample.function).outputs
-    values = outcome.values and [outcome.values[name] for name in names]
-    study.ledger.settle(sample, values or None, outcome.cause)
-    if outcome.fatal:
-        return study.failure(sample, "The true function cannot work as it is. At its first use")
-    study.ledger.retry(sample, study.settings.retries, study.settings.budget)
-    return None
+def _executor_failed(error: Exception) -> EvaluationError:
+    return EvaluationError(
+        f"The executor could not run an evaluation ({describe(error)}). Check that its workers are"
+        " alive and can import what the true function needs, then resume."
+    )
+
+
+def _record(ledger: Ledger, sample: Sample, outcome: Outcome) -> None:
+    names, values = ledger.signature(sample.function).outputs, outcome.values
+    ledger.settle(sample, [values[name] for name in names] if values else None, outcome.cause)
+    sample.fatal = outcome.fatal

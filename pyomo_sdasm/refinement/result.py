@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from pyomo_sdasm.errors import InputError
+from pyomo_sdasm.evaluation.outcome import describe
 from pyomo_sdasm.evaluation.writing import write_atomically, write_csv
 from pyomo_sdasm.modeling.problem import Signature
-from pyomo_sdasm.refinement.folder import FORMAT, Run, without_nan
+from pyomo_sdasm.refinement.folder import FORMAT, RECORD, Run, without_nan
 from pyomo_sdasm.surrogates import storage
 from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
 
@@ -23,6 +27,7 @@ if TYPE_CHECKING:
 FAILURES = ("infeasible", "solve_failed", "evaluation_failed")
 _NUMBERS = ("qoi", "error_estimate", "mesh_error")
 _TABLES = ("trajectory", "costates", "sensitivity")
+_SURROGATES = "surrogates.json"
 
 
 @dataclass(frozen=True)
@@ -112,8 +117,8 @@ class Result:
     def _live(self) -> Solved:
         if self._solved is None:
             raise InputError(
-                f"This result ({self.status}) holds no live solution. For a stored run, get one with"
-                " resume(problem, folder)."
+                f"This result ({self.status}) holds no live solution. For a stored run, get one"
+                " with resume(problem, folder)."
             )
         return self._solved
 
@@ -158,54 +163,60 @@ def ledger_fields(run: Run) -> dict[str, Any]:
 
 def store(result: Result, run: Run) -> None:
     """The summary goes last: while it is missing, the tables count as stale."""
+    lengths = {}
     for name in _TABLES:
-        table = getattr(result, name)
+        table, file = getattr(result, name), run.path / f"{name}.csv"
         if len(table.columns):
-            write_csv(run.path / f"{name}.csv", list(table.columns), table.itertuples(index=False))
+            write_csv(file, list(table.columns), table.itertuples(index=False))
+            lengths[name] = len(table)
         else:
-            (run.path / f"{name}.csv").unlink(missing_ok=True)
-    surrogates = [
-        storage.to_data(s) for s in result._surrogates() if isinstance(s, KernelSurrogate)
-    ]
-    write_atomically(
-        run.path / "surrogates.json",
-        json.dumps({"format": FORMAT, "surrogates": surrogates}).encode(),
-    )
-    run.summary = result.to_dict() | {"roles": dict(result.roles), "units": dict(result.units)}
+            file.unlink(missing_ok=True)
+    kept = [storage.to_data(s) for s in result._surrogates() if isinstance(s, KernelSurrogate)]
+    text = json.dumps({"format": FORMAT, "surrogates": kept})
+    write_atomically(run.path / _SURROGATES, text.encode())
+    labels = {"roles": dict(result.roles), "units": dict(result.units)}
+    run.summary = result.to_dict() | labels | {"rows": lengths}
     run.save()
 
 
 def stored(run: Run) -> Result:
+    """The result that `store` left in a folder."""
     summary, fields = run.summary, ledger_fields(run)
     if not summary:
-        return Result(
-            "unfinished", "The run is still going, or was cut short: resume it.", **fields
-        )
-    for name in _TABLES:
-        if (file := run.path / f"{name}.csv").is_file():
-            try:
-                fields[name] = pd.read_csv(file, float_precision="round_trip")
-            except ValueError as error:
-                raise InputError(
-                    f"{file} is damaged ({error}). Resume the run to write it again."
-                ) from error
+        message = "The run is still going, or was cut short: resume it."
+        return Result("unfinished", message, **fields)
+    with _rewritable(run.path / RECORD):
+        fields |= {n: math.nan if summary[n] is None else float(summary[n]) for n in _NUMBERS}
+        fields |= {name: str(summary[name]) for name in ("status", "message")}
+        fields |= {name: dict(summary[name]) for name in ("parameters", "roles", "units")}
+        fields["warnings"] = tuple(summary["warnings"])
+        lengths = {name: summary["rows"][name] for name in _TABLES if name in summary["rows"]}
+    fields |= {name: _table(run.path / f"{name}.csv", rows) for name, rows in lengths.items()}
+    return Result(**fields, _surrogates=functools.cache(lambda: _surrogates(run.path)))
 
-    def surrogates() -> list[KernelSurrogate]:
-        file = run.path / "surrogates.json"
-        try:
-            return [
-                storage.from_data(data)
-                for data in json.loads(file.read_text("utf-8"))["surrogates"]
-            ]
-        except InputError:
-            raise
-        except (OSError, KeyError, TypeError, ValueError) as error:
-            raise InputError(
-                f"{file} is damaged ({error}). Resume the run to write it again."
-            ) from error
 
-    fields |= {name: math.nan if summary[name] is None else summary[name] for name in _NUMBERS}
-    fields |= {
-        name: summary[name] for name in ("status", "message", "parameters", "roles", "units")
-    }
-    return Result(**fields, warnings=tuple(summary["warnings"]), _surrogates=surrogates)
+def _table(file: Path, rows: int) -> pd.DataFrame:
+    with _rewritable(file):
+        table = pd.read_csv(file, float_precision="round_trip", converters={"function": str})
+        if len(table) != rows:
+            raise ValueError(f"it has {len(table)} rows of {rows}")
+        return table
+
+
+def _surrogates(folder: Path) -> list[KernelSurrogate]:
+    with _rewritable(folder / _SURROGATES):
+        kept = json.loads((folder / _SURROGATES).read_bytes())["surrogates"]
+        return [storage.from_data(data) for data in kept]
+
+
+@contextlib.contextmanager
+def _rewritable(file: Path) -> Iterator[None]:
+    """Around the reading of anything that follows from the samples and the model."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (FileNotFoundError, LookupError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{file} is damaged ({describe(error)}). Resume the run to write it again."
+        ) from error

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from pyomo_sdasm.acquisition.search import latin_hypercube
-from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.modeling.problem import Signature
 from pyomo_sdasm.refinement.choice import Chooser, random_source
+from pyomo_sdasm.refinement.design import FEWEST_SAMPLES
 from pyomo_sdasm.refinement.folder import Run
 from pyomo_sdasm.refinement.ledger import Sample
 from pyomo_sdasm.refinement.stepping import State, Stepper
@@ -20,7 +17,7 @@ _FAILED_SOLVES = 5  # in a row, before more samples are no longer expected to he
 _HOPELESS_STEPS = 3
 
 # Our matrices are small: more threads only wait for each other, and make round-off vary.
-_BLAS = ThreadpoolController()
+one_thread = ThreadpoolController().wrap(limits=1, user_api="blas")
 
 
 @dataclass(frozen=True)
@@ -31,117 +28,83 @@ class Stop:
     message: str
 
 
+_CONVERGED = Stop("converged", "The error estimate meets the tolerance.")
+
+
 class Study:
     """Decides; it evaluates nothing. Every random choice follows from the seed and the ledger."""
 
-    def __init__(self, stepper: Stepper, run: Run, on_step: Callable[[Study], None] | None = None):
+    def __init__(self, stepper: Stepper, run: Run) -> None:
         self.stepper, self.run, self.ledger = stepper, run, run.ledger
         self.settings, self.method = stepper.settings, stepper.method
         self.state: State | None = None
-        self._on_step = on_step
-        self._exhausted = False
-        # Failures before this one are forgiven: whoever reopens a stopped run means to go on.
-        stopped = run.summary.get("status") == "evaluation_failed"
-        self._forgiven = max(s.order for s in self.ledger.samples) if stopped else 0
+        self._exhausted = False  # no point could add information
 
-    def _rng(self) -> np.random.Generator:
-        return random_source(self.settings.seed, self.ledger)
-
-    def request_design(self, at_least: int = 0) -> None:
-        """Latin hypercubes for the functions without samples, `at_least` so large in all."""
-        ledger, left = self.ledger, self.settings.budget - self.ledger.asked
-        spread_all = self.settings.strategy == "lh"
-        functions = [
-            f
-            for f in ledger.signatures
-            if spread_all or not ledger.select("ok", "pending", "failed", function=f)
-        ]
-        sizes = np.array([self.method.design_size(f) for f in functions], dtype=int)
-        fresh = sum(not ledger.select("ok", "pending", "failed", function=f) for f in functions)
-        if left < (needed := (self.settings.initial or 2) * fresh):
-            raise InputError(
-                f"A budget of {self.settings.budget} cannot pay for the initial design, which takes"
-                f" at least {needed} evaluations. Raise the budget."
-            )
-        wanted = (
-            left
-            if spread_all
-            else min(left, max(sizes.sum(), 0 if self.settings.initial else at_least))
-        )
-        shares = sizes.astype(float)
-        while functions and (excess := sizes.sum() - wanted):
-            sizes[np.argmax(sizes) if excess > 0 else np.argmin(sizes / shares)] -= np.sign(excess)
-        for function, size in zip(functions, sizes):
-            tries = self.method.design_tries if size <= 200 else 1
-            for point in (
-                latin_hypercube(size, len(function.inputs), self._rng(), tries) if size else ()
-            ):
-                ledger.request(function, function.domain.from_unit(point), "design")
-
-    def _short(self) -> list[Signature]:
-        """The functions whose initial design lacks points, through failures or a small table."""
-        count = {
-            f: len(self.ledger.select("ok", "pending", function=f)) for f in self.ledger.signatures
-        }
-        return [f for f in count if count[f] < self.method.design_size(f)]
-
-    @_BLAS.wrap(limits=1, user_api="blas")
+    @one_thread
     def advance(self) -> None:
-        """Take a step, if there are samples that the last one did not have and enough of them."""
-        ledger, known = self.ledger, len(self.ledger.select("ok"))
-        if self.state is not None and self.state.step.samples == known:
-            return
-        designing = any(s.origin == "design" for s in ledger.select("pending"))
-        if (
-            designing or (self._short() and ledger.asked < self.settings.budget)
-        ) and not ledger.steps:
-            return
-        if any(len(ledger.select("ok", function=f)) < 2 for f in ledger.signatures):
-            return
-        repeated = (
-            ledger.steps.pop() if ledger.steps and ledger.steps[-1].samples == known else None
-        )
-        function = self.stepper.transcription.translation.function
-        start = self.run.start(len(ledger.steps), (function.n_rows, function.n_variables))
-        try:
-            self.state = state = self.stepper.step(ledger, start)
-        except BaseException:
-            ledger.steps += [repeated] if repeated else []
-            raise
-        self.run.keep_starts(
-            state.step.step, start, state.answer.solution.point if state.answer.solved else start
-        )
-        same = repeated is not None and np.array_equal(repeated.qoi, state.step.qoi, equal_nan=True)
-        ledger.steps.append(repeated if repeated and same else state.step)
-        self._exhausted = False
-        if self._on_step is not None:
-            self._on_step(self)
+        """Take a step, if there are samples that the last one did not have, and enough of them.
 
-    @_BLAS.wrap(limits=1, user_api="blas")
+        A reopened run takes its last step again, from the same start, to recover its state.
+        """
+        ledger, known = self.ledger, len(self.ledger.select("ok"))
+        if (self.state and self.state.step.samples == known) or not self._can_step():
+            return
+        again = bool(ledger.steps) and ledger.steps[-1].samples == known
+        past = replace(ledger, steps=ledger.steps[:-1]) if again else ledger
+        function = self.stepper.transcription.translation.function
+        start = self.run.start(len(past.steps), (function.n_rows, function.n_variables))
+        self.state = self.stepper.step(past, start)
+        step, answer = self.state.step, self.state.answer
+        self.run.keep_starts(step.step, start, answer.solution.point if answer.solved else start)
+        if again:  # failures may have been counted since
+            step = replace(step, evaluations=ledger.steps[-1].evaluations)
+        ledger.steps, self._exhausted = [*past.steps, step], False
+
+    def _can_step(self) -> bool:
+        """The first step waits for the initial design, unless no more of it can come."""
+        ledger, pending = self.ledger, self.ledger.select("pending")
+        counts = {f: len(ledger.select("ok", function=f)) for f in ledger.signatures}
+        if min(counts.values()) < FEWEST_SAMPLES:
+            return False
+        if ledger.steps or not (pending or self._affordable()):
+            return True
+        complete = all(count >= self.method.design_size(f) for f, count in counts.items())
+        return complete and self.settings.strategy != "lh"
+
+    def _affordable(self) -> bool:
+        return self.ledger.asked < self.settings.budget
+
+    @one_thread
     def ask(self, outstanding: int) -> list[Sample]:
-        """The pending requests, with new ones added until there are `outstanding` or a reason not to."""
-        while (
-            len(self.ledger.select("pending")) < outstanding and self._may_ask() and self._propose()
-        ):
-            pass
-        return self.ledger.select("pending")
+        """The pending requests, retries first, with new ones up to `outstanding` while it may."""
+        for sample in self._due_retries():
+            if self._may_ask():
+                self.ledger.retry(sample)
+        while len(self.ledger.select("pending")) < outstanding and self._may_ask():
+            if not self._propose():
+                break
+        return sorted(self.ledger.select("pending"), key=lambda sample: sample.origin != "retry")
 
     def _may_ask(self) -> bool:
-        return self.ledger.asked < self.settings.budget and self._verdict() is None
+        return self._affordable() and self._verdict() is None
+
+    def _due_retries(self) -> list[Sample]:
+        """A fatal failure was not the point's fault, so a run that goes on returns to it."""
+        ledger = self.ledger
+        return [
+            sample
+            for function in ledger.signatures
+            for sample in ledger.standing_failures(function)
+            if sample.origin != "imported" and (sample.fatal or self._has_retries_left(sample))
+        ]
+
+    def _has_retries_left(self, sample: Sample) -> bool:
+        return self.ledger.retries_before(sample) < self.settings.retries
 
     def _propose(self) -> bool:
         ledger, state = self.ledger, self.state
         if state is None or not state.situations or self.settings.strategy == "lh":
-            short = self._short()
-            function = min(
-                short or ledger.signatures,
-                key=lambda f: len(ledger.points(f, "ok", "pending")) / len(f.inputs),
-            )
-            ledger.request(
-                function,
-                ledger.territory(function).emptiest(self._rng()),
-                "design" if short else "explore",
-            )
+            self._fill_a_gap()
             return True
         choice = Chooser(self.stepper, ledger, state).next()
         if choice is None:
@@ -150,63 +113,72 @@ class Study:
         ledger.request(choice.function, choice.point, choice.origin, choice.forecast)
         return True
 
-    @property
-    def failing(self) -> list[Sample]:
-        """The latest failures, if there are too many in a row. A point counts after its retries."""
-        failures = self.ledger.failing(self._forgiven)
-        enough = len(failures) >= self.settings.max_failures * (1 + self.settings.retries)
-        return failures if enough else []
+    def _fill_a_gap(self) -> None:
+        """With no solution to go by: the emptiest place of the function that is sampled least."""
+        ledger = self.ledger
+
+        def share_of_design(function: Signature) -> float:
+            taken = ledger.select("ok", "pending", function=function)
+            return len(taken) / self.method.design_size(function)
+
+        function = min(ledger.signatures, key=share_of_design)
+        point = ledger.territory(function).emptiest(random_source(self.settings.seed, ledger))
+        ledger.request(function, point, "design" if share_of_design(function) < 1 else "explore")
+
+    def breakdown(self) -> Stop | None:
+        """A reason to start no evaluation, not even one that is already requested."""
+        for function in self.ledger.signatures:
+            streak = self.ledger.streak(function)
+            if fatal := [sample for sample in streak if sample.fatal]:
+                return self._failure("The true function cannot work as it is", fatal[0])
+            points = sum(not self._has_retries_left(sample) for sample in streak)
+            if points >= self.settings.max_failures:
+                many = f"{len(streak)} evaluations in a row failed. The last"
+                return self._failure(many if streak[1:] else "An evaluation failed", streak[-1])
+        return None
+
+    def _failure(self, opening: str, sample: Sample) -> Stop:
+        point = ", ".join(f"{k}={v:.6g}" for k, v in self.ledger.inputs_of(sample).items())
+        return Stop("evaluation_failed", f"{opening}: {sample.function}({point}): {sample.cause}")
 
     def _verdict(self) -> Stop | None:
         """A reason to ask for nothing more, the budget aside."""
-        steps = self.ledger.steps
-        if failing := self.failing:
-            return self.failure(
-                failing[-1], f"{len(failing)} evaluations in a row failed. The last"
-            )
-        if self.state is None:
-            return None
-        if [step.solve for step in steps[-_FAILED_SOLVES:]] == ["failed"] * _FAILED_SOLVES:
-            return self._unsolved()
-        if [step.hopeless for step in steps[-_HOPELESS_STEPS:]] == [True] * _HOPELESS_STEPS:
-            return self._unsolved()
-        if Chooser(self.stepper, self.ledger, self.state).converged():
-            return Stop("converged", "The error estimate meets the tolerance.")
-        return None
+        steps, state, breakdown = self.ledger.steps, self.state, self.breakdown()
+        if breakdown or state is None:
+            return breakdown
+        failing = [step.solve for step in steps[-_FAILED_SOLVES:]] == ["failed"] * _FAILED_SOLVES
+        hopeless = [step.hopeless for step in steps[-_HOPELESS_STEPS:]] == [True] * _HOPELESS_STEPS
+        if failing or hopeless:
+            return unsolved(state.answer.violations, state.step.note)
+        return _CONVERGED if Chooser(self.stepper, self.ledger, state).converged() else None
 
-    def failure(self, sample: Sample, opening: str) -> Stop:
-        names = self.ledger.signature(sample.function).inputs
-        point = ", ".join(f"{name}={value:.6g}" for name, value in zip(names, sample.inputs))
-        return Stop("evaluation_failed", f"{opening}, {sample.function}({point}): {sample.cause}")
-
-    def _unsolved(self) -> Stop:
-        assert self.state is not None
-        return unsolved(self.state.answer.violations, self.state.step.note)
-
+    @one_thread
     def stop(self) -> Stop:
-        """Where the run stands."""
-        ledger, state = self.ledger, self.state
-        verdict, pending = self._verdict(), ledger.select("pending")
-        if verdict is not None and not (pending and verdict.status == "converged"):
+        """Where the run stands. While requests are out, their results may yet change that."""
+        state = self.state
+        if pending := self.ledger.select("pending"):
+            points = "1 point" if len(pending) == 1 else f"{len(pending)} points"
+            return Stop("waiting", f"{points} to evaluate: ask lists them, and tell takes results.")
+        if verdict := self._verdict():
             return verdict
-        if pending or not (self._exhausted or ledger.asked >= self.settings.budget):
-            return Stop(
-                "waiting", f"Evaluations outstanding: {len(pending)}. Use ask and tell to go on."
-            )
+        if self._affordable() and not self._exhausted:
+            return Stop("waiting", "Nothing is outstanding: ask for the next point.")
         if state is None:
-            failed = ledger.select("failed")
-            if failed:
-                return self.failure(failed[-1], "Too few evaluations succeeded. The last to fail")
-            raise InputError("Each function needs at least 2 samples. Raise the budget.")
+            return self._too_few_samples()
         if state.step.solve != "solved":
-            return self._unsolved()
+            return unsolved(state.answer.violations, state.step.note)
         if not self._exhausted:
-            return Stop(
-                "budget_spent", f"The budget of {self.settings.budget} evaluations is spent."
-            )
+            budget = self.settings.budget
+            return Stop("budget_spent", f"The budget of {budget} evaluations is spent.")
         if state.step.error_estimate <= self.settings.tolerance(state.step.qoi):
-            return Stop("converged", "The error estimate meets the tolerance.")
+            return _CONVERGED
         return Stop("no_information", "No further evaluation within reach would reduce the error.")
+
+    def _too_few_samples(self) -> Stop:
+        opening = f"The budget ended before each function had {FEWEST_SAMPLES} good samples"
+        if failed := self.ledger.select("failed"):
+            return self._failure(f"{opening}. The last failure", failed[-1])
+        return Stop("evaluation_failed", f"{opening}. Resume with a larger one.")
 
 
 def unsolved(violations: tuple[str, ...], status: str) -> Stop:
@@ -214,9 +186,11 @@ def unsolved(violations: tuple[str, ...], status: str) -> Stop:
         others = f" (also violated: {', '.join(violations[1:4])})" if violations[1:] else ""
         return Stop(
             "infeasible",
-            f"No trajectory was found that meets {violations[0]}{others}. Loosen it, or give a better first guess.",
+            f"No trajectory was found that meets {violations[0]}{others}. Loosen it, or give a"
+            " better first guess.",
         )
     return Stop(
         "solve_failed",
-        f"IPOPT did not converge ({status}). Give the variables better initial values or bounds, or change the mesh.",
+        f"IPOPT did not converge ({status}). Give the variables better initial values or bounds,"
+        " or change the mesh.",
     )

@@ -37,7 +37,7 @@ POOL_DRIVER = """
 """
 
 
-@pytest.mark.parametrize("workers", [0, 1])
+@pytest.mark.parametrize("workers", [None, 1])
 def test_one_worker_runs_in_the_calling_thread(workers):
     def interrupt():
         raise KeyboardInterrupt
@@ -112,7 +112,7 @@ def test_a_dask_worker_killed_in_mid_evaluation_costs_no_second_run(tmp_path, un
             scheduler_kwargs={"dashboard": False},
             local_directory=str(tmp_path),
         ) as cluster,
-        open_executor(0, cluster.scheduler_address) as (executor, workers),
+        open_executor(None, cluster.scheduler_address) as (executor, workers),
     ):
         assert workers == 2
         future = submit(executor, evaluate_and_sign, task)
@@ -132,11 +132,11 @@ def test_an_unreachable_scheduler_is_named(monkeypatch):
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
-        with pytest.raises(InputError, match=address), open_executor(0, address):
+        with pytest.raises(InputError, match=address), open_executor(None, address):
             pass
 
 
 def test_a_missing_dask_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(InputError, match=r"pyomo_sdasm\[dask\]"), open_executor(0, "unused"):
+    with pytest.raises(InputError, match=r"pyomo_sdasm\[dask\]"), open_executor(None, "unused"):
         pass
