@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def plot_qoi(result: Result, *, ax: Axes | None = None) -> Axes:
-    """The QoI after each step, in the band of its error estimate."""
+    """The QoI after each step, with its error estimate as a bar."""
     history = style.require(result.history, result, "steps")
     ax = style.blank(ax)
     count, qoi, estimate = history["evaluations"], history["qoi"], history["error_estimate"]
@@ -26,8 +26,9 @@ def plot_qoi(result: Result, *, ax: Axes | None = None) -> Axes:
     if qoi.nunique() > 1:  # the first estimates can dwarf every change in the answer
         margin = max(0.3 * (qoi.max() - qoi.min()), 1.5 * estimate.dropna().iloc[-1])
         ax.set_ylim(qoi.min() - margin, qoi.max() + margin)
-    band = {"color": BLUE, "alpha": 0.15, "linewidth": 0}
-    ax.fill_between(count, qoi - estimate, qoi + estimate, label="± error estimate", **band)
+    width = np.clip(100 / len(count), 1, 7)
+    ends = qoi - estimate, qoi + estimate
+    ax.vlines(count, *ends, color=BLUE, alpha=0.2, linewidth=width, label="± error estimate")
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.set_ylabel(style.label("QoI", result.units.get("qoi")))
     return _by_step(ax, history)
@@ -56,7 +57,7 @@ def plot_convergence(result: Result, exact: float | None = None, *, ax: Axes | N
 
 
 def _mark_mesh_error(ax: Axes, error: float) -> None:
-    if error > 0.01 * ax.get_ylim()[0]:  # far below the curves, it would only squeeze them
+    if error > 0.1 * ax.get_ylim()[0]:  # far below the curves, it would only squeeze them
         ax.axhline(error, color=INK, linestyle=(0, (4, 3)), linewidth=0.9, label="mesh error")
 
 

@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.problem import Signature
 from pyomo_sdasm.refinement.result import Result
 from pyomo_sdasm.report import style
 from pyomo_sdasm.report.convergence import plot_convergence, plot_qoi
-from pyomo_sdasm.report.samples import draw_samples, path_of, plot_samples
+from pyomo_sdasm.report.samples import draw_samples, path_of, plot_close_up, plot_samples
 from pyomo_sdasm.report.trajectories import (
     plot_costates,
     plot_remaining_error,
@@ -33,15 +34,13 @@ SETTINGS: Any = {
     "svg.hashsalt": "sdasm",
 }
 
-_INCHES = {"third": (3.7, 2.3), "half": (5.5, 3.3), "wide": (7.4, 4.2)}
-_MOST_PANELS = 18
+_INCHES = {"third": (3.7, 2.3), "half": (5.5, 3.3)}
+_MOST_PANELS = 24
 _MOST_INPUTS = 6
-_ROLES = {
-    "Controls": ("control",),
-    "States": ("state",),
-    "Outputs of the component functions": ("output",),
-    "Other variables and expressions": ("input", "algebraic", "expression"),
-}
+_CLOSE = 0.6  # a trajectory that covers less of an input's domain gets a close-up
+_MAIN_ROLES = ("control", "state", "output")
+# Small panels are many: fixed margins line them up, and take half the time of a layout engine.
+_MARGINS = {"left": 0.22, "right": 0.96, "bottom": 0.2, "top": 0.91}
 
 
 @dataclass(frozen=True)
@@ -65,24 +64,24 @@ def convergence(result: Result) -> Iterator[Group]:
 
 
 def trajectories(result: Result) -> Iterator[Group]:
-    for title, roles in _ROLES.items():
-        names = [name for name in result.trajectory if result.roles.get(name) in roles]
-        if names:
-            yield _by_family(title, plot_trajectory, result, names, "expression" in roles)
-    if names := list(result.costates.columns[1:]):
-        yield _by_family("Costates", plot_costates, result, names, True)
+    names = list(result.trajectory.columns[1:])
+    main = [name for role in _MAIN_ROLES for name in names if result.roles.get(name) == role]
+    if main:
+        yield _by_family("", plot_trajectory, result, main)
+    if others := [name for name in names if name not in main]:
+        yield _by_family("Other variables and expressions", plot_trajectory, result, others)
+    if costates := list(result.costates.columns[1:]):
+        yield _by_family("Costates", plot_costates, result, costates)
 
 
-def _by_family(
-    title: str, plot: Callable[..., Any], result: Result, names: Sequence[str], folded: bool
-) -> Group:
+def _by_family(title: str, plot: Callable[..., Any], result: Result, names: Sequence[str]) -> Group:
     """The members of an indexed variable share a panel."""
     families: dict[tuple[str, Any], list[str]] = {}
     for name in names:
         stem = "".join(part.rpartition("]")[2] for part in name.split("["))
         families.setdefault((stem, result.units.get(name)), []).append(name)
     panels = [_panel("third", plot, result, *f) for f in list(families.values())[:_MOST_PANELS]]
-    return Group(title, panels, _left_out(len(families)), folded)
+    return Group(title, panels, _left_out(len(families)), folded=bool(title))
 
 
 def samples(result: Result) -> Iterator[Group]:
@@ -92,21 +91,23 @@ def samples(result: Result) -> Iterator[Group]:
             outputs, note = signature.outputs[:_MOST_PANELS], _left_out(len(signature.outputs))
             panels = [_panel("half", plot_samples, result, *inputs, y, name) for y in outputs]
         elif len(inputs) == 2:
-            panels = [_panel("wide", plot_samples, result, *inputs, name)]
+            panels = [_panel("half", plot_samples, result, *inputs, name)]
+            if _swept(result, signature).min() < _CLOSE:
+                panels.append(_panel("half", plot_close_up, result, *inputs, name))
         else:
-            panels = [_pairs(result, signature, _liveliest(result, signature))]
+            liveliest = np.argsort(-_swept(result, signature), kind="stable")[:_MOST_INPUTS]
+            panels = [_pairs(result, signature, [inputs[index] for index in sorted(liveliest)])]
             if len(inputs) > _MOST_INPUTS:
-                note = f"These are {_MOST_INPUTS} of the {len(inputs)} inputs."
+                note = f"Of the {len(inputs)} inputs, these {_MOST_INPUTS} vary the most."
         yield Group(_heading(signature), panels, note)
 
 
-def _liveliest(result: Result, signature: Signature) -> list[str]:
-    """The inputs that sweep the most of their domains, in their declared order."""
+def _swept(result: Result, signature: Signature) -> Array:
+    """The share of each input's domain that the trajectory covers, or 1 where there is none."""
     path, names = path_of(result, signature), list(signature.inputs)
     if path.empty:
-        return names[:_MOST_INPUTS]
-    swept = np.ptp(path[names].to_numpy(), axis=0) / signature.domain.width
-    return [names[index] for index in sorted(np.argsort(-swept)[:_MOST_INPUTS])]
+        return np.ones(len(names))
+    return np.ptp(path[names].to_numpy(), axis=0) / signature.domain.width
 
 
 def _pairs(result: Result, signature: Signature, names: Sequence[str]) -> Panel:
@@ -120,8 +121,7 @@ def _pairs(result: Result, signature: Signature, names: Sequence[str]) -> Panel:
         else:
             draw_samples(style.blank(ax), result, signature, names[column], names[row + 1])
             ax.label_outer()
-    entries = grid[0, 0].get_legend_handles_labels()
-    figure.legend(*entries, loc="upper right", frameon=False)
+    grid[0, 0].legend(loc="upper left", bbox_to_anchor=(1.1, 1), frameon=False).set_in_layout(False)
     width = "wide" if count == 2 else "whole"
     return Panel(_data_url(figure), f"Samples of {signature.name}, by pairs of inputs", width)
 
@@ -135,7 +135,7 @@ def weights(result: Result) -> Iterator[Group]:
 
 def remaining_error(result: Result) -> Iterator[Group]:
     if len(result.sensitivity) and len(result.samples):
-        yield Group("", [_panel("wide", plot_remaining_error, result)])
+        yield Group("", [_panel("half", plot_remaining_error, result)])
 
 
 def _heading(signature: Signature) -> str:
@@ -149,17 +149,19 @@ def _left_out(count: int) -> str:
 
 
 def _panel(width: str, plot: Callable[..., Any], *arguments: Any) -> Panel:
-    figure = Figure(_INCHES[width], layout="constrained")
-    ax = plot(*arguments, ax=figure.subplots())
-    description = f"{ax.get_ylabel()} against {ax.get_xlabel()}".replace(r"\$", "$")
-    # A label longer than its axis would be cut off.
-    ax.set_ylabel(_wrapped(ax.get_ylabel(), int(11.5 * figure.get_figheight())))
-    return Panel(_data_url(figure), description, width)
+    figure = Figure(_INCHES[width], layout="constrained" if width == "half" else None)
+    ax = plot(*arguments, ax=figure.subplots(gridspec_kw=None if width == "half" else _MARGINS))
+    x, y = (text.replace(r"\$", "$") for text in (ax.get_xlabel(), ax.get_ylabel()))
+    ax.set_ylabel(_wrapped(y, int(13.5 * figure.get_figheight())))
+    return Panel(_data_url(figure), f"{y} against {x}", width)
 
 
 def _wrapped(text: str, width: int) -> str:
-    text = text.replace(r"\$", "$")
-    return style.literal(textwrap.fill(text, width))
+    """A label longer than its axis would be cut off. Break it before the unit first."""
+    if len(text) > width:
+        parts = text.replace(" [", "\n[", 1).splitlines()
+        text = "\n".join(textwrap.fill(part, width) for part in parts)
+    return style.literal(text)
 
 
 def _data_url(figure: Figure) -> str:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.problem import Signature
 from pyomo_sdasm.refinement.result import Result
 from pyomo_sdasm.report import style
@@ -45,22 +48,36 @@ def plot_samples(
     y = style.one_of(y or next(name for name in names if name != x), names, "input or output")
     ax = style.blank(ax)
     draw_samples(ax, result, signature, x, y)
-    samples = samples_of(result, signature)
-    _number(ax, samples[samples["origin"].isin(["refinement", "exploration"])], x, y)
-    style.legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, columnspacing=1.0)
+    _number(ax, samples_of(result, signature), x, y)
+    spacing = {"columnspacing": 1.0, "handlelength": 1.3, "handletextpad": 0.4, "borderpad": 0}
+    style.legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=5, **spacing)
+    return ax
+
+
+def plot_close_up(result: Result, x: str, y: str, function: str, *, ax: Axes) -> Axes:
+    """The surroundings of the trajectory, where samples crowd."""
+    signature = signature_with(result, [x, y], function)
+    draw_samples(style.blank(ax), result, signature, x, y)
+    path = path_of(result, signature)
+    for name, limit in ((x, ax.set_xlim), (y, ax.set_ylim)):
+        low, high = path[name].min(), path[name].max()
+        margin = 0.15 * (high - low) + 0.01 * np.ptp(limit())
+        limit(low - margin, high + margin)
+    _number(ax, samples_of(result, signature), x, y)
+    ax.set_title("close to the trajectory", loc="left", size="small")
     return ax
 
 
 def draw_samples(ax: Axes, result: Result, signature: Signature, x: str, y: str) -> None:
-    """The axes of an input span its domain, and whatever lies beyond."""
+    """With the edge of the domain dotted."""
     path = path_of(result, signature)
-    if len(path):
+    if len(path) and signature.inputs == (x,) and y != x:
+        visited = _curve(result, signature, y, path[x].min(), path[x].max())
+        ax.plot(*visited, color=GREY, lw=6, alpha=0.4, solid_capstyle="butt", label="trajectory")
+        whole = _curve(result, signature, y, *signature.lower, *signature.upper)
+        ax.plot(*whole, color=INK, linewidth=0.9, label="surrogate")
+    elif len(path):
         ax.plot(path[x], path[y], color=GREY, linewidth=2, alpha=0.7, label="trajectory")
-    if signature.inputs == (x,) and y != x and len(path):
-        grid = pd.DataFrame({x: np.linspace(*signature.lower, *signature.upper, 200)})
-        curve = result.predict(grid, signature.name)[y]
-        ax.lines[-1].set(linewidth=6, alpha=0.4)
-        ax.plot(grid[x], curve, color=INK, linewidth=0.9, label="surrogate")
     samples = samples_of(result, signature)
     for kind, look in KINDS.items():
         points = samples[samples["origin"] == kind]
@@ -70,10 +87,13 @@ def draw_samples(ax: Axes, result: Result, signature: Signature, x: str, y: str)
         elif len(points):
             ax.plot(points[x], points[y], linestyle="", label=kind, **look)
     domain = dict(zip(signature.inputs, zip(signature.lower, signature.upper)))
-    for name, along in ((x, 0), (y, 1)):
-        if name in domain:
-            ax.update_datalim([(end, end) for end in domain[name]], along == 0, along == 1)
-    ax.autoscale_view()
+    dotted: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": ":", "zorder": 1}
+    if x in domain and y in domain:
+        ax.plot(np.take(domain[x], [0, 1, 1, 0, 0]), np.take(domain[y], [0, 0, 1, 1, 0]), **dotted)
+    else:
+        for name, line in ((x, ax.axvline), (y, ax.axhline)):
+            for end in domain.get(name, ()):
+                line(end, **dotted)
     ax.ticklabel_format(scilimits=(-3, 5), useOffset=False)
     ax.set_xlabel(style.label(x, result.units.get(x)))
     ax.set_ylabel(style.label(y, result.units.get(y)))
@@ -96,13 +116,20 @@ def path_of(result: Result, signature: Signature) -> pd.DataFrame:
     return inputs.join(result.predict(inputs, signature.name))
 
 
-def _number(ax: Axes, points: pd.DataFrame, x: str, y: str) -> None:
-    """Earlier points first; one that would crowd them goes without."""
+def _curve(result: Result, signature: Signature, output: str, *ends: float) -> tuple[Array, Array]:
+    grid = np.linspace(min(ends), max(ends), 200)
+    values = result.predict(pd.DataFrame(grid, columns=signature.inputs), signature.name)
+    return grid, values[output].to_numpy()
+
+
+def _number(ax: Axes, samples: pd.DataFrame, x: str, y: str) -> None:
+    """The chosen points, earlier ones first. One that would crowd them goes without."""
+    points = samples[samples["origin"].isin(["refinement", "exploration"])]
     spans = np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
-    taken: list[np.ndarray] = []
+    taken: list[Array] = []
     for index, place in zip(points.index, points[[x, y]].to_numpy()[:_MOST_NUMBERED]):
         if all(np.abs((place - other) / spans).max() > _APART for other in taken):
             taken.append(place)
             ax.annotate(
-                str(index + 1), place, (4, 4), textcoords="offset points", size="x-small", color=INK
+                str(index + 1), place, (-3, 4), textcoords="offset points", ha="right", size="small"
             )

@@ -58,13 +58,8 @@ def label(name: str, unit: str | None) -> str:
 
 
 def ratio(above: str | None, *below: str | None) -> str:
-    """A quotient of units, of which those that are missing count as 1."""
-    divisors = [f"({unit})" if "/" in unit else unit for unit in below if unit]
-    if not divisors:
-        return above or ""
-    divisor = " ".join(divisors)
-    dividend = f"({above})" if above and "/" in above else above or "1"
-    return f"{dividend}/({divisor})" if " " in divisor else f"{dividend}/{divisor}"
+    """A quotient of units, in words since each may have a slash. Missing ones are left out."""
+    return " per ".join([above or "", *filter(None, below)]).strip()
 
 
 def legend(ax: Axes, **options: Any) -> None:

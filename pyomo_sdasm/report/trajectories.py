@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from pyomo_sdasm.modeling.problem import Signature
@@ -32,7 +33,7 @@ def plot_costates(result: Result, *names: str, ax: Axes | None = None) -> Axes:
     """Their unit is the objective's over the state's, and a result does not record the former."""
     ax = _against_time(result, result.costates, names, ax)
     unit = result.units.get(names[0])
-    ax.set_ylabel(style.label(f"costate of {family(names)}", unit and f"per {unit}"))
+    ax.set_ylabel(style.label(f"costate of {family(names)}", style.ratio(None, unit)))
     return ax
 
 
@@ -45,8 +46,6 @@ def family(names: Sequence[str]) -> str:
 def _against_time(
     result: Result, table: pd.DataFrame, names: Sequence[str], ax: Axes | None
 ) -> Axes:
-    from matplotlib import colormaps
-
     ax, time = style.blank(ax), table.iloc[:, 0]
     many = len(names) > len(COLOURS)
     colours = colormaps["viridis"](np.linspace(0, 0.9, len(names))) if many else COLOURS
@@ -73,7 +72,7 @@ def _time_along(ax: Axes, result: Result) -> Axes:
     time = result.trajectory.iloc[:, 0]
     ax.set_xlabel(style.label(time.name, result.units.get(time.name)))
     ax.set_xlim(time.min(), time.max())
-    ax.ticklabel_format(axis="y", scilimits=(-3, 5), useOffset=False)
+    ax.ticklabel_format(axis="y", scilimits=(-3, 5))
     return ax
 
 
@@ -107,7 +106,7 @@ def plot_remaining_error(result: Result, *, ax: Axes | None = None) -> Axes:
             bound = error.norm * np.sqrt(np.maximum(error.variance(points), 0))
             name = f"{signature.name}: {output}" if len(result._signatures) > 1 else output
             terms = pd.Series(rows[output].abs().to_numpy() * bound, index=rows.iloc[:, 0])
-            parts[name] = terms.cumsum()
+            parts[name] = terms.cumsum() - terms / 2  # a point's term lies on both its sides
     table = pd.DataFrame(parts)
     table = 100 * table / (table.iloc[-1].sum() or 1.0)
     table = table[table.iloc[-1].sort_values(ascending=False, kind="stable").index]
