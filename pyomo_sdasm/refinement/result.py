@@ -197,10 +197,12 @@ def stored(run: Run) -> Result:
 
 def _table(file: Path, rows: int) -> pd.DataFrame:
     with _rewritable(file):
-        table = pd.read_csv(file, float_precision="round_trip", converters={"function": str})
+        # As text first, since the parser of pandas 2 does not keep every digit.
+        table = pd.read_csv(file, dtype=str, keep_default_na=False, na_values=[""])
         if len(table) != rows:
             raise ValueError(f"it has {len(table)} rows of {rows}")
-        return table
+        text = ["function"] if file.stem == "sensitivity" else []
+        return table.astype({name: float for name in table if name not in text})
 
 
 def _surrogates(folder: Path) -> list[KernelSurrogate]:

@@ -1,0 +1,42 @@
+import os
+import re
+import sys
+
+import pytest
+
+from pyomo_sdasm.cli.display import StepTable
+from pyomo_sdasm.evaluation.executors import Inline
+from pyomo_sdasm.refinement.driver import drive
+from pyomo_sdasm.refinement.session import new_study
+from tests.toys import QUICK, problem
+
+
+def watched(out):
+    with new_study(problem(), out, {"budget": 5, **QUICK}, 1) as study, StepTable("Run") as table:
+        return drive(study, Inline(), 1, table)
+
+
+@pytest.mark.parametrize(("columns", "cut"), [(50, True), (120, False)])
+def test_a_terminal_shows_what_is_running_and_no_row_wraps(
+    tmp_path, monkeypatch, capsys, columns, cut
+):
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("NO_COLOR", "1")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(sys.stderr, "fileno", lambda: 2)
+    monkeypatch.setattr(os, "get_terminal_size", lambda _: os.terminal_size((columns, 24)))
+    watched(tmp_path)
+    written = re.sub(r"\x1b\[K", "", capsys.readouterr().err)
+    screen = [line.rpartition("\r")[2] for line in written.split("\n")]
+    assert written.count("evaluating x=") == 5
+    assert not any("evaluating" in line for line in screen)
+    assert max(map(len, screen)) < columns
+    assert screen[-2].endswith("...") == cut
+
+
+def test_a_run_outlives_the_reader_of_its_progress(tmp_path, monkeypatch):
+    def closed(*_, **__):
+        raise BrokenPipeError
+
+    monkeypatch.setattr("click.echo", closed)
+    assert watched(tmp_path).status == "budget_spent"
