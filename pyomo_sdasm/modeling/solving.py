@@ -31,22 +31,21 @@ _COMMON: dict[str, Any] = {
     "acceptable_compl_inf_tol": 1e-7,
     "bound_relax_factor": 1e-10,
     "nlp_scaling_method": "none",
-    # The program comes scaled, and minimum degree orders a banded matrix well. This halves MUMPS.
+    # Minimum degree orders a banded matrix well, and needs no permutation beforehand.
     "mumps_permuting_scaling": 0,
-    "mumps_scaling": 0,
     "mumps_pivot_order": 0,
 }
-_COLD = _COMMON | {"max_iter": 120, "mu_strategy": "adaptive"}
-_WARM = _COMMON | {
+# A poor surrogate often makes the problem infeasible, and the sooner that shows the better.
+_COLD = _COMMON | {"max_iter": 120, "mu_strategy": "adaptive", "expect_infeasible_problem": "yes"}
+_WARM = _COLD | {
     "max_iter": 60,
-    "mu_init": 1e-5,
     "warm_start_bound_push": 1e-6,
     "warm_start_slack_bound_push": 1e-6,
     "warm_start_mult_bound_push": 1e-6,
 }
 _NEARBY = _COLD | {"max_iter": 100, "bound_push": 1e-4, "bound_frac": 1e-4}
 _CAREFUL = _COMMON | {"max_iter": 200, "mu_init": 0.1}
-_PATIENT = _COMMON | {"max_iter": 1000, "mumps_permuting_scaling": 7, "mumps_scaling": 77}
+_PATIENT = _COMMON | {"max_iter": 1000, "mumps_permuting_scaling": 7}
 _SQUARE = _COMMON | {"tol": 1e-11, "max_iter": 25}
 TRACKING = _COMMON | {"max_iter": 200}
 

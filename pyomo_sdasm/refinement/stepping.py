@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -141,15 +142,12 @@ class Stepper:
 
 
 def _surprise(steps: Sequence[Step]) -> float:
-    """How far the bounds of the latest steps fell short of what the next evaluations changed.
+    """The factor by which recent bounds fell short of twice the change that followed them.
 
-    A bound should be about three times the change that follows it. Older misses count for less.
+    A miss is halved with each step since.
     """
-    ratios = [
-        3
-        * after.change
-        / max(before.bound, 10 * _SOLVER_ACCURACY * abs(after.qoi), 1e-300)
-        * 0.5**age
-        for age, (after, before) in enumerate(zip(steps[:-5:-1], steps[-2::-1]))
-    ]
-    return float(np.clip(np.nanmax([1.0, *ratios]), 1.0, 100.0))
+    factor, floor = 1.0, 10 * _SOLVER_ACCURACY * abs(steps[-1].qoi) or 1e-300
+    for before, after in itertools.pairwise(steps[-5:]):
+        miss = 2 * after.change / max(before.bound, floor)
+        factor = float(np.fmax(factor / 2, miss))
+    return min(max(factor, 1.0), 100.0)

@@ -67,19 +67,20 @@ def _learn(
     trend = Trend(domain, tuple(np.array([_CONSTANT, _LINEAR, best.curvature]) / sigma))
     conditioned = Conditioned(radial, trend, points, (best.noise / sigma) ** 2)
     spread = sigma * data.scale
-    norm = spread * _margin(best.freedom, len(points))
+    norm = spread * _margin(best.freedom)
     return Interpolant(
         conditioned, data.values[:, None], data.offset, data.sign, (norm,), (spread,)
     )
 
 
-def _margin(freedom: float, samples: int) -> float:
+def _margin(freedom: float) -> float:
     """The norm in units of sigma.
 
-    An error of up to three typical ones is expected. The rest covers what `freedom` samples beyond
-    the trend's needs cannot tell about sigma and the lengths.
+    Sampling where the fit expects most makes it overconfident, above all while few samples are
+    left over from the trend (`freedom`) to tell sigma and the lengths. The numbers are the least
+    that cover 95% of the steps on the benchmark's development problems.
     """
-    return 3.0 + 6.0 / (1.0 + freedom)
+    return 4.0 + 6.0 / (1.0 + freedom / 6.0)
 
 
 @dataclass(frozen=True)
