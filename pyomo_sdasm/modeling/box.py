@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
-from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.base.var import VarData
 from scipy import sparse
 
 from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.problem import Signature
-from pyomo_sdasm.modeling.series import unit_of
+from pyomo_sdasm.modeling.series import along, unit_of
 from pyomo_sdasm.nlp.expressions import Reader
 from pyomo_sdasm.nlp.greybox import SeparableModel
 from pyomo_sdasm.surrogates.protocol import Jet, Smooth
@@ -36,6 +37,11 @@ class PointwiseModel(SeparableModel):
         self._lower = np.tril_indices(d)
         rows, columns = ((np.arange(n)[:, None] * d + part).ravel() for part in self._lower)
         self._hessian = sparse.coo_matrix((np.zeros(len(rows)), (rows, columns)))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> PointwiseModel:
+        """A clone of the Pyomo model shares the function, which may hold anything."""
+        n, m, d = self._shape
+        return PointwiseModel(n, d, m, self.function)
 
     def n_inputs(self) -> int:
         return self._points.size
@@ -90,10 +96,10 @@ class Attachment:
 
     signature: Signature
     model: PointwiseModel
-    block: Any
+    block: Any  # holds the grey `box`, the `argument`s made for it and the `link`s that set them
     inputs: list[list[Any]]  # [point][input]: variables
     outputs: list[list[Any]]
-    links: list[tuple[Any, Any]]  # (equation, the input variable that it defines linearly)
+    linear_links: list[tuple[Any, Any]]  # (link, its argument), which can be substituted away
     units: dict[str, str]
 
 
@@ -111,63 +117,47 @@ def attach(
     route takes nothing else as an input.
     """
     where = f"of component function '{signature.name}'"
-    results = {
-        name: along(given, time, f"Output '{name}' {where}") for name, given in outputs.items()
-    }
-    for name, members in results.items():
-        if (
-            not all(getattr(v, "is_variable_type", bool)() for v in members)
-            or members[0] is members[-1]
-        ):
-            raise ModelError(f"Output '{name}' {where} must be a Var indexed by time.")
-        if any(variable.fixed for variable in members):
-            raise ModelError(
-                f"Output '{name}' {where} is fixed, so the model already determines it. Unfix it."
-            )
-    arguments = {
-        name: along(given, time, f"Input '{name}' {where}") for name, given in inputs.items()
-    }
+    results = {name: _output(v, time, f"Output '{name}' {where}") for name, v in outputs.items()}
+    arguments = {name: along(v, time, f"Input '{name}' {where}") for name, v in inputs.items()}
     units = {name: unit_of(members[-1]) for name, members in (arguments | results).items()}
 
-    names = list(arguments)
-    block.argument = pyo.Var(names, time, dense=False)
-    block.link = pyo.Constraint(names, time)
-    links, seen = [], set()
+    block.argument = pyo.Var(list(arguments), time, dense=False)
+    block.link = pyo.Constraint(list(arguments), time)
+    linear_links, taken = [], set()
     for name, members in arguments.items():
+        own = _is_series_of_variables(members)
         for k, (t, member) in enumerate(zip(time, members)):
             row = reader.read(member, f"input '{name}' {where}")
-            own = getattr(member, "is_variable_type", bool)() and members[0] is not members[-1]
-            if own and not member.fixed and id(member) not in seen:
-                seen.add(id(member))
+            if own and not member.fixed and id(member) not in taken:
+                taken.add(id(member))
                 continue
             members[k] = variable = block.argument[name, t]
             block.link[name, t] = variable - member == 0
             if not row.terms and len(row.linear) <= 1:
-                links.append((block.link[name, t], variable))
+                linear_links.append((block.link[name, t], variable))
+    _refuse_output_as_input(results, taken, where)
 
     model = PointwiseModel(len(time), len(arguments), len(results))
-    by_point = [[list(point) for point in zip(*side.values())] for side in (arguments, results)]
+    ins, outs = ([list(point) for point in zip(*side.values())] for side in (arguments, results))
     block.box = ExternalGreyBoxBlock()
-    block.box.set_external_model(
-        model, *([v for point in side for v in point] for side in by_point)
-    )
-    return Attachment(signature, model, block.box, by_point[0], by_point[1], links, units)
+    block.box.set_external_model(model, list(chain(*ins)), list(chain(*outs)))
+    return Attachment(signature, model, block, ins, outs, linear_links, units)
 
 
-def along(given: Any, time: Any, what: str) -> list[Any]:
-    """Something that the user named, at each time point."""
-    if given is time:
-        return list(time)
-    if isinstance(given, IndexedComponent_slice):
-        given = pyo.Reference(given)
-    if not hasattr(given, "is_indexed"):
-        raise ModelError(f"{what} must be a component of the model, not {given!r}.")
-    if not given.is_indexed():
-        return [given] * len(time)
-    try:
-        return [given[t] for t in time]
-    except (KeyError, IndexError):
-        raise ModelError(
-            f"{what} must have one value at each time, and '{given.name}' does not. To pick one index"
-            " of several, pass a slice such as m.x[:, 'a']."
-        ) from None
+def _is_series_of_variables(members: list[Any]) -> bool:
+    return members[0] is not members[-1] and all(isinstance(v, VarData) for v in members)
+
+
+def _output(given: Any, time: Any, what: str) -> list[Any]:
+    members = along(given, time, what)
+    if not _is_series_of_variables(members):
+        raise ModelError(f"{what} must be a Var indexed by time.")
+    if any(variable.fixed for variable in members):
+        raise ModelError(f"{what} is fixed, so the model already determines it. Unfix it.")
+    return members
+
+
+def _refuse_output_as_input(results: dict[str, list[Any]], inputs: set[int], where: str) -> None:
+    for name, members in results.items():
+        if id(members[-1]) in inputs:
+            raise ModelError(f"Output '{name}' {where} is one of its inputs. Give it its own Var.")

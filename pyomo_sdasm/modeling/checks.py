@@ -1,146 +1,163 @@
-"""Faults and suspicions that a model's structure shows, before any true evaluation."""
+"""Faults that a model's structure shows, before any true evaluation."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from pyomo_sdasm.arrays import Indices
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.box import Attachment
-from pyomo_sdasm.modeling.matching import influenced, match, unmatched
+from pyomo_sdasm.modeling.matching import match, surplus, unmatched
 from pyomo_sdasm.modeling.structure import Role, Structure
+from pyomo_sdasm.modeling.wording import quoted
 
 
-def _listed(names: Sequence[str]) -> str:
-    names = list(dict.fromkeys(names))
-    more = f" and {len(names) - 5} more" if len(names) > 5 else ""
-    return ", ".join(f"'{name}'" for name in names[:5]) + more
+@dataclass(frozen=True)
+class Law:
+    """An equation that may be the very law that a component function replaces.
+
+    It may also be meant to hold beside the function, as a pump's operating line does.
+    """
+
+    function: str
+    output: str
+    constraint: str
+    explicit: bool  # written as `output == ...`
+    of_inputs: bool  # some of the function's inputs are in it, and nothing else that varies
+    surplus: bool  # it is one too many, together with the function
+
+    def error(self, advice: str = "") -> ModelError:
+        return ModelError(
+            f"Output '{self.output}' of component function '{self.function}' is already determined"
+            f" by constraint '{self.constraint}'. Remove or deactivate that constraint: the"
+            f" surrogate takes its place.{advice}"
+        )
 
 
-def _surplus(structure: Structure, rows: Indices, columns: Indices) -> Indices:
-    """The rows among which there are more equations than variables to determine."""
-    transposed = structure.incidence[rows][:, columns].T.tocsr()
-    matched = match(transposed)
-    return rows[influenced(transposed, matched, unmatched(matched, len(rows)))]
+def find_laws(structure: Structure, attachments: Sequence[Attachment]) -> list[Law]:
+    """The likeliest first."""
+    laws = [law for attachment in attachments for law in _laws(structure, attachment)]
+    return sorted(laws, key=lambda law: (not law.explicit, not law.of_inputs))
 
 
-def check_outputs(structure: Structure, attachments: Sequence[Attachment]) -> list[str]:
-    """Refuse an output that the model determines already. Returns notes on unused ones."""
-    translation, incidence, notes = structure.translation, structure.incidence, []
-    k = len(structure.mesh.keys) // 2
+def _laws(structure: Structure, attachment: Attachment) -> Iterator[Law]:
+    translation, k, role = structure.translation, structure.mesh.middle, structure.role
     rows, columns = structure.equations_at(k)
-    surplus = _surplus(structure, rows, columns)
-    # A state is determined by its past, so an equation that could only set a state is surplus too.
-    changing = np.isin(structure.role, (Role.ALGEBRAIC, Role.CONTROL, Role.OUTPUT, Role.DERIVATIVE))
-    written = rows[[bool(structure.row_names[row]) for row in rows]] if len(rows) else rows
-    for attachment in attachments:
-        signature = attachment.signature
-        inputs = {translation.column(variable) for variable in attachment.inputs[k]}
-        links = {
-            row
-            for row in written
-            if translation.owners[row].parent_block() is attachment.block.parent_block()
-        }
-        linked = {j for row in links for j in incidence[row].indices}
-        own = {j for j in inputs if any(j in incidence[row].indices for row in links)}
-        arguments = (inputs | linked) - own
-        for name, variable in zip(signature.outputs, attachment.outputs[k]):
-            column = translation.column(variable)
-            readers = incidence[:, column].nonzero()[0]
-            for row in np.intersect1d(readers, written):
-                others = set(incidence[row].indices) - {column}
-                restates = others <= arguments and {j for j in arguments if changing[j]} <= others
-                if row not in links and (
-                    restates or (row in surplus and not changing[list(others)].any())
-                ):
-                    _refuse_determined(name, signature.name, structure.name(row))
-            if len(culprits := np.intersect1d(np.intersect1d(readers, written), surplus)):
-                row = min(culprits, key=lambda row: incidence[row].nnz)
-                if translation.owners[row].expr.args[0] is variable:
-                    _refuse_determined(name, signature.name, structure.name(row))
-            everywhere = structure.columns[structure.series_of[column]]
-            if incidence[:, everywhere].nnz == len(everywhere):
-                notes.append(f"Output '{name}' of '{signature.name}' is not used in the model.")
-    return notes
+    too_many = rows[surplus(structure.incidence[rows][:, columns])]
+    ours = {translation.row(link) for link in attachment.block.link.values()}
+    written = [row for row in rows if structure.row_names[row] and row not in ours]
+    inputs = {translation.column(variable) for variable in attachment.inputs[k]}
+    inputs.update(*(structure.columns_of(row) for row in ours.intersection(rows)))
+
+    for name, variable in zip(attachment.signature.outputs, attachment.outputs[k]):
+        column = translation.column(variable)
+        for row in np.intersect1d(structure.rows_of([column]), written).astype(int):
+            others = {j for j in structure.columns_of(row) if role[j] != Role.PARAMETER} - {column}
+            explicit = structure.left_side(row) is variable
+            if explicit or all(j in inputs or role[j] == Role.STATE for j in others):
+                names = attachment.signature.name, name, structure.name(row)
+                yield Law(*names, explicit, bool(others) and others <= inputs, row in too_many)
 
 
-def _refuse_determined(output: str, function: str, constraint: str) -> None:
+def refuse_determined_outputs(laws: Sequence[Law], optimising: bool) -> None:
+    """In a control problem a law left in is no surplus: it quietly pins a control instead."""
+    for law in laws:
+        if law.surplus:
+            raise law.error()
+        if optimising and law.explicit and law.of_inputs:
+            raise law.error(" If both are meant to hold, write it as `0 == output - ...`.")
+
+
+def refuse_listed_dynamics(structure: Structure, listed: Sequence[float]) -> None:
+    """Equations made in a loop over the ContinuousSet exist at the listed times only."""
+    positions = {structure.mesh.positions[t] for t in listed}
+    counts = structure.incidence[np.flatnonzero(structure.equality)].getnnz(axis=0)
+    written = structure.equality & ~structure.along_path
+    for series, columns in zip(structure.series, structure.columns):
+        if structure.roles[series] != Role.DERIVATIVE or (columns[1:] < 0).any():
+            continue
+        # Every point after the first has its discretisation equation, and should have another.
+        governed = {k for k in range(1, len(columns)) if counts[columns[k]] > 1}
+        if governed == positions - {0} and len(positions) < len(columns):
+            rows = [row for row in structure.rows_of(columns[-1:]) if written[row]]
+            names = [structure.translation.owners[row].parent_component().name for row in rows]
+            if names and structure.incidence[rows].getnnz(axis=1).min() > 1:
+                raise ModelError(
+                    f"{quoted(names)} gives '{series.name}' an equation at the listed times only."
+                    " Write it as Constraint(m.t, rule=...), which Pyomo extends to the whole mesh."
+                )
+
+
+def count_freedom(structure: Structure, laws: Sequence[Law]) -> int:
+    """The degrees of freedom, once it is sure that no part has too many equations."""
+    incidence = structure.incidence
+    rows = np.flatnonzero(structure.equality & (incidence.getnnz(axis=1) > 0))
+    if (match(incidence[rows]) >= 0).all():
+        return int(structure.used.sum()) - len(rows)
+
+    start = rows[structure.row_position[rows] <= 0]
+    culprits = start[surplus(incidence[start])]
+    at_start = len(culprits) > 0
+    culprits = culprits if at_start else rows[surplus(incidence[rows])]
+    conditions_first = culprits[np.argsort(structure.along_path[culprits], kind="stable")]
+    names = [name for row in conditions_first if (name := _written_name(structure, row))]
+    for law in laws:
+        if law.of_inputs and law.constraint in names and (len(names) == 1 or not at_start):
+            raise law.error()
     raise ModelError(
-        f"Output '{output}' of component function '{function}' is already determined by constraint"
-        f" '{constraint}'. Remove or deactivate that constraint: the surrogate takes its place."
+        f"The model has more equations than variables to determine, among {quoted(names)}. Remove"
+        " the one that is too many, or free a fixed variable."
     )
 
 
-def check_freedom(structure: Structure, optimising: bool) -> tuple[int, list[str]]:
-    """Refuse too many equations, and too few for a simulation. Returns the degrees of freedom."""
-    incidence, role = structure.incidence, structure.role
-    rows = np.flatnonzero(structure.equality & (incidence.getnnz(axis=1) > 0))
-    columns = np.flatnonzero(incidence.getnnz(axis=0) > 0)
-    if (match(incidence[rows][:, columns]) < 0).any():
-        start = rows[structure.row_position[rows] <= 0]
-        surplus = _surplus(structure, start, columns)
-        surplus = surplus if len(surplus) else _surplus(structure, rows, columns)
-        names = [
-            structure.name(row)
-            for row in surplus[np.argsort(structure.along_path[surplus], kind="stable")]
-            if structure.row_names[row]
-        ]
-        raise ModelError(
-            "The model has more equations than variables to determine, among"
-            f" {_listed([name for name in names if not name.endswith('_disc_eq')])}. Remove the one"
-            " that is too many, or free a fixed variable."
-        )
-    freedom = len(columns) - len(rows)
+def _written_name(structure: Structure, row: int) -> str:
+    """What the user wrote to get this row; nothing if Pyomo or a grey box added it."""
+    name = structure.row_names[row]
+    if name.startswith("sdasm"):
+        owner = structure.translation.owners[row]
+        return str(owner.index()) if owner.parent_component().local_name == "fixed" else ""
+    return "" if "_disc_eq" in name else name
 
-    _, start, matched = structure.start_block()
-    loose = np.intersect1d(start[unmatched(matched, len(start))], columns)
-    unset = structure.names(loose[role[loose] == Role.STATE])
-    if optimising and not freedom:
-        raise ModelError(
-            "The model has an objective, but its equations leave nothing to choose. Free a control"
-            " or parameter, or drop the objective and pass it as qoi= to simulate."
-        )
-    if optimising or not freedom:
-        note = f"No initial condition for {_listed(unset)}: the solver will choose the start."
-        return freedom, [note] if unset and optimising else []
 
+def left_open(structure: Structure, role: Role) -> list[str]:
+    """The states without an initial condition, or the parameters that no equation sets."""
+    _, columns, matched = structure.start_block()
+    loose = columns[unmatched(matched, len(columns)) & structure.used[columns]]
+    return structure.names(loose[structure.role[loose] == role])
+
+
+def refuse_rigid_optimisation(laws: Sequence[Law], notes: Sequence[str]) -> None:
+    if laws:
+        raise laws[0].error()
+    message = (
+        "The model has an objective, but its equations leave nothing to choose. Free a control or"
+        " parameter, or drop the objective and pass it as qoi= to simulate."
+    )
+    raise ModelError(" ".join([message, *notes]))
+
+
+def refuse_loose_simulation(structure: Structure, freedom: int, notes: Sequence[str]) -> None:
     causes = []
-    if unset:
-        causes.append(f"there is no initial condition for {_listed(unset)}")
-    if controls := structure.names(columns[role[columns] == Role.CONTROL]):
-        causes.append(f"no equation determines {_listed(controls)}")
-    if parameters := structure.names(loose[role[loose] == Role.PARAMETER]):
-        causes.append(f"the scalar {_listed(parameters)} is not fixed")
+    if states := left_open(structure, Role.STATE):
+        causes.append(f"there is no initial condition for {quoted(states)}")
+    if controls := structure.names(structure.used & (structure.role == Role.CONTROL)):
+        causes.append(f"no equation determines {quoted(controls)}")
+    if parameters := left_open(structure, Role.PARAMETER):
+        causes.append(f"the scalar {quoted(parameters)} is not fixed")
     if not causes:
-        free = unmatched(match(incidence[rows][:, columns]), len(columns))
-        causes.append(
-            f"at some times no equation determines {_listed(structure.names(columns[free]))}"
-        )
-    raise ModelError(
+        names = structure.names(_undetermined(structure))
+        causes.append(f"at some times no equation determines {quoted(names)}")
+    message = (
         f"A simulation must have no degrees of freedom, and this one has {freedom}:"
         f" {'; '.join(causes)}. Add the missing equations or fix those values; to optimise them"
         " instead, add an Objective."
     )
+    raise ModelError(" ".join([message, *notes]))
 
 
-def check_coarse_sums(structure: Structure, listed: Sequence[float]) -> list[str]:
-    """A sum over the ContinuousSet, written before discretisation, holds only the listed points."""
-    translation, notes = structure.translation, []
-    positions = [structure.mesh.positions[t] for t in listed]
-    for row in (translation.objective, translation.objective + 1):
-        columns = structure.incidence[row].indices
-        for index in np.unique(structure.series_of[columns]):
-            series = structure.series[index]
-            seen = sorted(structure.position[columns[structure.series_of[columns] == index]])
-            if (
-                seen == positions
-                and len(listed) < len(structure.mesh.keys)
-                and structure.roles[series] != Role.STATE
-            ):
-                notes.append(
-                    f"The {translation.name(row)} uses '{series.name}' at the {len(listed)} listed"
-                    " times only. If it is meant as a sum over time, use an Integral."
-                )
-    return notes
+def _undetermined(structure: Structure) -> Indices:
+    matched = match(structure.incidence[np.flatnonzero(structure.equality)])
+    return np.flatnonzero(unmatched(matched, len(structure.used)) & structure.used)

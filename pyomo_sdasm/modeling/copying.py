@@ -10,15 +10,18 @@ from __future__ import annotations
 import copy
 import functools
 import types
+from collections.abc import Iterator
 from typing import Any
 
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.initializer import InitializerBase
 
+from pyomo_sdasm.nlp.translation import BLOCKS
+
 
 def private_copy(model: Any, attachments: Any) -> tuple[Any, Any]:
     """Copies of the model, and of `attachments`: any nest of its components and expressions."""
-    memo: dict[Any, Any] = {}
+    memo: dict[Any, Any] = {id(external): external for external in _uncopyable(model)}
     clone = model.clone(memo)
     del memo["__block_scope__"]  # so that References that belong to no block are copied as well
     attachments = copy.deepcopy(attachments, memo)
@@ -29,8 +32,23 @@ def private_copy(model: Any, attachments: Any) -> tuple[Any, Any]:
     return clone, attachments
 
 
+def _uncopyable(model: Any) -> Iterator[Any]:
+    """Grey boxes and plain attributes that hold a file, a lock or the like. The copy shares them.
+
+    Pyomo would put None in their place.
+    """
+    for block in model.block_data_objects(descend_into=BLOCKS):
+        for name, thing in vars(block).items():
+            plain = not name.startswith("_") and not isinstance(thing, ComponentBase)
+            if plain or name == "_ex_model":
+                try:
+                    copy.deepcopy(thing, {"__block_scope__": {id(None): False}})
+                except Exception:  # whatever the object's own hooks raise
+                    yield thing
+
+
 class _Rebinder:
-    """Gives an object that refers to the copies, or the object itself if it refers to no original."""
+    """Gives an object that refers to the copies; the object itself if it refers to no original."""
 
     def __init__(self, copies: dict[Any, Any]) -> None:
         self._copies = copies

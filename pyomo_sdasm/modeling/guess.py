@@ -9,51 +9,61 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from pyomo_sdasm.arrays import Array, Indices
+from pyomo_sdasm.arrays import Array, Indices, Mask
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.matching import match
-from pyomo_sdasm.modeling.structure import Role
+from pyomo_sdasm.modeling.structure import Role, Structure
 from pyomo_sdasm.modeling.transcription import Transcription
+from pyomo_sdasm.modeling.wording import quoted
 from pyomo_sdasm.nlp.function import VectorFunction
+from pyomo_sdasm.nlp.translation import Translation
 
 _DENSE_SIZE = 120
 
 
 def given_values(transcription: Transcription) -> Array:
-    """The model's initial values, with a 1 in place of a missing one where 0 cannot be evaluated."""
+    """The model's initial values, with the missing ones filled in so that it can be evaluated."""
     translation, structure = transcription.translation, transcription.structure
-    function, x = translation.function, translation.start()
+    x = translation.start()
     missing = np.array([variable.value is None for variable in translation.variables])
     for slot in transcription.slots:
-        unset = missing[slot.inputs] & (structure.role[slot.inputs] == Role.CONTROL)
+        unset = missing[slot.inputs]
         middle = np.broadcast_to(slot.signature.domain.from_unit(np.array(0.5)), unset.shape)
         x[slot.inputs[unset]] = middle[unset]
-        missing[slot.inputs[unset]] = False
-    rows, columns = structure.stages()[0]
     with np.errstate(all="ignore"):
-        _newton(function.restrict(rows), translation.lower[rows], start := x.copy(), columns)
-        for series, places in zip(structure.series, structure.columns):
-            if structure.roles[series] == Role.STATE:
-                first = start[places[0]] if places[0] >= 0 else series.first.value
-                x[places[missing[places] & (places >= 0)]] = first or 0.0
+        _hold_starts(structure, x, missing)
         for _ in range(2):
-            broken = ~np.isfinite(function.values(x))
-            broken[function.jacobian_pattern.rows[~np.isfinite(function.jacobian_entries(x))]] = (
-                True
-            )
-            broken = np.flatnonzero(broken[: transcription.translation.objective])
-            if not len(broken):
+            if not len(broken := _undefined_rows(translation, x)):
                 return x
             involved = structure.incidence[broken].getnnz(axis=0) > 0
             x[involved & missing & (x == 0)] = 1.0
-    if np.isfinite(function.values(x)[broken]).all():
-        return x
-    row = broken[np.argmin(np.isfinite(function.values(x)[broken]))]
-    raise ModelError(
-        f"Constraint '{translation.name(row)}' cannot be evaluated at the initial values. Give"
-        f" {', '.join(structure.names(structure.incidence[row].indices))} values where it can, with"
-        " initialize=."
-    )
+        undefined = broken[~np.isfinite(translation.function.values(x)[broken])]
+    for row in undefined:
+        raise ModelError(
+            f"Constraint '{translation.name(row)}' cannot be evaluated at the initial values. Give"
+            f" {quoted(structure.names(structure.columns_of(row)))} values where it can, with"
+            " initialize=."
+        )
+    return x
+
+
+def _hold_starts(structure: Structure, x: Array, missing: Mask) -> None:
+    """Give each state's missing values that of its initial condition."""
+    translation, start = structure.translation, x.copy()
+    rows, columns = structure.start_stage()
+    _newton(translation.function.restrict(rows), translation.lower[rows], start, columns)
+    for series, places in zip(structure.series, structure.columns):
+        if structure.roles[series] == Role.STATE:
+            first = start[places[0]] if places[0] >= 0 else series.first.value
+            x[places[missing[places] & (places >= 0)]] = first or 0.0
+
+
+def _undefined_rows(translation: Translation, x: Array) -> Indices:
+    """The constraints whose value or slope is not finite."""
+    function = translation.function
+    broken = ~np.isfinite(function.values(x))
+    broken[function.jacobian_pattern.rows[~np.isfinite(function.jacobian_entries(x))]] = True
+    return np.flatnonzero(broken[: translation.objective])
 
 
 def march(transcription: Transcription, x: Array) -> Array:
@@ -63,19 +73,9 @@ def march(transcription: Transcription, x: Array) -> Array:
     """
     structure, translation = transcription.structure, transcription.translation
     x, complete = x.copy(), True
-    for element, (rows, columns) in enumerate(structure.stages()):
+    for stage, (rows, columns) in enumerate(structure.stages()):
         given = x[columns]
-        before = structure.columns[
-            structure.series_of[columns], max(element - 1, 0) * structure.mesh.ncp
-        ]
-        held = np.where(before >= 0, x[before], given)
-        if element == 1:
-            fixed = [
-                structure.series[i].members[structure.mesh.keys[0]]
-                for i in structure.series_of[columns]
-            ]
-            held = np.array([v.value if v.fixed else h for v, h in zip(fixed, held)])
-        x[columns] = held
+        x[columns] = held = _held(structure, x, columns, max(stage - 1, 0) * structure.mesh.ncp)
         if complete and len(rows):
             function = translation.function.restrict(rows)
             for guess in (held, given):
@@ -83,8 +83,20 @@ def march(transcription: Transcription, x: Array) -> Array:
                 if _newton(function, translation.lower[rows], x, columns):
                     break
             else:
-                x[columns], complete = held, element == 0
+                x[columns], complete = held, stage == 0
     return x
+
+
+def _held(structure: Structure, x: Array, columns: Indices, position: int) -> Array:
+    """The values that the columns' series have at an earlier position, where they have any."""
+    indices = structure.series_of[columns]
+    earlier = structure.columns[indices, position]
+    held = np.where(earlier >= 0, x[earlier], x[columns])
+    for k in np.flatnonzero(earlier < 0):
+        member = structure.series[indices[k]].members.get(structure.mesh.keys[position])
+        if member is not None and member.fixed:
+            held[k] = member.value
+    return held
 
 
 def settle(transcription: Transcription, x: Array) -> Array:

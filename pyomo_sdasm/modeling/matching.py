@@ -27,9 +27,18 @@ def unmatched(matched: Indices, columns: int) -> Mask:
 
 def influenced(incidence: sparse.csr_matrix, matched: Indices, sources: Mask) -> Mask:
     """The `sources` among the columns, and all whose rows depend on them, however indirectly."""
-    reached = sources.copy()
-    while True:
-        new = matched[(incidence @ reached > 0) & (matched >= 0)]
-        if reached[new].all():
-            return reached
-        reached[new] = True
+    root = len(sources)  # an extra node that leads to all the sources
+    rows, columns = incidence.nonzero()
+    kept = matched[rows] >= 0
+    tails = np.append(columns[kept], np.full(sources.sum(), root))
+    heads = np.append(matched[rows[kept]], np.flatnonzero(sources))
+    graph = sparse.csr_matrix((np.ones(len(tails)), (tails, heads)), (root + 1, root + 1))
+    reached = csgraph.breadth_first_order(graph, root, return_predecessors=False)
+    return np.isin(np.arange(root), reached)
+
+
+def surplus(incidence: sparse.csr_matrix) -> Mask:
+    """The rows among which there are more equations than variables to determine."""
+    transposed = incidence.T.tocsr()
+    matched = match(transposed)
+    return influenced(transposed, matched, unmatched(matched, incidence.shape[0]))

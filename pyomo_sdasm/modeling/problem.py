@@ -16,6 +16,7 @@ from pyomo_sdasm.surrogates.protocol import Domain
 
 MAX_NCP = 10  # beyond this, Pyomo's collocation coefficients lose most of their digits
 MAX_POINTS = 20_000
+MAX_VARIABLES = 1_000_000  # after discretisation
 MAX_INPUTS = 20
 
 # The columns that tables of samples and weights have besides the inputs and outputs.
@@ -163,6 +164,8 @@ class Problem:
                 f"A Problem needs a Pyomo ConcreteModel, not {type(self.model).__name__}. For an"
                 " AbstractModel, pass its create_instance()."
             )
+        if self.model.parent_block() is not None:
+            raise ModelError(f"'{self.model.name}' is a block of a model. Pass the whole model.")
         for field in ("functions", "controls", "held"):
             given = getattr(self, field)
             object.__setattr__(
@@ -173,6 +176,9 @@ class Problem:
         names = [function.name for function in self.functions]
         if len(set(names)) < len(names):
             raise ModelError(f"Component functions need different names, not {', '.join(names)}.")
+        self._check_mesh()
+
+    def _check_mesh(self) -> None:
         for name, count in (("nfe", self.nfe), ("ncp", self.ncp)):
             if not isinstance(count, numbers.Integral) or count < 1:
                 raise ModelError(f"{name} must be a whole number of at least 1, not {count!r}.")
@@ -180,8 +186,8 @@ class Problem:
             raise ModelError(f"ncp={self.ncp} is past the limit of {MAX_NCP}. Raise nfe instead.")
         if self.nfe * self.ncp > MAX_POINTS:
             raise ModelError(
-                f"nfe={self.nfe} with ncp={self.ncp} gives {self.nfe * self.ncp} collocation points,"
-                f" past the limit of {MAX_POINTS}. Use a coarser mesh."
+                f"nfe={self.nfe} with ncp={self.ncp} gives {self.nfe * self.ncp} collocation"
+                f" points, past the limit of {MAX_POINTS}. Use a coarser mesh."
             )
 
 

@@ -12,7 +12,7 @@ from pyomo.dae import DerivativeVar
 
 from pyomo_sdasm.arrays import Indices, Mask
 from pyomo_sdasm.errors import ModelError
-from pyomo_sdasm.modeling.matching import match, unmatched
+from pyomo_sdasm.modeling.matching import match
 from pyomo_sdasm.modeling.mesh import Mesh
 from pyomo_sdasm.modeling.series import Series
 from pyomo_sdasm.nlp.translation import Translation
@@ -31,7 +31,8 @@ class Role(enum.IntEnum):
 
 def first_roles(model: Any, variables: Sequence[Series], outputs: set[int]) -> dict[Series, Role]:
     """What declarations alone say. Controls still count as algebraic."""
-    derivatives = [v for v in model.component_objects(pyo.Var) if isinstance(v, DerivativeVar)]
+    declared = model.component_objects(pyo.Var, active=True)
+    derivatives = [variable for variable in declared if isinstance(variable, DerivativeVar)]
     known = {id(dx): Role.DERIVATIVE for derivative in derivatives for dx in derivative.values()}
     known |= {id(x): Role.STATE for dx in derivatives for x in dx.get_state_var().values()}
     known |= dict.fromkeys(outputs, Role.OUTPUT)
@@ -57,37 +58,46 @@ class Structure:
         self.incidence = translation.function.incidence()[:first]
         self.equality = (translation.lower == translation.upper)[:first]
 
+        self._place_columns()
+        self._place_rows(constraints)
+
+    def _place_columns(self) -> None:
+        translation, mesh = self.translation, self.mesh
         self.columns = np.full((len(self.series), len(mesh.keys)), -1)  # [series, time point]
         self.series_of = np.full(len(translation.variables), -1)
         self.position = np.full(len(translation.variables), -1)
         for index, series in enumerate(self.series):
             for t, variable in series.members.items():
-                if (column := translation.column(variable)) >= 0:
-                    self.series_of[column] = index
-                    self.position[column] = mesh.positions.get(t, -1)
-                    self.columns[index, slice(None) if t is None else self.position[column]] = (
-                        column
-                    )
+                if (column := translation.column(variable)) < 0:
+                    continue
+                self.series_of[column] = index
+                if t is None:
+                    self.columns[index] = column
+                else:
+                    self.position[column] = mesh.positions[t]
+                    self.columns[index, mesh.positions[t]] = column
         for column in np.flatnonzero(self.series_of < 0):
             raise ModelError(
-                f"Variable '{translation.variables[column].name}' is not part of the model. Add it to"
-                " the model, and in rules reach it through the rule's first argument."
+                f"Variable '{translation.variables[column].name}' is not part of the model. Add it"
+                " to the model, and in rules reach it through the rule's first argument."
             )
 
-        # A row stands at the latest of its variables; a row of a series, at its own time.
+    def _place_rows(self, constraints: Sequence[Series]) -> None:
+        """A row that holds along the path stands at its own time; another, at its latest."""
+        translation, mesh, count = self.translation, self.mesh, self.incidence.shape[0]
         latest = self.incidence.multiply(self.position + 2).max(axis=1).toarray().ravel()
         self.row_position = np.maximum(latest.astype(int) - 2, -1)
-        self.row_names = [""] * first
-        self.row_series = np.arange(first)
-        self.along_path = np.zeros(first, dtype=bool)
-        self.along_path[: translation.objective] = True  # stays so for the grey boxes' rows
+        self.row_names = [""] * count
+        self.row_series = np.arange(count)  # the first row of each row's series
+        self.along_path = np.arange(count) < translation.objective  # stays so for grey boxes
         for series in constraints:
             rows = {t: row for t, c in series.members.items() if (row := translation.row(c)) >= 0}
             later = len(rows) - (mesh.keys[0] in rows)
+            along_path = not series.static and later >= min(2, len(mesh.keys) - 1)
             for t, row in rows.items():
                 self.row_names[row], self.row_series[row] = series.name, next(iter(rows.values()))
-                self.along_path[row] = t is not None and later >= min(2, len(mesh.keys) - 1)
-                if self.along_path[row]:
+                self.along_path[row] = along_path
+                if along_path:
                     self.row_position[row] = mesh.positions[t]
 
     @property
@@ -107,29 +117,23 @@ class Structure:
         rows = self.equality & self.along_path & (self.row_position == position)
         return np.flatnonzero(rows), np.flatnonzero(self.position == position)
 
-    def find_controls(self, declared: set[Series]) -> list[Series]:
-        """The variables that the equations leave free at a typical time.
+    def columns_of(self, row: int) -> Indices:
+        """The variables in a row."""
+        return self.incidence.indices[self.incidence.indptr[row] : self.incidence.indptr[row + 1]]
 
-        Where they leave a choice, as between lift and angle of attack, an equation `y == ...` is
-        taken to define y, and a variable with bounds is more likely to be a control.
-        """
-        rows, columns = self.equations_at(len(self.mesh.keys) // 2)
-        sides = [
-            c.expr.args
-            for row in rows
-            if (c := self.translation.owners[row]).ctype is pyo.Constraint
-        ]
-        defined = {id(pair[0]) for pair in sides}
-        costs = 4.0 * self.role[columns]
-        for k, column in enumerate(columns):
-            variable = self.translation.variables[column]
-            costs[k] += 2 * (id(variable) not in defined) + (
-                variable.has_lb() and variable.has_ub()
-            )
-            costs[k] += 100 * (self.series[self.series_of[column]] in declared)
-        used = self.incidence[:, columns].getnnz(axis=0) > 0
-        free = unmatched(match(self.incidence[rows][:, columns], costs), len(columns)) & used
-        return [self.series[index] for index in self.series_of[columns[free]]]
+    def rows_of(self, columns: Indices | Sequence[int]) -> Indices:
+        """The rows that hold any of these variables."""
+        return np.flatnonzero(self.incidence[:, columns].getnnz(axis=1))
+
+    @property
+    def used(self) -> Mask:
+        """The columns that some row holds."""
+        return self.incidence.getnnz(axis=0) > 0
+
+    def left_side(self, row: int) -> Any:
+        """What stands before the `==` of a constraint, as the user wrote it."""
+        owner = self.translation.owners[row]
+        return owner.expr.args[0] if getattr(owner, "ctype", None) is pyo.Constraint else None
 
     def start_block(self) -> tuple[Indices, Indices, Indices]:
         """The rows and columns at the first time or at none, and the column that each row sets."""
@@ -139,13 +143,16 @@ class Structure:
         order[[Role.ALGEBRAIC, Role.STATE, Role.CONTROL, Role.PARAMETER]] = 1, 2, 4, 3
         return rows, columns, match(self.incidence[rows][:, columns], order[self.role[columns]])
 
+    def start_stage(self) -> tuple[Indices, Indices]:
+        """The rows that set up the first time point, and the column that each determines."""
+        rows, columns, matched = self.start_block()
+        return rows[matched >= 0], columns[matched[matched >= 0]]
+
     def stages(self) -> list[tuple[Indices, Indices]]:
         """(rows, the columns that they determine) at the start and on each element in turn.
 
         These rows are the dynamics: with controls and parameters given they make a simulation.
         """
-        rows, columns, matched = self.start_block()
-        stages = [(rows[matched >= 0], columns[matched[matched >= 0]])]
         ncp = self.mesh.ncp
         rows = np.flatnonzero(self.equality & self.along_path & (self.row_position > 0))
         columns = np.flatnonzero((self.position > 0) & (self.role != Role.CONTROL))
@@ -157,4 +164,5 @@ class Structure:
         order = np.flatnonzero(matched >= 0)
         order = order[np.argsort(row_stage[order], kind="stable")]
         cuts = np.searchsorted(row_stage[order], np.arange(1, self.mesh.nfe))
-        return stages + [(rows[part], columns[matched[part]]) for part in np.split(order, cuts)]
+        elements = [(rows[part], columns[matched[part]]) for part in np.split(order, cuts)]
+        return [self.start_stage(), *elements]

@@ -16,11 +16,13 @@ from pyomo_sdasm.modeling.structure import Role, Structure
 
 
 def pin_fixed_points(block: Any, roles: dict[Series, Role], mesh: Mesh) -> None:
-    """Turn a value fixed at one later time into an equation, which a solve can relax or leave out."""
+    """Turn a value fixed at one later time into an equation, which a solve can relax."""
     for series in roles:
         later = [v for t, v in series.members.items() if t is not None and t != mesh.keys[0]]
         fixed = [variable for variable in later if variable.fixed]
-        for variable in fixed if len(fixed) < len(later) else ():
+        if len(fixed) == len(later) and (roles[series] != Role.STATE or len(later) > 1):
+            continue
+        for variable in fixed:
             if variable.value is None:
                 raise ModelError(f"'{variable.name}' is fixed without a value. Give it one.")
             block.fixed[variable.name] = variable == variable.value
@@ -28,7 +30,7 @@ def pin_fixed_points(block: Any, roles: dict[Series, Role], mesh: Mesh) -> None:
 
 
 def hold(block: Any, held: Iterable[Series], mesh: Mesh) -> list[tuple[Any, Any]]:
-    """Tie each held control to its value at the element's end. Returns (equation, tied variable)."""
+    """Tie each held control to its value at the element's end. Returns (equation, variable)."""
     ties = []
     for series in held:
         u = [series.members[t] for t in mesh.keys]
@@ -68,17 +70,15 @@ def tie_start(block: Any, structure: Structure) -> list[tuple[Any, Any]]:
     """
     translation = structure.translation
     rows, columns, matched = structure.start_block()
-    used = structure.incidence[:, columns].getnnz(axis=0) > 0
     may_float = ~np.isin(structure.role[columns], (Role.STATE, Role.PARAMETER))
-    floating = unmatched(matched, len(columns)) & used & may_float
+    floating = unmatched(matched, len(columns)) & structure.used[columns] & may_float
+    loose = [structure.series[index] for index in structure.series_of[columns[floating]]]
     ties = []
-    for column in columns[floating]:
-        variable = translation.variables[column]
-        following = structure.series[structure.series_of[column]].members.get(
-            structure.mesh.keys[1]
-        )
-        if following is not None:
-            ties.append((block.ties.add(variable == following), variable))
+    for series in loose + _idle_controls(structure):
+        start, following = map(series.members.get, structure.mesh.keys[:2])
+        if start is not None and following is not None and not start.fixed:
+            ties.append((block.ties.add(start == following), start))
+            _unbind(start)
 
     moved = columns[influenced(structure.incidence[rows][:, columns], matched, floating)]
     touched = structure.incidence[:, moved].getnnz(axis=1) > 0
@@ -90,25 +90,36 @@ def tie_start(block: Any, structure: Structure) -> list[tuple[Any, Any]]:
     return ties
 
 
+def _idle_controls(structure: Structure) -> list[Series]:
+    """Those that nothing uses at the first time. Tied as well, they leave no gap in the tables."""
+    used = np.append(structure.used, False)[structure.columns[:, :2]]  # column -1 is unused
+    return [
+        series
+        for series, (at_start, afterwards) in zip(structure.series, used)
+        if structure.roles[series] == Role.CONTROL and afterwards and not at_start
+    ]
+
+
 def unbind_pinned(structure: Structure) -> None:
     """A variable that one equation sets by itself needs no bounds, and may sit exactly on one."""
     translation, incidence = structure.translation, structure.incidence
     alone = np.flatnonzero(structure.equality & (incidence.getnnz(axis=1) == 1))
     for row in alone:
-        equation, variable = (
-            translation.owners[row],
-            translation.variables[incidence[row].indices[0]],
-        )
+        equation = translation.owners[row]
+        variable = translation.variables[structure.columns_of(row)[0]]
         if equation.ctype is pyo.Constraint and equation.body is variable:
-            lower, upper = variable.bounds
-            slack = 1e-9 * max(1.0, abs(equation.ub))
-            if (lower is not None and equation.ub < lower - slack) or (
-                upper is not None and equation.ub > upper + slack
-            ):
-                raise ModelError(
-                    f"'{variable.name}' must equal {equation.ub:g}, outside its bounds {variable.bounds}."
-                )
+            _refuse_outside_bounds(variable, equation.ub)
             _unbind(variable)
+
+
+def _refuse_outside_bounds(variable: Any, number: float) -> None:
+    lower, upper = variable.bounds
+    slack = 1e-9 * max(1.0, abs(number))
+    too_low = lower is not None and number < lower - slack
+    if too_low or (upper is not None and number > upper + slack):
+        raise ModelError(
+            f"'{variable.name}' must equal {number:g}, outside its bounds {variable.bounds}."
+        )
 
 
 def _unbind(variable: Any) -> None:

@@ -16,10 +16,12 @@ from typing import Any, NamedTuple
 import pyomo.core.expr as pe
 from pyomo.common.numeric_types import native_types, value
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
+from pyomo.core.expr.numvalue import is_fixed
 
 from pyomo_sdasm.errors import ModelError
 
 Shape = tuple[Any, ...]
+Bounds = tuple[float, float]
 
 
 class Term(NamedTuple):
@@ -38,10 +40,6 @@ class Row:
     constant: float = 0.0
     linear: dict[int, float] = field(default_factory=dict)
     terms: list[Term] = field(default_factory=list)
-
-    def columns(self) -> set[int]:
-        """The variables on which the row depends."""
-        return {j for j, a in self.linear.items() if a}.union(*(t.columns for t in self.terms))
 
 
 class _Node(enum.Enum):
@@ -64,6 +62,8 @@ _OPERATIONS = (
     (pe.EqualityExpression, "equal"),
     (MaxExpression, "max"),
     (MinExpression, "min"),
+    (pe.AndExpression, "min"),  # of conditions, which are 0 or 1
+    (pe.OrExpression, "max"),
 )
 _NODES: dict[type, tuple[_Node, str]] = dict.fromkeys(native_types, (_Node.NUMBER, ""))
 
@@ -102,7 +102,7 @@ class Reader:
     def __init__(self) -> None:
         self.variables: list[Any] = []
         self._columns: dict[int, int] = {}
-        self._constraints: dict[int, tuple[Any, Row]] = {}
+        self._constraints: dict[int, tuple[Any, tuple[Row, Bounds]]] = {}
 
     def column(self, variable: Any) -> int:
         """The position of a free variable in x."""
@@ -117,10 +117,15 @@ class Reader:
             self.variables.append(variable)
         return column
 
-    def constraint(self, constraint: Any) -> Row:
-        """The body of a constraint."""
+    def constraint(self, constraint: Any) -> tuple[Row, Bounds]:
+        """The body of a constraint, and its bounds."""
         if id(constraint) not in self._constraints:
-            self._constraints[id(constraint)] = constraint, self.read(constraint.body, constraint)
+            try:
+                lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+            except (ValueError, ArithmeticError) as error:
+                raise _untranslatable(constraint, error) from error
+            read = self.read(body, constraint), as_bounds(lower, upper)
+            self._constraints[id(constraint)] = constraint, read
         return self._constraints[id(constraint)][1]
 
     def read(self, expression: Any, owner: Any) -> Row:
@@ -131,8 +136,7 @@ class Reader:
         except ModelError:
             raise
         except (ValueError, ArithmeticError, RecursionError) as error:
-            name = getattr(owner, "name", owner)
-            raise ModelError(f"Cannot translate '{name}': {error}.") from error
+            raise _untranslatable(owner, error) from error
         return row
 
     def _split(self, node: Any, factor: float, row: Row) -> None:
@@ -144,6 +148,8 @@ class Reader:
             row.linear[column] = row.linear.get(column, 0.0) + factor
         elif kind is _Node.NAMED:
             self._split(_contents(node), factor, row)
+        elif operation == "if" and is_fixed(node.args[0]):
+            self._split(_branch(node), factor, row)
         elif operation == "sum":
             for argument in node.args:
                 self._split(argument, factor, row)
@@ -160,7 +166,7 @@ class Reader:
             if term.columns:
                 row.terms.append(term)
             else:
-                row.constant += factor * _number(node)
+                row.constant += factor * _number(_decided(node))
 
     def _term(self, root: Any, factor: float) -> Term:
         """A shape holds a variable's slot, None for the next number, or (operation, detail)."""
@@ -182,6 +188,8 @@ class Reader:
                 else:
                     visit(_contents(node))
                     shape.append(("keep", kept.setdefault(id(node), len(kept))))
+            elif operation == "if" and is_fixed(node.args[0]):
+                visit(_branch(node))
             elif operation == "pow" and _is_number(node.args[1]):
                 # In the shape, so that x**2 is a product and has derivatives at x <= 0.
                 visit(node.args[0])
@@ -202,6 +210,34 @@ class Reader:
 
         visit(root)
         return Term(factor, tuple(shape), list(slots), numbers)
+
+
+def as_bounds(lower: float | None, upper: float | None) -> Bounds:
+    return -math.inf if lower is None else float(lower), math.inf if upper is None else float(upper)
+
+
+def _untranslatable(owner: Any, error: Exception) -> ModelError:
+    cause = " ".join(str(error).split()).rstrip(".")
+    if isinstance(error, RecursionError):
+        cause = "it is nested too deeply; give some of its parts variables of their own"
+    return ModelError(f"Cannot translate '{getattr(owner, 'name', owner)}': {cause}.")
+
+
+def _branch(choice: Any) -> Any:
+    """The side that an Expr_if with a fixed condition takes. The other need not have a value."""
+    condition, then, otherwise = choice.args
+    return then if _number(_decided(condition)) else otherwise
+
+
+def _decided(node: Any) -> Any:
+    """An expression of fixed values without its untaken branches, which Pyomo would evaluate."""
+    if type(node) in native_types or not node.is_expression_type():
+        return node
+    if node.is_named_expression_type():
+        return _decided(_contents(node))
+    if isinstance(node, pe.Expr_ifExpression):
+        return _decided(_branch(node))
+    return node.create_node_with_local_data(tuple(map(_decided, node.args)))
 
 
 def _contents(named: Any) -> Any:

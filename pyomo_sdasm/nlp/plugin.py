@@ -1,4 +1,4 @@
-"""The route as a Pyomo solver, `SolverFactory("sdasm")`, for any model with or without grey boxes."""
+"""The route as a Pyomo solver, `SolverFactory("sdasm")`, for models with or without grey boxes."""
 
 from __future__ import annotations
 
@@ -9,17 +9,19 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.common.collections import Bunch
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+from pyomo.core.base.suffix import active_import_suffix_generator
+from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.dae import ContinuousSet, DerivativeVar
-from pyomo.opt import SolverFactory, SolverResults, TerminationCondition
+from pyomo.opt import SolutionStatus, SolverFactory, SolverResults, TerminationCondition
 
-from pyomo_sdasm.errors import ModelError
-from pyomo_sdasm.nlp.ipopt import SOLVED, Ipopt, Solution
+from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.errors import InputError, ModelError
+from pyomo_sdasm.nlp.ipopt import Ipopt, Solution
 from pyomo_sdasm.nlp.program import Definitions, Program
 from pyomo_sdasm.nlp.scaled import Point, Scaling
 from pyomo_sdasm.nlp.translation import BLOCKS, Translation, active, translate
 
 _CONDITIONS = {
-    **dict.fromkeys(SOLVED, TerminationCondition.optimal),
     "Infeasible_Problem_Detected": TerminationCondition.infeasible,
     "Diverging_Iterates": TerminationCondition.unbounded,
     "Maximum_Iterations_Exceeded": TerminationCondition.maxIterations,
@@ -89,35 +91,87 @@ class Solver:
         tee: bool = False,
         options: Mapping[str, Any] | None = None,
         load_solutions: bool = True,
+        timelimit: float | None = None,
+        symbolic_solver_labels: bool = False,  # of no use without files, but commonly passed
     ) -> SolverResults:
         """Solve `model`. Its variables change only if IPOPT converges."""
-        for time in model.component_objects(ContinuousSet, active=True):
-            if not time.get_discretization_info():
-                raise ModelError(
-                    f"'{time.name}' is not discretised. Apply 'dae.collocation' first."
-                )
+        _refuse_continuous(model)
         translation = translate(model)
-        objective = np.zeros(translation.function.n_rows)
-        objective[translation.objective] = translation.sense
-        x, bounds = translation.start(), (translation.lower, translation.upper)
-        definitions = definitions_of(translation, derivative_definitions(model))
-        program = Program(translation.function, objective, bounds, definitions, x)
-        if len(broken := program.broken_constants(x)):
-            message = f"'{translation.name(broken[0])}' is violated by fixed values"
-            return _results(TerminationCondition.infeasible, message)
+        x, program = translation.start(), _program(model, translation)
+        if obstacle := _obstacle(translation, program, x):
+            return _results(TerminationCondition.infeasible, obstacle)
         if not program.size:
-            return _results(TerminationCondition.optimal, "The model has no free variables")
+            x = program.offset
+            return _found(model, translation, x, program.objective, "Trivial", load_solutions)
+
         settings = {"print_level": 5 * tee, **self.options, **(options or {})}
-        solution = Ipopt(program).solve(Point(x), _scaling(model, translation), settings)
-        condition = _CONDITIONS.get(solution.status, TerminationCondition.error)
-        results = _results(condition, solution.status)
-        results.solver.iterations = solution.iterations
+        if timelimit is not None:
+            settings["max_wall_time"] = float(timelimit)
+        solution = _run(program, x, _scaling(model, translation), settings)
         if solution.solved:
-            results.problem.lower_bound = translation.sense * solution.cost
-            results.problem.upper_bound = results.problem.lower_bound
-            if load_solutions:
-                _load(model, translation, solution)
+            found = solution.x, solution.multipliers, solution.status
+            results = _found(model, translation, *found, load_solutions)
+        else:
+            condition = _CONDITIONS.get(solution.status, TerminationCondition.error)
+            results = _results(condition, solution.status)
+        results.solver.iterations = solution.iterations
         return results
+
+
+def _refuse_continuous(model: Any) -> None:
+    for time in model.component_objects(ContinuousSet, active=True):
+        if not time.get_discretization_info():
+            raise ModelError(f"'{time.name}' is not discretised. Apply 'dae.collocation' first.")
+
+
+def _program(model: Any, translation: Translation) -> Program:
+    objective = np.zeros(translation.function.n_rows)
+    objective[translation.objective] = translation.sense
+    pairs = [(c, v) for c, v in derivative_definitions(model) if c.body.polynomial_degree() == 1]
+    definitions, bounds = definitions_of(translation, pairs), (translation.lower, translation.upper)
+    return Program(translation.function, objective, bounds, definitions, translation.start())
+
+
+def _obstacle(translation: Translation, program: Program, x: Array) -> str:
+    """What makes the model infeasible on its face, if anything."""
+    for row in np.flatnonzero(translation.lower > translation.upper):
+        return f"'{translation.name(row)}' has a lower bound above its upper bound"
+    for row in program.broken_constants(x):
+        return f"'{translation.name(row)}' is violated by fixed values"
+    return ""
+
+
+def _run(program: Program, x: Array, scaling: Scaling, options: Mapping[str, Any]) -> Solution:
+    try:
+        return Ipopt(program).solve(Point(x), scaling, options)
+    except RuntimeError as error:
+        if "option" not in str(error).lower():
+            raise
+        given = ", ".join(f"{name}={value!r}" for name, value in options.items())
+        raise InputError(f"IPOPT does not accept one of these options: {given}.") from error
+
+
+def _found(
+    model: Any, translation: Translation, x: Array, multipliers: Array, message: str, load: bool
+) -> SolverResults:
+    """Load a solution, or keep it in the results for `model.solutions.load_from`."""
+    results = _results(TerminationCondition.optimal, message)
+    objective = float(translation.function.values(x)[translation.objective])
+    results.problem.lower_bound = results.problem.upper_bound = objective
+    if load:
+        load_solution(model, translation, x, multipliers)
+        return results
+    solution, results._smap = results.solution.add(), SymbolMap()
+    solution.status = SolutionStatus.optimal
+    for row, owner in enumerate(translation.owners):
+        if (column := row - translation.first_variable_row) >= 0:
+            solution.variable[f"r{row}"] = {"Value": float(x[column])}
+        elif getattr(owner, "ctype", None) is pyo.Constraint:
+            solution.constraint[f"r{row}"] = {"Dual": float(-translation.sense * multipliers[row])}
+        else:
+            continue
+        results._smap.addSymbol(owner, f"r{row}")
+    return results
 
 
 def _results(condition: TerminationCondition, message: str) -> SolverResults:
@@ -139,10 +193,11 @@ def _scaling(model: Any, translation: Translation) -> Scaling:
     return Scaling(sizes[translation.first_variable_row :], sizes, objective)
 
 
-def _load(model: Any, translation: Translation, solution: Solution) -> None:
-    translation.load(solution.x)
-    prices = -translation.sense * solution.multipliers
-    suffixes = dict(pyo.suffix.active_import_suffix_generator(model))
+def load_solution(model: Any, translation: Translation, x: Array, multipliers: Array) -> None:
+    """Set the variables, and fill the import suffixes that the model declares."""
+    translation.load(x)
+    prices = -translation.sense * multipliers
+    suffixes = dict(active_import_suffix_generator(model))
     if "dual" in suffixes:
         for constraint in active(model, pyo.Constraint):
             suffixes["dual"][constraint] = float(prices[translation.row(constraint)])
@@ -154,5 +209,5 @@ def _load(model: Any, translation: Translation, solution: Solution) -> None:
     for name, side in (("ipopt_zL_out", -1), ("ipopt_zU_out", 1)):
         if name in suffixes:
             for row, variable in enumerate(translation.variables, translation.first_variable_row):
-                held = side * solution.multipliers[row] > 0
+                held = side * multipliers[row] > 0
                 suffixes[name][variable] = float(prices[row]) if held else 0.0

@@ -14,7 +14,7 @@ from pyomo.core.base.component import ActiveComponent
 
 from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.errors import ModelError
-from pyomo_sdasm.nlp.expressions import Reader, Row
+from pyomo_sdasm.nlp.expressions import Bounds, Reader, Row, as_bounds
 from pyomo_sdasm.nlp.function import Linear, Piece, VectorFunction
 from pyomo_sdasm.nlp.greybox import GreyBox
 from pyomo_sdasm.nlp.terms import Terms
@@ -89,12 +89,12 @@ def translate(
     _refuse_other_components(model)
     reader = reader or Reader()
     owners = list(active(model, pyo.Constraint))
-    rows = [reader.constraint(constraint) for constraint in owners]
-    bounds = [_bounds(constraint) for constraint in owners]
+    read = [reader.constraint(constraint) for constraint in owners]
+    rows, bounds = [row for row, _ in read], [pair for _, pair in read]
 
     boxes = []
     for block in active(model, ExternalGreyBoxBlock):
-        residuals = [Row() for _ in range(block.get_external_model().n_equality_constraints())]
+        residuals = [Row() for _ in range(_external_model(block).n_equality_constraints())]
         residuals += [reader.read(-output, block) for output in block.outputs.values()]
         boxes.append((block, len(rows) + np.arange(len(residuals))))
         rows += residuals
@@ -128,15 +128,23 @@ def the_objective(model: Any) -> Any:
     return objectives[0] if objectives else None
 
 
-def _bounds(component: Any) -> tuple[float, float]:
-    lower, upper = component.lb, component.ub
-    return -np.inf if lower is None else float(lower), np.inf if upper is None else float(upper)
+def _bounds(variable: Any) -> Bounds:
+    try:
+        return as_bounds(*variable.bounds)
+    except ValueError as error:
+        raise ModelError(f"A bound of '{variable.name}' has no value. Give it one.") from error
 
 
 def _linear_part(rows: list[Row]) -> Linear:
     entries = [(i, j, a) for i, row in enumerate(rows) for j, a in row.linear.items() if a]
     i, j, a = np.array(entries, dtype=float).reshape(-1, 3).T
     return Linear(i.astype(int), j.astype(int), a.copy())
+
+
+def _external_model(block: Any) -> Any:
+    if getattr(block, "_ex_model", None) is None:
+        raise ModelError(f"Grey box '{block.name}' is empty. Call its set_external_model.")
+    return block.get_external_model()
 
 
 def _grey_box(block: Any, rows: Indices, objective_row: int, reader: Reader) -> GreyBox:
@@ -151,7 +159,9 @@ def _grey_box(block: Any, rows: Indices, objective_row: int, reader: Reader) -> 
 def _refuse_other_components(model: Any) -> None:
     """Arcs, disjunctions, SOS and logical constraints all say something that we would miss."""
     for component in model.component_objects(active=True, descend_into=BLOCKS):
-        if isinstance(component, ActiveComponent) and component.ctype not in _UNDERSTOOD:
+        if not isinstance(component, ActiveComponent) or component.ctype in _UNDERSTOOD:
+            continue
+        if any(member.active for member in component.values()):
             kind = component.ctype.__name__
             fix = "Apply 'network.expand_arcs' first" if kind == "Arc" else "Reformulate it"
             raise ModelError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,25 +11,25 @@ import pyomo.core as pyo
 
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import InputError
+from pyomo_sdasm.modeling.copying import private_copy
 from pyomo_sdasm.modeling.differences import Differenced
 from pyomo_sdasm.modeling.series import all_series
 from pyomo_sdasm.modeling.structure import Role
 from pyomo_sdasm.modeling.transcription import Transcription
 from pyomo_sdasm.nlp.ipopt import Solution
+from pyomo_sdasm.nlp.plugin import load_solution
 from pyomo_sdasm.refinement.result import Response
 from pyomo_sdasm.sensitivity.analysis import Sensitivity
 from pyomo_sdasm.sensitivity.costates import costates
 
 
 class Solved:
-    """A solution with its sensitivities, while the transcription's grey boxes hold its functions."""
+    """A solution and its sensitivities, while the transcription's grey boxes hold its functions."""
 
     def __init__(self, transcription: Transcription, solution: Solution, sensitivity: Sensitivity):
-        self._transcription, self._solution, self._sensitivity = (
-            transcription,
-            solution,
-            sensitivity,
-        )
+        self._transcription = transcription
+        self._solution = solution
+        self._sensitivity = sensitivity
         self._time = transcription.time.local_name
         self._times = transcription.physical_times(solution.x)
         structure = transcription.structure
@@ -40,51 +40,63 @@ class Solved:
         ]
 
     def model(self) -> Any:
-        self._transcription.translation.load(self._solution.x)
-        return self._transcription.model
+        """A copy of its own for each caller, who may change it."""
+        self._load()
+        return private_copy(self._transcription.model, None)[0]
+
+    def _load(self) -> None:
+        """Put the solution into the transcription's model, with None in what it leaves open."""
+        transcription, solution = self._transcription, self._solution
+        translation, structure = transcription.translation, transcription.structure
+        load_solution(transcription.model, translation, solution.x, solution.multipliers)
+        solved = {id(translation.variables[column]) for column in np.flatnonzero(structure.used)}
+        for series in structure.series:
+            for variable in series.members.values():
+                if id(variable) not in solved and not variable.fixed:
+                    variable.set_value(None)
 
     def _frame(self, columns: Mapping[str, Any]) -> pd.DataFrame:
         return pd.DataFrame({self._time: self._times, **columns})
 
     def fields(self) -> dict[str, Any]:
         """The tables of a result, with their roles and units."""
-        transcription, x, model = self._transcription, self._solution.x, self.model()
-        columns: dict[str, Any] = {}
-        parameters, roles = {}, {self._time: "time"}
+        self._load()
+        transcription = self._transcription
+        columns, roles = {}, {self._time: "time"}
         units = {self._time: transcription.time_unit, "qoi": transcription.qoi_unit}
-        used = transcription.structure.incidence.getnnz(axis=0) > 0
-        for series, places in self._variables:
-            for t, place in zip(transcription.mesh.keys, places):
-                unsolved = place < 0 or not used[place]
-                if unsolved and t in series.members and not series.members[t].fixed:
-                    series.members[t].set_value(None)
-        named = [(s, transcription.structure.roles[s].name.lower()) for s, _ in self._variables]
-        named += [(s, "expression") for s in all_series(model, transcription.time, pyo.Expression)]
-        for series, role in named:
-            units[series.name] = series.unit
-            if not series.static:
-                values = [_value(series.members.get(t)) for t in transcription.mesh.keys]
-                if not np.isnan(values).all():
-                    columns[series.name], roles[series.name] = values, role
-            elif role == "parameter" and not series.first.fixed and series.first.value is not None:
-                parameters[series.name] = _value(series.first)
+        for name, role, unit, values in self._courses():
+            if name not in roles and not np.isnan(values).all():
+                columns[name], roles[name] = values, role
+            if unit and roles.get(name) == role:
+                units[name] = unit
         for slot in transcription.slots:
-            units |= {name: unit for name, unit in slot.units.items() if unit}
-            for role, names, places in (
-                ("input", slot.signature.inputs, slot.inputs),
-                ("output", slot.signature.outputs, slot.outputs),
-            ):
-                for name, place in zip(names, places.T):
-                    if name not in roles:
-                        columns[name], roles[name] = x[place], role
+            units = {name: unit for name, unit in slot.units.items() if unit} | units
+        scalars = [s for s, _ in self._variables if s.static and not s.first.fixed]
+        scalars = [series for series in scalars if series.first.value is not None]
+        units = {series.name: series.unit for series in scalars} | units
         return {
             "trajectory": self._frame(columns),
             "costates": self._frame(costates(transcription, self._solution.multipliers)),
             "sensitivity": self._weights(),
-            "parameters": parameters,
+            "parameters": {series.name: _value(series.first) for series in scalars},
             "roles": roles,
             "units": {name: unit for name, unit in units.items() if unit},
         }
+
+    def _courses(self) -> Iterator[tuple[str, str, str, Any]]:
+        """(name, role, unit, values) of all that varies in time. The model's own names lead."""
+        transcription = self._transcription
+        expressions = all_series(transcription.model, transcription.time, pyo.Expression)
+        named = [(s, transcription.structure.roles[s].name.lower()) for s, _ in self._variables]
+        for series, role in named + [(series, "expression") for series in expressions]:
+            if not series.static:
+                values = [_value(series.members.get(t)) for t in transcription.mesh.keys]
+                yield series.name, role, series.unit, values
+        for slot in transcription.slots:
+            for name, places in zip(slot.signature.inputs, slot.inputs.T):
+                yield name, "input", slot.units[name], self._solution.x[places]
+            for name, places in zip(slot.signature.outputs, slot.outputs.T):
+                yield name, "output", slot.units[name], self._solution.x[places]
 
     def _weights(self) -> pd.DataFrame:
         mesh, tables = self._transcription.mesh, []
@@ -96,9 +108,8 @@ class Solved:
             columns |= dict(zip(signature.outputs, weights.values.T))
             if weights.gradients is not None:
                 for i, j in np.ndindex(weights.gradients.shape[1:]):
-                    columns[f"d{signature.outputs[i]}/d{signature.inputs[j]}"] = weights.gradients[
-                        :, i, j
-                    ]
+                    name = f"d{signature.outputs[i]}/d{signature.inputs[j]}"
+                    columns[name] = weights.gradients[:, i, j]
             # The first point has weight only where an initial condition depends on the function.
             matters = np.abs(weights.values[0]).max() > 1e-7 * np.abs(weights.values).max()
             tables.append(self._frame(columns)[0 if matters else 1 :])
