@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 import json
 import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -203,25 +202,8 @@ def _with_progress(
     from pyomo_sdasm.refinement.comparison import carry_out
 
     label = printable(f"{len(trials)} runs of {source.title}")
-    with (
-        _not_resumable(out),
-        click.progressbar(length=len(trials), label=label, show_pos=True, file=sys.stderr) as bar,
-    ):
+    with click.progressbar(length=len(trials), label=label, show_pos=True, file=sys.stderr) as bar:
         return carry_out(problem, trials, executor, workers, out, lambda: bar.update(1))
-
-
-@contextlib.contextmanager
-def _not_resumable(out: Path) -> Iterator[None]:
-    """The usual message for Ctrl-C would point to `sdasm resume`."""
-    try:
-        yield
-    except KeyboardInterrupt:
-        message = f"The runs that finished are in {out / 'runs.csv'}."
-        click.echo(f"Interrupted. {message if (out / 'runs.csv').exists() else ''}", err=True)
-        if click.get_current_context().params.get("as_json"):
-            empty = dict.fromkeys(("qoi", "error_estimate", "evaluations"))
-            click.echo(json.dumps({"status": "interrupted", **empty}))
-        sys.exit(options.INTERRUPTED)
 
 
 def _draw_errors(comparison: Comparison, file: Path) -> None:

@@ -23,7 +23,7 @@ from pyomo_sdasm.refinement.folder import require_unused
 from pyomo_sdasm.refinement.planning import STRATEGIES, Strategies, is_control_problem, plan
 from pyomo_sdasm.refinement.result import Result
 from pyomo_sdasm.refinement.session import Folder
-from pyomo_sdasm.refinement.trial import Reading, Trial, run_trial
+from pyomo_sdasm.refinement.trial import Parcel, Reading, Trial, run_trial
 
 _log = logging.getLogger("pyomo_sdasm")
 
@@ -151,13 +151,13 @@ def _finished(
     problem: Problem, trials: Sequence[Trial], executor: Executor, workers: int
 ) -> Iterator[tuple[int, list[Reading]]]:
     """Each trial's index and readings, as it finishes."""
-    waiting = list(enumerate(trials))
+    parcel, waiting = Parcel(problem), list(enumerate(trials))
     running: dict[Future[list[Reading]], int] = {}
     try:
         while waiting or running:
             while waiting and len(running) < workers:
                 index, trial = waiting.pop(0)
-                running[submit(executor, run_trial, problem, trial)] = index
+                running[submit(executor, run_trial, parcel, trial)] = index
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 index = running.pop(future)
                 yield index, _readings(future, trials[index])
@@ -173,7 +173,7 @@ def _readings(future: Future[list[Reading]], trial: Trial) -> list[Reading]:
     except Exception as error:
         if crashed(error):
             return [Reading("crashed", describe(error))] * len(trial.sizes)
-        if isinstance(error, SdasmError | OSError):
+        if isinstance(error, SdasmError) or getattr(error, "errno", None):  # the model, the disk
             raise
         raise EvaluationError(
             f"The executor could not carry out a run ({describe(error)}). Check that its workers"

@@ -31,7 +31,8 @@ def plan(
     if not isinstance(problem, Problem) or not problem.functions:
         raise InputError("A comparison needs a Problem with a component function to refine.")
     optimising, seeds = is_control_problem(problem), _seeds(seeds)
-    chosen = None if at is None else sorted({Settings(budget=n).budget for n in (*at, budget)})
+    budget = Settings(budget=budget).budget
+    chosen = None if at is None else _sizes(at, budget)
     trials = []
     for label, own in _contenders(strategies, options).items():
         settings = Settings(budget=budget, **own)
@@ -71,6 +72,13 @@ def _contenders(strategies: Strategies, shared: Mapping[str, Any]) -> dict[str, 
     for name in {name for own in contenders.values() for name in own} - set(_OPTIONS):
         raise InputError(f"A comparison has no option '{name}'. It takes {', '.join(_OPTIONS)}.")
     return {label: Settings.known(own) for label, own in contenders.items()}
+
+
+def _sizes(at: Iterable[int], budget: int) -> list[int]:
+    listed = list(at) if isinstance(at, Iterable) else None
+    if listed is None or not all(isinstance(size, numbers.Integral) for size in listed):
+        raise InputError(f"at takes a list of numbers of evaluations, such as [8, 12], not {at!r}.")
+    return sorted({*map(int, listed), budget})
 
 
 def _seeds(seeds: int | Iterable[int]) -> list[int]:

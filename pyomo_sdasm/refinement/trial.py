@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import io
 import math
 import tempfile
 import threading
+import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
+
+import cloudpickle
 
 from pyomo_sdasm.errors import EvaluationError
 from pyomo_sdasm.evaluation.executors import Inline
@@ -48,13 +53,46 @@ class Reading:
     tracking_qoi: float = math.nan
 
 
-def run_trial(problem: Problem, trial: Trial) -> list[Reading]:
+class Parcel:
+    """A problem on its way to a worker.
+
+    Pyomo.DAE links states and derivatives by weak references, which no pickler takes unaided.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpacked, (self._packed,)
+
+    @cached_property
+    def _packed(self) -> bytes:
+        _Packer(buffer := io.BytesIO()).dump(self.problem)
+        return buffer.getvalue()
+
+
+class _Packer(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) is weakref.ReferenceType:
+            return _weak, (value(),)
+        return super().reducer_override(value)
+
+
+def _weak(target: Any) -> Any:
+    return (lambda: None) if target is None else weakref.ref(target)
+
+
+def _unpacked(packed: bytes) -> Parcel:
+    return Parcel(cloudpickle.loads(packed))
+
+
+def run_trial(parcel: Parcel, trial: Trial) -> list[Reading]:
     """A reading for each size. A run that stops early keeps its last answer, or its failure."""
     options = {**trial.options, "seed": trial.seed, "budget": trial.sizes[-1]}
     with (
         _ONE_AT_A_TIME,
         tempfile.TemporaryDirectory(prefix="sdasm-") as folder,
-        new_study(problem, folder, options, 1) as study,
+        new_study(parcel.problem, folder, options, 1) as study,
     ):
         readings, solutions = _watched(study)
         latest = [max(count for count in readings if count <= size) for size in trial.sizes]

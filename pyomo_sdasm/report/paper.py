@@ -41,8 +41,9 @@ def _errors(comparison: Comparison, sd: Result) -> Figure:
     panels = {"relative_error": "Error against the true solution"}
     if "tracking_error" in runs:
         panels = {"tracking_error": "Error against the tracking solution", **panels}
-    figure = Figure((4 + 4 * len(panels), 3.6), layout="constrained")
-    bound, *others = axes = [style.blank(ax) for ax in figure.subplots(1, 1 + len(panels))]
+    figure = Figure((3.8 + 3.6 * len(panels), 3.6), layout="constrained")
+    axes = [style.blank(ax) for ax in figure.subplots(1, 1 + len(panels), sharey=True)]
+    bound, *others = axes
 
     # The forecast at step r is the least bound among the candidates for refinement r + 1.
     bound.plot(sd.history["step"] + 1, sd.history["forecast"] / abs(exact), **LOOKS["sd"])
