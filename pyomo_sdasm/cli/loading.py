@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from pyomo_sdasm.cli.startup import quicken
 from pyomo_sdasm.errors import InputError, ModelError
 
 if TYPE_CHECKING:
@@ -119,6 +120,7 @@ class Source:
         return dict(map(_assignment, self.assignments))
 
     def load(self) -> Problem:
+        quicken()
         from pyomo_sdasm.modeling.problem import Problem
 
         arguments = self._arguments()

@@ -14,15 +14,20 @@ from pyomo_sdasm.nlp.ipopt import Solution
 # Keeps K invertible where active rows are dependent. Iterative refinement removes its effect.
 _REGULARISATION = 1e-11
 _REFINEMENTS = 4
-# At an interior point's end, slack times multiplier is near 1e-9. If neither is large, it is weak.
-_WEAK = 3e-4
+# An interior point ends with slack times multiplier near zero. Where a limit is clearly active or
+# inactive, one of the two is larger than the other by far more than this.
+_CLEAR = 30.0
+# A free final time gives K a dense row. Pivoting on it early would fill the factors, so rows
+# with this many entries are scaled down until they are the last choice.
+_DENSE, _DENSE_SCALE = 200, 2.0**-24
 
 
 def _activity(values: Array, lower: Array, upper: Array, duals: Array) -> tuple[Mask, Mask]:
     """Which limits are active, and which are so only weakly, if at all."""
     slack = np.minimum(values - lower, upper - values)
     equal = lower == upper
-    return equal | (np.abs(duals) > slack), ~equal & (np.maximum(np.abs(duals), slack) < _WEAK)
+    force = np.abs(duals)
+    return equal | (force > slack), ~equal & (slack < _CLEAR * force) & (force < _CLEAR * slack)
 
 
 class Kkt:
@@ -42,14 +47,16 @@ class Kkt:
         hessian = scaled.hessian(z, solution.duals).tocsc()[:, self._free][self._free]
         self._matrix = sparse.bmat([[hessian, jacobian.T], [jacobian, None]], format="csc")
         signs = np.append(np.ones(len(self._free)), -np.ones(len(self._active)))
-        self._factor = splu(self._matrix + sparse.diags(_REGULARISATION * signs, format="csc"))
+        regularised = self._matrix + sparse.diags(_REGULARISATION * signs)
+        self._row_scale = sparse.diags(np.where(regularised.getnnz(1) > _DENSE, _DENSE_SCALE, 1.0))
+        self._factor = splu((self._row_scale @ regularised).tocsc())
 
     def _refined(self, right: Array) -> tuple[Array, float]:
         """The solution, and the relative residual that is left."""
         answer, residual = np.zeros_like(right), right
         size = np.abs(right).max(initial=0.0) or 1.0
         for _ in range(_REFINEMENTS):
-            answer += self._factor.solve(residual)
+            answer += self._factor.solve(self._row_scale @ residual)
             residual = right - self._matrix @ answer
             if (left := np.abs(residual).max(initial=0.0) / size) < 1e-10:
                 break
