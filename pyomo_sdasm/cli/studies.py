@@ -19,8 +19,8 @@ from pyomo_sdasm.cli.options import explained, printable, stdout_kept_clean
 from pyomo_sdasm.errors import InputError
 
 if TYPE_CHECKING:
-    from pyomo_sdasm.modeling.problem import Problem
     from pyomo_sdasm.refinement.comparison import Comparison
+    from pyomo_sdasm.refinement.parcel import Parcel
     from pyomo_sdasm.refinement.trial import Trial
 
 _PATH = click.Path(path_type=Path)
@@ -96,14 +96,15 @@ def compare(
         raise InputError(f"--out names a folder, in which the table is runs.csv. Try {out.stem}.")
     out = out or _unused(f"{source.title}-compare")
     with stdout_kept_clean():
-        problem = source.load()
         from pyomo_sdasm.evaluation.executors import open_executor
         from pyomo_sdasm.refinement.comparison import warnings_of
+        from pyomo_sdasm.refinement.parcel import Parcel
         from pyomo_sdasm.refinement.planning import STRATEGIES, plan
 
-        trials = plan(problem, budget, strategies or STRATEGIES, seeds, at, settings)
+        parcel = Parcel(source.load)
+        trials = plan(parcel.problem, budget, strategies or STRATEGIES, seeds, at, settings)
         with open_executor(workers, scheduler) as (executor, workers):
-            comparison = _with_progress(source, problem, trials, executor, workers, out)
+            comparison = _with_progress(source, parcel, trials, executor, workers, out)
         _draw_errors(comparison, out / "errors.png")
     warnings = list(warnings_of(comparison))
     for warning in warnings:
@@ -168,19 +169,24 @@ def paper(
     """
     from pyomo_sdasm.evaluation.executors import open_executor
     from pyomo_sdasm.refinement.folder import require_unused
+    from pyomo_sdasm.refinement.parcel import Parcel
     from pyomo_sdasm.refinement.planning import plan
     from pyomo_sdasm.report.paper import DESIGN, LOOKS, REFINEMENTS, figures
 
     out = out or _unused("paper")
     require_unused(out)
     sources = {n: Source.parse(_PAPER[n][0], assignments) for n in ([only] if only else _PAPER)}
-    problems = {name: source.load() for name, source in sources.items()}
+    parcels = {name: Parcel(source.load) for name, source in sources.items()}
+    budget, settings = DESIGN + REFINEMENTS, {"preset": "paper"}
+    plans = {
+        name: plan(parcel.problem, budget, list(LOOKS), [seed], None, settings)
+        for name, parcel in parcels.items()
+    }
     with open_executor(workers, scheduler) as (executor, workers):
-        for name, problem in problems.items():
-            budget, settings = DESIGN + REFINEMENTS, {"preset": "paper"}
-            trials = plan(problem, budget, list(LOOKS), [seed], None, settings)
-            errors = _with_progress(sources[name], problem, trials, executor, workers, out / name)
-            drawn = enumerate(figures(problem, errors, seed), _PAPER[name][1])
+        for name, trials in plans.items():
+            parcel = parcels[name]
+            errors = _with_progress(sources[name], parcel, trials, executor, workers, out / name)
+            drawn = enumerate(figures(parcel.problem, errors, seed), _PAPER[name][1])
             for number, (subject, figure) in drawn:
                 figure.savefig(file := out / f"{number}-{name}-{subject}.png", dpi=_DPI)
                 click.echo(printable(str(file)))
@@ -193,7 +199,7 @@ def _unused(stem: str) -> Path:
 
 def _with_progress(
     source: Source,
-    problem: Problem,
+    parcel: Parcel,
     trials: Sequence[Trial],
     executor: Executor,
     workers: int,
@@ -203,7 +209,7 @@ def _with_progress(
 
     label = printable(f"{len(trials)} runs of {source.title}")
     with click.progressbar(length=len(trials), label=label, show_pos=True, file=sys.stderr) as bar:
-        return carry_out(problem, trials, executor, workers, out, lambda: bar.update(1))
+        return carry_out(parcel, trials, executor, workers, out, lambda: bar.update(1))
 
 
 def _draw_errors(comparison: Comparison, file: Path) -> None:

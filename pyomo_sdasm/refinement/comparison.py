@@ -20,10 +20,11 @@ from pyomo_sdasm.evaluation.writing import write_csv
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.refinement.exact import solve_exactly
 from pyomo_sdasm.refinement.folder import require_unused
+from pyomo_sdasm.refinement.parcel import Parcel
 from pyomo_sdasm.refinement.planning import STRATEGIES, Strategies, is_control_problem, plan
 from pyomo_sdasm.refinement.result import Result
 from pyomo_sdasm.refinement.session import Folder
-from pyomo_sdasm.refinement.trial import Parcel, Reading, Trial, run_trial
+from pyomo_sdasm.refinement.trial import Reading, Trial, run_trial
 
 _log = logging.getLogger("pyomo_sdasm")
 
@@ -66,7 +67,7 @@ class Comparison:
 
 
 def compare(
-    problem: Problem,
+    problem: Problem | Callable[[], Problem],
     budget: int = 20,
     *,
     strategies: Strategies = STRATEGIES,
@@ -80,7 +81,8 @@ def compare(
     """Refine with each strategy and seed, and measure the errors. The true functions must be cheap.
 
     Args:
-        problem: The model and its component functions.
+        problem: The model and its component functions. For workers, a model that cannot be
+            pickled is given as a function that builds the problem.
         budget: The true evaluations of each run.
         strategies: Names of strategies, or a mapping from labels to the options that set each
             apart, such as {"default": {}, "paper": {"preset": "paper"}}.
@@ -94,16 +96,17 @@ def compare(
             default here, or in `workers` local processes.
         options: `refine`'s preset, initial (a number), sensitivity, kernel and candidates.
     """
-    trials = plan(problem, budget, strategies, seeds, at, options)
+    parcel = Parcel(problem)
+    trials = plan(parcel.problem, budget, strategies, seeds, at, options)
     with open_executor(workers, given=executor) as (executor, workers):
-        comparison = carry_out(problem, trials, executor, workers, out)
+        comparison = carry_out(parcel, trials, executor, workers, out)
     for warning in warnings_of(comparison):
         _log.warning("%s", warning)
     return comparison
 
 
 def carry_out(
-    problem: Problem,
+    parcel: Parcel,
     trials: Sequence[Trial],
     executor: Executor,
     workers: int,
@@ -113,7 +116,7 @@ def carry_out(
     """runs.csv grows as runs finish. summary.csv comes last, so it marks a whole comparison."""
     if out is not None:
         require_unused(Path(out))
-    reference = solve_exactly(problem, None, False)
+    reference = solve_exactly(parcel.problem, None, False)
     if reference.status != "solved":
         raise ModelError(
             "The problem does not solve with its true functions, so there is nothing to compare"
@@ -122,8 +125,8 @@ def carry_out(
     if out is not None:
         Path(out).mkdir(parents=True, exist_ok=True)
     rows: list[list[dict[str, Any]]] = [[] for _ in trials]
-    tracking = is_control_problem(problem)
-    for index, readings in _finished(problem, trials, executor, workers):
+    tracking = is_control_problem(parcel.problem)
+    for index, readings in _finished(parcel, trials, executor, workers):
         rows[index] = list(_rows(trials[index], readings, reference.qoi, tracking))
         runs = pd.DataFrame([row for group in rows for row in group])
         _write(runs, out, "runs.csv")
@@ -148,10 +151,10 @@ def warnings_of(comparison: Comparison) -> Iterator[str]:
 
 
 def _finished(
-    problem: Problem, trials: Sequence[Trial], executor: Executor, workers: int
+    parcel: Parcel, trials: Sequence[Trial], executor: Executor, workers: int
 ) -> Iterator[tuple[int, list[Reading]]]:
     """Each trial's index and readings, as it finishes."""
-    parcel, waiting = Parcel(problem), list(enumerate(trials))
+    waiting = list(enumerate(trials))
     running: dict[Future[list[Reading]], int] = {}
     try:
         while waiting or running:

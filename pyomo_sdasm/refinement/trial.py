@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-import io
 import math
 import tempfile
 import threading
-import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
-
-import cloudpickle
 
 from pyomo_sdasm.errors import EvaluationError
 from pyomo_sdasm.evaluation.executors import Inline
 from pyomo_sdasm.evaluation.outcome import describe
-from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.refinement.driver import drive
 from pyomo_sdasm.refinement.exact import true_functions
+from pyomo_sdasm.refinement.parcel import Parcel
 from pyomo_sdasm.refinement.result import FAILURES
 from pyomo_sdasm.refinement.session import new_study
 from pyomo_sdasm.refinement.stepping import Stepper
@@ -51,39 +46,6 @@ class Reading:
     qoi: float = math.nan
     error_estimate: float = math.nan
     tracking_qoi: float = math.nan
-
-
-class Parcel:
-    """A problem on its way to a worker.
-
-    Pyomo.DAE links states and derivatives by weak references, which no pickler takes unaided.
-    """
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpacked, (self._packed,)
-
-    @cached_property
-    def _packed(self) -> bytes:
-        _Packer(buffer := io.BytesIO()).dump(self.problem)
-        return buffer.getvalue()
-
-
-class _Packer(cloudpickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
-        if type(value) is weakref.ReferenceType:
-            return _weak, (value(),)
-        return super().reducer_override(value)
-
-
-def _weak(target: Any) -> Any:
-    return (lambda: None) if target is None else weakref.ref(target)
-
-
-def _unpacked(packed: bytes) -> Parcel:
-    return Parcel(cloudpickle.loads(packed))
 
 
 def run_trial(parcel: Parcel, trial: Trial) -> list[Reading]:

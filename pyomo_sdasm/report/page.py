@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -36,6 +37,9 @@ class _Table(NamedTuple):
 
 def write_report(result: Result, file: str | os.PathLike[str], title: str = "Result") -> None:
     """Write the page to `file`, in place of any that is there."""
+    if result.status == "unfinished" and len(result.history):
+        latest = result.history.iloc[-1]
+        result = replace(result, qoi=latest["qoi"], error_estimate=latest["error_estimate"])
     with matplotlib.style.context(["default", panels.SETTINGS]):
         groups = {
             "convergence": list(panels.convergence(result)),

@@ -24,6 +24,7 @@ from pyomo_sdasm.report.trajectories import (
     plot_remaining_error,
     plot_sensitivity,
     plot_trajectory,
+    stem,
 )
 
 # The text of a picture stays text, so that the browser finds a font for names in any script.
@@ -38,7 +39,6 @@ _INCHES = {"third": (3.7, 2.3), "half": (5.5, 3.3)}
 _MOST_PANELS = 24
 _MOST_INPUTS = 6
 _CLOSE = 0.6  # a trajectory that covers less of an input's domain gets a close-up
-_MAIN_ROLES = ("control", "state", "output")
 # Small panels are many: fixed margins line them up, and take half the time of a layout engine.
 _MARGINS = {"left": 0.22, "right": 0.96, "bottom": 0.2, "top": 0.91}
 
@@ -65,7 +65,8 @@ def convergence(result: Result) -> Iterator[Group]:
 
 def trajectories(result: Result) -> Iterator[Group]:
     names = list(result.trajectory.columns[1:])
-    main = [name for role in _MAIN_ROLES for name in names if result.roles.get(name) == role]
+    main = [n for role in ("control", "state") for n in names if result.roles.get(n) == role]
+    main += [n for n in names if n not in main and any(n in s.outputs for s in result._signatures)]
     if main:
         yield _by_family("", plot_trajectory, result, main)
     if others := [name for name in names if name not in main]:
@@ -78,8 +79,7 @@ def _by_family(title: str, plot: Callable[..., Any], result: Result, names: Sequ
     """The members of an indexed variable share a panel."""
     families: dict[tuple[str, Any], list[str]] = {}
     for name in names:
-        stem = "".join(part.rpartition("]")[2] for part in name.split("["))
-        families.setdefault((stem, result.units.get(name)), []).append(name)
+        families.setdefault((stem(name), result.units.get(name)), []).append(name)
     panels = [_panel("third", plot, result, *f) for f in list(families.values())[:_MOST_PANELS]]
     return Group(title, panels, _left_out(len(families)), folded=bool(title))
 

@@ -30,12 +30,12 @@ def figures(problem: Problem, comparison: Comparison, seed: int) -> Iterator[tup
         return {s: refine(problem, DESIGN + refinements, strategy=s, **options) for s in LOOKS}
 
     last = runs(REFINEMENTS)
-    yield "errors", _errors(comparison, last["sd"])
+    yield "errors", errors(comparison, last["sd"])
     yield "samples", _samples(comparison.reference, last)
     yield "trajectories", _trajectories(comparison.reference, runs(1))
 
 
-def _errors(comparison: Comparison, sd: Result) -> Figure:
+def errors(comparison: Comparison, sd: Result) -> Figure:
     """A control problem has a third panel, for the error against the true optimum."""
     runs, exact = comparison.runs, comparison.reference.qoi
     panels = {"relative_error": "Error against the true solution"}
@@ -50,9 +50,9 @@ def _errors(comparison: Comparison, sd: Result) -> Figure:
     bound.set(title="Bound of the chosen point (SD)", ylabel=r"$|\delta q_{\rm UB}| \,/\, |q_*|$")
     for ax, (column, title) in zip(others, panels.items()):
         for strategy, rows in runs.groupby("strategy", sort=False):
-            steps, errors = rows["evaluations"] - DESIGN, rows[column].replace(np.inf, np.nan)
-            missing = f" ({errors.isna().sum()} unsolved)" if errors.isna().any() else ""
-            ax.plot(steps, errors, label=strategy.upper() + missing, **LOOKS[strategy])
+            steps, error = rows["evaluations"] - DESIGN, rows[column].replace(np.inf, np.nan)
+            missing = f" ({error.isna().sum()} unsolved)" if error.isna().any() else ""
+            ax.plot(steps, error, label=strategy.upper() + missing, **LOOKS[strategy])
         ax.set(title=title, ylabel=r"$|q_c - q_*| \,/\, |q_*|$")
         style.legend(ax)
     for ax in axes:

@@ -2,30 +2,36 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 
+from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.modeling.problem import Signature
 from pyomo_sdasm.refinement.result import Result
 from pyomo_sdasm.report import style
-from pyomo_sdasm.report.style import BLUE, COLOURS, GREEN, GREY, INK, ORANGE
+from pyomo_sdasm.report.style import BLUE, COLOURS, GREEN, GREY, ORANGE
 from pyomo_sdasm.surrogates.protocol import Probes
 
 _BY_ROLE = {"state": BLUE, "control": ORANGE, "output": GREEN}
+_OTHER_ROLE = "#52606d"
 
 
 def plot_trajectory(result: Result, *names: str, ax: Axes | None = None) -> Axes:
     """The named columns of `result.trajectory` against time."""
     table = style.require(result.trajectory, result, "trajectory")
-    for name in names or ("",):
+    if not names:
+        raise InputError(f"Name the variables to plot, of {', '.join(table.columns[1:])}.")
+    for name in names:
         style.one_of(name, list(table.columns[1:]), "variable")
     ax = _against_time(result, table, names, ax)
     units = {result.units.get(name) for name in names}
-    ax.set_ylabel(style.label(family(names), units.pop() if len(units) == 1 else None))
+    ax.set_ylabel(style.label(_family(names), units.pop() if len(units) == 1 else None))
     return ax
 
 
@@ -33,27 +39,36 @@ def plot_costates(result: Result, *names: str, ax: Axes | None = None) -> Axes:
     """Their unit is the objective's over the state's, and a result does not record the former."""
     ax = _against_time(result, result.costates, names, ax)
     unit = result.units.get(names[0])
-    ax.set_ylabel(style.label(f"costate of {family(names)}", style.ratio(None, unit)))
+    ax.set_ylabel(style.label(f"costate of {_family(names)}", style.ratio(None, unit)))
     return ax
 
 
-def family(names: Sequence[str]) -> str:
-    """What to call several columns together: c for c[A] and c[B]."""
-    stems = dict.fromkeys(name.partition("[")[0] for name in names)
-    return names[0] if len(names) == 1 else ", ".join(stems)
+def stem(name: str) -> str:
+    """A variable's name without its indices: tank.c for tank[2].c[A]."""
+    return re.sub(r"\[[^\]]*\]", "", name)
+
+
+def _family(names: Sequence[str]) -> str:
+    return names[0] if len(names) == 1 else ", ".join(dict.fromkeys(map(stem, names)))
+
+
+def _colours(result: Result, names: Sequence[str]) -> Sequence[Any]:
+    """The members of one indexed variable get shades of its role's colour, from dark to light."""
+    if len(set(map(stem, names))) > 1:
+        return [COLOURS[index % len(COLOURS)] for index in range(len(names))]
+    colour = _BY_ROLE.get(result.roles.get(names[0], ""), _OTHER_ROLE)
+    shades = LinearSegmentedColormap.from_list("shades", ["black", colour, "white"])
+    return [colour] if len(names) == 1 else list(shades(np.linspace(0.3, 0.78, len(names))))
 
 
 def _against_time(
     result: Result, table: pd.DataFrame, names: Sequence[str], ax: Axes | None
 ) -> Axes:
     ax, time = style.blank(ax), table.iloc[:, 0]
-    many = len(names) > len(COLOURS)
-    colours = colormaps["viridis"](np.linspace(0, 0.9, len(names))) if many else COLOURS
-    if len(names) == 1:
-        colours = [_BY_ROLE.get(result.roles.get(names[0], ""), INK)]
-    for name, colour in zip(names, colours):
+    graded = len(names) > 4 and len(set(map(stem, names))) == 1
+    for name, colour in zip(names, _colours(result, names)):
         values = table[name]
-        listed = not many or name in (names[0], names[-1])
+        listed = not graded or name in (names[0], names[-1])
         # Under Radau collocation, a held value belongs to the interval that ends at its point.
         held = result.roles.get(name) == "control" and (values.diff() == 0).mean() >= 0.5
         ax.plot(
@@ -107,7 +122,7 @@ def plot_remaining_error(result: Result, *, ax: Axes | None = None) -> Axes:
             name = f"{signature.name}: {output}" if len(result._signatures) > 1 else output
             terms = pd.Series(rows[output].abs().to_numpy() * bound, index=rows.iloc[:, 0])
             parts[name] = terms.cumsum() - terms / 2  # a point's term lies on both its sides
-    table = pd.DataFrame(parts)
+    table = pd.DataFrame(parts).reindex(result.trajectory.iloc[:, 0], fill_value=0.0)
     table = 100 * table / (table.iloc[-1].sum() or 1.0)
     table = table[table.iloc[-1].sort_values(ascending=False, kind="stable").index]
     if table.shape[1] > len(COLOURS):

@@ -1,6 +1,6 @@
 import math
 import os
-from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
 from multiprocessing import get_context
 
@@ -222,3 +222,25 @@ def test_a_broken_executor_is_an_error_and_finished_runs_are_kept(tmp_path):
         sd.compare(toys.problem(), 5, executor=Tiring(), out=tmp_path, **SMALL)
     assert pd.read_csv(tmp_path / "runs.csv").evaluations.tolist() == [4, 5]
     assert not (tmp_path / "summary.csv").exists()
+
+
+def test_a_model_that_cannot_be_pickled_travels_as_its_builder(serial):
+    def build():
+        problem = toys.problem()
+        problem.model.handle = Unpicklable()
+        return problem
+
+    class Unpicklable:
+        def __deepcopy__(self, memo):
+            return self
+
+        def __reduce__(self):
+            raise TypeError("stay here")
+
+    class Pickling(Executor):
+        submit = Inline.submit
+
+    with pytest.raises(sd.ModelError, match="a function without arguments that builds it"):
+        sd.compare(build(), 6, executor=Pickling(), **SMALL)
+    runs = sd.compare(build, 6, executor=Pickling(), **SMALL | {"strategies": ["sd"]}).runs
+    pd.testing.assert_frame_equal(runs, serial[0].runs[:6])

@@ -1,0 +1,99 @@
+"""Results of many shapes, each made once."""
+
+import functools
+import itertools
+import math
+
+import matplotlib
+import pyomo.environ as pyo
+import pytest
+from pyomo.dae import ContinuousSet, DerivativeVar
+
+import pyomo_sdasm as sd
+from tests import toys
+
+matplotlib.use("agg")
+
+AWKWARD = {"input": r"$\frac{$ <b>x</b>", "output": "_速度 & </svg>", "unit": "$ per $"}
+
+
+def cooling(inputs=1, name="x", output="loss", unit="K"):
+    """Bodies that lose heat at one rate, which depends on the first `inputs` of them."""
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 2), doc="time [s]")
+    m.x = pyo.Var(range(max(inputs, 2)), m.t, doc=f"temperature [{unit}]")
+    m.loss = pyo.Var(m.t, doc="cooling rate [K/s]")
+    m.dx = DerivativeVar(m.x, wrt=m.t)
+    m.ode = pyo.Constraint(m.x.index_set(), rule=lambda m, i, t: m.dx[i, t] == -m.loss[t] / (1 + i))
+    m.x[:, 0].fix(1)
+    names = [name, *(f"x{i}" for i in range(1, inputs))]
+    law = sd.ComponentFunction(
+        "law <i>",
+        {name: m.x[i, :] for i, name in enumerate(names)},
+        {output: m.loss},
+        dict.fromkeys(names, (0, 1.2)),
+        lambda **x: {output: 0.5 * math.sin(sum(x.values()) / inputs) ** 2},
+    )
+    return sd.Problem(m, [law], qoi=m.x[0, 2], nfe=5, ncp=2)
+
+
+def patchy(x, u):
+    if u > 0.5:
+        raise RuntimeError("<script>document.title = 'run'</script>")
+    return toys.drag(x, u)
+
+
+def hopeless(x, u):
+    raise RuntimeError("no licence")
+
+
+def infeasible():
+    problem = toys.problem(control=True)
+    problem.model.reach = pyo.Constraint(expr=problem.model.x[1] >= 9)
+    return problem
+
+
+def waiting(folder):
+    sd.ask(toys.problem(), folder)
+    return sd.load(folder)
+
+
+def unfinished(folder):
+    calls = itertools.count(1)
+
+    def interrupted(x, u):
+        if next(calls) == 7:
+            raise KeyboardInterrupt
+        return toys.drag(x, u)
+
+    with pytest.raises(KeyboardInterrupt):
+        sd.refine(toys.problem(interrupted), 9, out=folder, **toys.QUICK)
+    return sd.load(folder)
+
+
+def stored(problem, budget, **options):
+    def run(folder):
+        sd.refine(problem(), budget, out=folder, **{"kernel": "matern52"} | options)
+        return sd.load(folder)
+
+    return run
+
+
+RUNS = {
+    "one input": stored(cooling, 5),
+    "two inputs": stored(lambda: toys.problem(control=True), 7),
+    "five inputs": stored(lambda: cooling(5), 9, mesh_check=False),
+    "two functions": stored(toys.pair, 9, mesh_check=False),
+    "awkward names": stored(lambda: cooling(1, *AWKWARD.values()), 4, mesh_check=False),
+    "some failures": stored(lambda: toys.problem(patchy), 7, mesh_check=False),
+    "all failures": stored(lambda: toys.problem(hopeless), 6),
+    "infeasible": stored(infeasible, 5),
+    "waiting": waiting,
+    "unfinished": unfinished,
+    "exact": lambda _: sd.solve(cooling()),
+}
+
+
+@pytest.fixture(scope="session")
+def result_of(tmp_path_factory):
+    return functools.cache(lambda name: RUNS[name](tmp_path_factory.mktemp("run")))

@@ -1,0 +1,159 @@
+import base64
+import functools
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+from xml.etree import ElementTree
+
+import pytest
+
+from pyomo_sdasm import Result
+from pyomo_sdasm.report import write_report
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+
+WHOLE = ["Convergence", "Trajectory", "Samples", "Where errors matter", "Record"]
+SECTIONS = {
+    "one input": WHOLE,
+    "two inputs": WHOLE,
+    "five inputs": WHOLE,
+    "two functions": WHOLE,
+    "awkward names": WHOLE,
+    "some failures": WHOLE,
+    "all failures": ["Samples", "Record"],
+    "infeasible": ["Samples", "Record"],
+    "waiting": ["Samples", "Record"],
+    "unfinished": ["Convergence", "Samples", "Record"],
+    "exact": ["Trajectory", "Where errors matter"],
+}
+
+# The pages allow no script, so each is measured from outside, in frames of two widths.
+PROBE = """<!DOCTYPE html><body>%s<pre id="found"></pre><script>
+const cases = [...document.querySelectorAll("iframe")];
+onload = () => found.textContent = JSON.stringify(cases.map(frame => {
+  const page = frame.contentDocument, images = [...page.images];
+  return {
+    title: page.title,
+    images: images.length,
+    broken: images.filter(image => !image.naturalWidth).length,
+    overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+    foreign: page.querySelectorAll("script, b, i, svg, link, [href]").length,
+  };
+}));
+</script>"""
+
+
+@pytest.fixture(scope="session")
+def page_of(result_of, tmp_path_factory):
+    def page(name):
+        file = tmp_path_factory.mktemp("page") / "report.html"
+        write_report(result_of(name), file, f"<b>{name}</b>")
+        return file.read_text("utf-8")
+
+    return functools.cache(page)
+
+
+def words_in_pictures(page):
+    pictures = map(base64.b64decode, re.findall(r'src="data:image/svg\+xml;base64,(.*?)"', page))
+    texts = (ElementTree.fromstring(svg).findall(".//{*}text") for svg in pictures)
+    return [{"".join(text.itertext()) for text in found} for found in texts]
+
+
+@pytest.mark.parametrize("name", SECTIONS)
+def test_a_page_has_the_sections_that_its_run_can_fill(result_of, page_of, name):
+    page, result = page_of(name), result_of(name)
+    assert re.findall("<h2>(.*)</h2>", page) == SECTIONS[name]
+    assert result.message in html.unescape(page)
+    assert ("no answer" in page) == (SECTIONS[name] == ["Samples", "Record"])
+    assert not re.search(r"\bnan\b|https?:", re.sub('src="data:.*?"', "", page))
+
+
+def test_axes_carry_names_and_units(page_of):
+    words = set.union(*words_in_pictures(page_of("one input")))
+    assert {"t [s]", "x [K]", "loss [K/s]", "QoI [K]", "[K per K/s per s]"} <= words
+
+
+def test_five_inputs_share_one_picture(page_of):
+    pictures = words_in_pictures(page_of("five inputs"))
+    assert any({"x [K]", "x1 [K]", "x2 [K]", "x3 [K]", "x4 [K]"} <= words for words in pictures)
+
+
+def test_names_and_messages_stay_text(page_of):
+    page = page_of("awkward names")
+    words = {word.strip("\u200b") for word in set.union(*words_in_pictures(page))}
+    assert {r"$\frac{$ <b>x</b> [$ per $]", "_速度 & </svg>, 100%"} <= words
+    assert "law &lt;i&gt;" in page
+    assert "&lt;script&gt;" in page_of("some failures")
+
+
+@pytest.mark.parametrize(
+    ("qoi", "estimate", "shown"),
+    [
+        (2394.460151, 0.0023, "2394.4602"),
+        (2394.46, 470.0, "2394"),
+        (-0.5, 1e-4, "-0.50000"),
+        (1.23456e-9, 1e-12, "1.2346e-09"),
+        (0.0, 0.1, "0"),
+    ],
+)
+def test_the_answer_has_the_digits_that_its_estimate_supports(tmp_path, qoi, estimate, shown):
+    bare = Result("converged", "", qoi=qoi, error_estimate=estimate)
+    write_report(bare, tmp_path / "page.html")
+    assert re.search("<dd>(.*?) <", (tmp_path / "page.html").read_text("utf-8"))[1] == shown
+
+
+def test_a_long_record_is_cut_with_a_note(result_of, tmp_path):
+    result = result_of("waiting")
+    samples = result.samples.sample(450, replace=True, random_state=0, ignore_index=True)
+    write_report(replace(result, samples=samples), tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert page.count("<tr><td") == 200
+    assert "Samples (450)" in page
+    assert "These are the last 200." in page
+
+
+@pytest.fixture
+def chromium():
+    found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
+    if found is None:
+        (pytest.fail if os.environ.get("SDASM_REQUIRE_ALL") == "1" else pytest.skip)("no Chromium")
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+    ]
+    as_root = hasattr(os, "geteuid") and os.geteuid() == 0
+    return [found, *flags, *(["--no-sandbox"] if as_root else [])]
+
+
+def test_in_a_browser_every_picture_loads_and_fits(chromium, page_of, tmp_path):
+    names = ["two inputs", "five inputs", "awkward names", "some failures", "all failures"]
+    cases = [(name, width) for name in names for width in (1200, 380)]
+    frames = [
+        f'<iframe width="{width}" srcdoc="{html.escape(page_of(name))}"></iframe>'
+        for name, width in cases
+    ]
+    (probe := tmp_path / "probe.html").write_text(
+        PROBE.replace("%s", '<meta charset="utf-8">' + "".join(frames)), "utf-8"
+    )
+    command = [*chromium, f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom", probe.as_uri()]
+    dom = subprocess.run(command, capture_output=True, timeout=120, check=True).stdout.decode()
+    found = json.loads(html.unescape(re.search('<pre id="found">(.*?)</pre>', dom)[1]))
+    assert found == [
+        {
+            "title": f"<b>{name}</b> · sdasm",
+            "images": page_of(name).count("<img "),
+            "broken": 0,
+            "overflow": 0,
+            "foreign": 0,
+        }
+        for name, _ in cases
+    ]
