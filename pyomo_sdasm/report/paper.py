@@ -26,7 +26,7 @@ def figures(problem: Problem, comparison: Comparison, seed: int) -> Iterator[tup
     """`comparison` holds the errors of the same seed, whose runs are repeated for their tables."""
 
     def runs(refinements: int) -> dict[str, Result]:
-        options = {"seed": seed, "preset": "paper", "mesh_check": False}
+        options: dict[str, Any] = {"seed": seed, "preset": "paper", "mesh_check": False}
         return {s: refine(problem, DESIGN + refinements, strategy=s, **options) for s in LOOKS}
 
     last = runs(REFINEMENTS)
@@ -57,7 +57,7 @@ def errors(comparison: Comparison, sd: Result) -> Figure:
         style.legend(ax)
     for ax in axes:
         ax.set_yscale("log")
-        ax.title.set_size("medium")
+        ax.title.set_fontsize("medium")
         style.count_along(ax, "refinement $r$")
     return figure
 
@@ -84,7 +84,8 @@ def _samples(reference: Result, runs: Mapping[str, Result]) -> Figure:
 def _trajectories(reference: Result, runs: Mapping[str, Result]) -> Figure:
     figure = Figure((9.6, 3.6), layout="constrained")
     whole, tail = (style.blank(ax) for ax in figure.subplots(1, 2))
-    paths = [("true model", reference.trajectory, {"color": INK, "linewidth": 2.6, "alpha": 0.75})]
+    look: dict[str, Any] = {"color": INK, "linewidth": 2.6, "alpha": 0.75}
+    paths = [("true model", reference.trajectory, look)]
     for strategy, result in runs.items():
         if result.trajectory.empty:
             whole.plot([], [], " ", label=f"{strategy.upper()}: {result.status.replace('_', ' ')}")

@@ -15,7 +15,7 @@ from pyomo_sdasm.report import style
 from pyomo_sdasm.report.style import BLUE, GREY, INK, ORANGE, PURPLE, RED
 from pyomo_sdasm.report.trajectories import signature_with
 
-KINDS = {
+_KINDS: dict[str, dict[str, Any]] = {
     "imported": {"marker": "s", "color": PURPLE, "markersize": 3.5},
     "initial design": {"marker": "o", "color": INK, "markerfacecolor": "white", "markersize": 5.5},
     "exploration": {"marker": "D", "color": ORANGE, "markersize": 4.5},
@@ -79,7 +79,7 @@ def draw_samples(ax: Axes, result: Result, signature: Signature, x: str, y: str)
     elif len(path):
         ax.plot(path[x], path[y], color=GREY, linewidth=2, alpha=0.7, label="trajectory")
     samples = samples_of(result, signature)
-    for kind, look in KINDS.items():
+    for kind, look in _KINDS.items():
         points = samples[samples["origin"] == kind]
         if len(points) and kind in ("failed", "pending") and y in signature.outputs:
             foot, edge = np.full(len(points), 0.04), ax.get_xaxis_transform()  # they have no value
@@ -100,7 +100,7 @@ def draw_samples(ax: Axes, result: Result, signature: Signature, x: str, y: str)
 
 
 def samples_of(result: Result, signature: Signature) -> pd.DataFrame:
-    """With `origin` as one of KINDS. A retry is of the kind of its first attempt."""
+    """With `origin` as one of _KINDS. A retry is of the kind of its first attempt."""
     samples = result.samples[result.samples["function"] == signature.name]
     origins = samples.groupby(list(signature.inputs))["origin"].transform("first")
     kinds = origins.map(_ORIGINS).fillna("refinement")

@@ -74,7 +74,7 @@ def count_along(ax: Axes, name: str = "true evaluations") -> None:
 
 def looks(strategies: Iterable[str]) -> dict[str, dict[str, Any]]:
     """A colour and a marker for each strategy, the same in every figure."""
-    found = {}
+    found: dict[str, dict[str, Any]] = {}
     for name in strategies:
         others = sum(known not in _STRATEGIES for known in found)
         colour, marker = _STRATEGIES.get(name, _OTHERS[others % len(_OTHERS)])

@@ -1,4 +1,7 @@
 import math
+import re
+from dataclasses import replace
+from pathlib import Path
 
 import matplotlib
 import numpy as np
@@ -9,6 +12,7 @@ from matplotlib.figure import Figure
 
 import pyomo_sdasm as sd
 from pyomo_sdasm import report
+from pyomo_sdasm.models import batch_reactor
 from pyomo_sdasm.refinement.comparison import Comparison
 from pyomo_sdasm.report import paper
 from pyomo_sdasm.report.trajectories import plot_remaining_error
@@ -147,3 +151,21 @@ def test_what_cannot_be_drawn_is_named(result_of, run, plot, message):
     with pytest.raises(sd.InputError, match=message):
         plot(result_of(run))
     assert not pyplot.get_fignums()
+
+
+def test_the_examples_in_the_manual_run(tmp_path, monkeypatch):
+    manual = (Path(__file__).parents[2] / "docs" / "results.md").read_text("utf-8")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(re.findall("```python\n(.*?)```", manual, re.DOTALL)), names)
+    pyplot.close("all")
+
+    def faster(T):
+        rates = batch_reactor.arrhenius(T)
+        return rates | {"k2": 1.01 * rates["k2"]}
+
+    problem = names["problem"]
+    changed = replace(problem, functions=[replace(problem.functions[0], truth=faster)])
+    effect = sd.solve(changed, mesh_check=False).qoi - names["comparison"].reference.qoi
+    assert names["change"] == pytest.approx(effect, rel=0.01)
+    assert (tmp_path / "reactor.png").exists()
