@@ -14,6 +14,7 @@ from pyomo_sdasm.cli import options
 from pyomo_sdasm.cli.display import StepTable, caution, finish, summary
 from pyomo_sdasm.cli.loading import Source, bundled
 from pyomo_sdasm.cli.options import explained, resumable, stdout_kept_clean
+from pyomo_sdasm.cli.startup import quicken
 
 _PATH = click.Path(path_type=Path)
 _folder = click.argument("folder", metavar="DIR", type=_PATH)
@@ -128,6 +129,7 @@ def resume(
       sdasm resume runs/glider-1
       sdasm resume runs/glider-1 --budget 30 --rtol 1e-5
     """
+    quicken()
     source = Source.of_run(folder, model)
     resumable(folder)
     with stdout_kept_clean():
@@ -167,6 +169,7 @@ def ask(model: str, assignments: list[str], out: Path, count: int | None, **sett
       sdasm ask glider.py --out runs/cfd --budget 30 > todo.csv
       sdasm ask glider.py --out runs/cfd -n 4 > todo.csv
     """
+    quicken()
     source = Source.parse(model, assignments).in_run(out)
     with stdout_kept_clean():
         problem = source.load()
@@ -195,6 +198,7 @@ def tell(folder: Path, file: Path, model: str | None, as_json: bool) -> None:
     Example:
       sdasm tell runs/cfd results.csv
     """
+    quicken()
     from pyomo_sdasm.refinement.session import record_table, update
 
     rows = record_table(folder, file)

@@ -1,6 +1,7 @@
 """Samples of the component functions, from a table as an engineer saved it."""
 
 import math
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -98,7 +99,7 @@ def _records(sheet: Sheet, layouts: Sequence[Layout]) -> Iterator[Record]:
         if not function or any("function" in layout.columns for layout in layouts):
             fed = _fed_by_cells(entry, layouts)
         elif alias is not None:
-            fed = list(layouts) if function.casefold() == alias else []
+            fed = list(layouts) if _plain(function) == alias else []
         else:
             fed = _fed_by_name(entry, function, layouts)
         for layout in fed:
@@ -106,13 +107,18 @@ def _records(sheet: Sheet, layouts: Sequence[Layout]) -> Iterator[Record]:
                 yield _record(sheet, entry, layout)
 
 
+def _plain(name: str) -> str:
+    """A function's name as a person reads it, so that a stray full stop does not lose a row."""
+    return unicodedata.normalize("NFKC", name).casefold().strip(" .,;:")
+
+
 def _alias(entries: list[Entry], layout: Layout) -> str:
     """What the table calls the only function, since another study may have named it otherwise."""
     named = [entry for entry in entries if entry.filled("function")]
-    functions = {entry.text("function").casefold() for entry in named}
-    if layout.name.casefold() in functions or not functions or "function" in layout.columns:
-        return layout.name.casefold()
-    fitting = {e.text("function").casefold(): e for e in named if _has_outputs(e, layout)}
+    functions = {_plain(entry.text("function")) for entry in named}
+    if _plain(layout.name) in functions or not functions or "function" in layout.columns:
+        return _plain(layout.name)
+    fitting = {_plain(e.text("function")): e for e in named if _has_outputs(e, layout)}
     candidates = sorted(fitting or functions)
     if len(candidates) > 1:
         raise InputError(

@@ -13,8 +13,11 @@ from pathlib import Path
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def write_atomically(path: Path, data: bytes) -> None:
-    """Replace the file so that a crash or a full disk leaves either the old or the new one."""
+def write_atomically(path: Path, data: bytes, sync: bool = True) -> None:
+    """Replace the file so that a crash or a full disk leaves either the old or the new one.
+
+    Without `sync` it does not wait for the disk, so a power cut may leave neither.
+    """
     with suppress(OSError):
         if path.stat().st_size == len(data) and path.read_bytes() == data:
             return
@@ -23,26 +26,30 @@ def write_atomically(path: Path, data: bytes) -> None:
     try:
         with temporary.open("xb") as file:
             file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
+            if sync:
+                file.flush()
+                os.fsync(file.fileno())
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
-    with suppress(OSError):  # not every system can sync a folder
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+    if sync:
+        with suppress(OSError):  # not every system can sync a folder
+            folder = os.open(path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
 
 
-def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+def write_csv(
+    path: Path, columns: Sequence[str], rows: Iterable[Iterable[object]], sync: bool = True
+) -> None:
     """Write a table with exact floats, empty cells for NaN and `None`, and no live formulas."""
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(map(_cell, columns))
     writer.writerows(map(_cell, row) for row in rows)
-    write_atomically(path, text.getvalue().encode("utf-8", "replace"))
+    write_atomically(path, text.getvalue().encode("utf-8", "replace"), sync)
 
 
 def _cell(value: object) -> str:

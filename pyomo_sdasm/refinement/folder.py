@@ -63,8 +63,8 @@ class Run:
             "result": self.summary,
         }
         write_atomically(self.path / RECORD, json.dumps(data, allow_nan=False).encode())
-        write_csv(self.path / "samples.csv", *ledger.table())
-        write_csv(self.path / "history.csv", *ledger.history())
+        write_csv(self.path / "samples.csv", *ledger.table(), sync=False)
+        write_csv(self.path / "history.csv", *ledger.history(), sync=False)
 
     def folder_of(self, sample: Sample) -> Path:
         return self.path / EVALUATIONS / f"{sample.number:04d}"
@@ -90,7 +90,7 @@ class Run:
             if point is not None:
                 arrays |= {f"x{number}": point.x, f"y{number}": point.multipliers}
         np.savez(buffer := io.BytesIO(), **arrays)
-        write_atomically(self.path / _STARTS, buffer.getvalue())
+        write_atomically(self.path / _STARTS, buffer.getvalue(), sync=False)
 
     def start(self, step: int, shape: tuple[int, int]) -> Point | None:
         """Nothing if the file is lost or the mesh has changed: the step then starts cold."""

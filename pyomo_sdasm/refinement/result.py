@@ -6,6 +6,7 @@ import contextlib
 import functools
 import json
 import math
+import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -163,19 +164,19 @@ def ledger_fields(run: Run) -> dict[str, Any]:
 
 def store(result: Result, run: Run) -> None:
     """The summary goes last: while it is missing, the tables count as stale."""
-    lengths = {}
+    checksums = {}
     for name in _TABLES:
         table, file = getattr(result, name), run.path / f"{name}.csv"
         if len(table.columns):
             write_csv(file, list(table.columns), table.itertuples(index=False))
-            lengths[name] = len(table)
+            checksums[name] = _checksum(file)
         else:
             file.unlink(missing_ok=True)
     kept = [storage.to_data(s) for s in result._surrogates() if isinstance(s, KernelSurrogate)]
     text = json.dumps({"format": FORMAT, "surrogates": kept})
     write_atomically(run.path / _SURROGATES, text.encode())
     labels = {"roles": dict(result.roles), "units": dict(result.units)}
-    run.summary = result.to_dict() | labels | {"rows": lengths}
+    run.summary = result.to_dict() | labels | {"tables": checksums}
     run.save()
 
 
@@ -190,17 +191,22 @@ def stored(run: Run) -> Result:
         fields |= {name: str(summary[name]) for name in ("status", "message")}
         fields |= {name: dict(summary[name]) for name in ("parameters", "roles", "units")}
         fields["warnings"] = tuple(summary["warnings"])
-        lengths = {name: summary["rows"][name] for name in _TABLES if name in summary["rows"]}
-    fields |= {name: _table(run.path / f"{name}.csv", rows) for name, rows in lengths.items()}
+        checksums = {name: summary["tables"][name] for name in _TABLES if name in summary["tables"]}
+    fields |= {name: _table(run.path / f"{name}.csv", crc) for name, crc in checksums.items()}
     return Result(**fields, _surrogates=functools.cache(lambda: _surrogates(run.path)))
 
 
-def _table(file: Path, rows: int) -> pd.DataFrame:
+def _checksum(file: Path) -> int:
+    """Blind to line ends, which version control and file transfers change."""
+    return zlib.crc32(b"\n".join(file.read_bytes().splitlines()))
+
+
+def _table(file: Path, checksum: int) -> pd.DataFrame:
     with _rewritable(file):
+        if _checksum(file) != checksum:  # a spreadsheet that saves it rounds the numbers
+            raise ValueError("it has changed since the run wrote it")
         # As text first, since the parser of pandas 2 does not keep every digit.
         table = pd.read_csv(file, dtype=str, keep_default_na=False, na_values=[""])
-        if len(table) != rows:
-            raise ValueError(f"it has {len(table)} rows of {rows}")
         text = ["function"] if file.stem == "sensitivity" else []
         return table.astype({name: float for name in table if name not in text})
 

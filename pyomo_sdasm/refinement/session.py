@@ -197,6 +197,7 @@ def conclude(study: Study, stop: Stop) -> Result:
                 state.surrogates,
                 estimate,
                 mesh_check,
+                study.settings.tolerance(state.step.qoi),
             )
     fields["warnings"] = (*fields.get("warnings", ()), *_run_warnings(study, stop))
     result = Result(stop.status, stop.message, **fields)

@@ -59,6 +59,11 @@ def test_an_initial_table_answers_nothing():
     assert tell(ledger, (0.501, 1.0), answering=False) == Intake(gifts=1)
 
 
+def test_a_stray_mark_in_the_functions_name_loses_no_row():
+    table = pd.DataFrame({"function": ["g", "G.", "ｇ"], "x": [0.1, 0.5, 0.9], "y": 1.0})
+    assert take_in(ledger_of(), table, answering=True) == Intake(gifts=3)
+
+
 def test_a_late_success_clears_a_failed_point():
     ledger = ledger_of(known=[(0.5, None)])
     assert len(ledger.territory(ledger.signatures[0]).failed) == 1

@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import signal
 import sys
+from pathlib import Path
 
 import pytest
 from pandas.testing import assert_frame_equal
@@ -22,7 +23,6 @@ def kill():
 
 
 def ctrl_c():
-    os.fsync = lambda _: None
     signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.raise_signal(signal.SIGINT)
 
@@ -33,8 +33,14 @@ def full_disk():
 
 def live(model, out, options, fault, moment):
     """Start or resume a run, and meet the fault at this write and at all later ones."""
-    writes = itertools.count()
-    os.fsync = lambda _: next(writes) >= moment and fault()
+    writes, replace = itertools.count(), Path.replace
+
+    def write(*_):
+        if next(writes) >= moment:
+            fault()
+
+    os.fsync = write
+    Path.replace = lambda *paths: write() or replace(*paths)
     try:
         if (out / "run.json").exists():
             sd.resume(model, out)
