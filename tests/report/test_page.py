@@ -14,7 +14,7 @@ import pytest
 from pyomo_sdasm import Result
 from pyomo_sdasm.report import write_report
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error::Warning:pyomo_sdasm.report.*")
 
 WHOLE = ["Convergence", "Trajectory", "Samples", "Where errors matter", "Record"]
 SECTIONS = {
