@@ -14,7 +14,9 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.dae import DerivativeVar
 
-__all__ = ["Planet", "ode", "pitch_plane", "point_mass", "standard_atmosphere"]
+import pyomo_sdasm as sd
+
+__all__ = ["Planet", "along_path", "ode", "pitch_plane", "point_mass", "standard_atmosphere"]
 
 
 @dataclass(frozen=True)
@@ -31,18 +33,28 @@ class Planet:
         return self.surface_gravity * (self.radius / (self.radius + h)) ** 2
 
 
-def ode(state: Any, rate: Callable[[float], Any], duration: Any = 1) -> None:
-    """Add d(state)/dt = rate(t), as the DerivativeVar `<state>_dot` and the Constraint `<state>_ode`.
+def along_path(m: Any, rule: Callable[[float], Any], doc: str | None = None) -> Any:
+    """The Expression rule(t), to assign to the model. It becomes a column of the trajectory."""
+    return pyo.Expression(m.t, rule=lambda _, t: rule(t), doc=doc)
 
-    In normalised time, pass the `duration` of the horizon.
+
+def ode(state: Any, rate: Callable[..., Any], duration: Any = 1) -> None:
+    """Add d(state)/dt = rate(t), as DerivativeVar `<state>_dot` and Constraint `<state>_ode`.
+
+    In normalised time, pass the `duration` of the horizon. `rate` takes all the state's indices.
     """
     block, name = state.parent_block(), state.local_name
     derivative = DerivativeVar(state)
     block.add_component(f"{name}_dot", derivative)
     equation = pyo.Constraint(
-        state.index_set(), rule=lambda _, t: derivative[t] == duration * rate(t)
+        state.index_set(), rule=lambda _, *index: derivative[index] == duration * rate(*index)
     )
     block.add_component(f"{name}_ode", equation)
+
+
+def _require(m: Any, piece: str, *names: str) -> None:
+    if missing := [f"m.{name}" for name in names if m.component(name) is None]:
+        raise sd.ModelError(f"{piece} needs {', '.join(missing)}. Declare that before calling it.")
 
 
 def point_mass(
@@ -53,6 +65,7 @@ def point_mass(
     `along` and `normal` are the forces along the velocity and upward from it, without the weight.
     `mass` is a number or a time-indexed Var. Adds the Expression `turn_rate`, d(gamma)/dt.
     """
+    _require(m, "point_mass", "t", "h", "v", "gamma")
 
     def per_mass(force: Any, t: float) -> Any:
         return force[t] / (mass[t] if hasattr(mass, "index_set") and mass.is_indexed() else mass)
@@ -72,6 +85,7 @@ def point_mass(
 
 def pitch_plane(m: Any, inertia: float, moment: Any, duration: Any = 1) -> None:
     """Rotation about the pitch axis, after `point_mass`, for the model's Vars `alpha` and `q`."""
+    _require(m, "pitch_plane, which follows point_mass,", "turn_rate", "alpha", "q")
     ode(m.alpha, lambda t: m.q[t] - m.turn_rate[t], duration)
     ode(m.q, lambda t: moment[t] / inertia, duration)
 

@@ -14,7 +14,7 @@ from pyomo.environ import cos, sin, tan
 
 import pyomo_sdasm as sd
 
-from .flight import Planet, ode, point_mass
+from .flight import Planet, along_path, ode, point_mass
 
 EARTH = Planet(surface_gravity=1.4076539e16 / 20902900**2, radius=20902900)  # ft/s^2, ft
 MASS = 203000 / 32.174  # slug
@@ -49,18 +49,19 @@ def problem(heat_limit: float | None = None, nfe: int = 40, ncp: int = 3) -> sd.
     )
     m.CL, m.CD = pyo.Var(m.t), pyo.Var(m.t)
 
-    def along_path(rule: Any, doc: str) -> Any:
-        return pyo.Expression(m.t, rule=lambda _, t: rule(t), doc=doc)
-
-    m.rho = along_path(lambda t: 0.002378 * pyo.exp(-m.h[t] / 23800), "density [slug/ft^3]")
-    m.qbar = along_path(lambda t: m.rho[t] * m.v[t] ** 2 / 2, "dynamic pressure [lbf/ft^2]")
-    m.lift = along_path(lambda t: m.qbar[t] * AREA * m.CL[t], "lift [lbf]")
-    m.axial = along_path(lambda t: -m.qbar[t] * AREA * m.CD[t], "force along the path [lbf]")
-    m.normal = along_path(lambda t: m.lift[t] * cos(radians(1) * m.beta[t]), "upward lift [lbf]")
+    m.rho = along_path(m, lambda t: 0.002378 * pyo.exp(-m.h[t] / 23800), "density [slug/ft^3]")
+    m.qbar = along_path(m, lambda t: m.rho[t] * m.v[t] ** 2 / 2, "dynamic pressure [lbf/ft^2]")
+    m.lift = along_path(m, lambda t: m.qbar[t] * AREA * m.CL[t], "lift [lbf]")
+    m.axial = along_path(m, lambda t: -m.qbar[t] * AREA * m.CD[t], "force along the path [lbf]")
+    m.normal = along_path(m, lambda t: m.lift[t] * cos(radians(1) * m.beta[t]), "upward lift [lbf]")
     m.sweep = along_path(
-        lambda t: m.v[t] * cos(m.gamma[t]) / (EARTH.radius + m.h[t]), "rate over the ground [rad/s]"
+        m,
+        lambda t: m.v[t] * cos(m.gamma[t]) / (EARTH.radius + m.h[t]),
+        "rate over the ground [rad/s]",
     )
-    m.heat = along_path(lambda t: _heat(m.rho[t], m.v[t], m.alpha[t]), "heat rate [BTU/(ft^2 s)]")
+    m.heat = along_path(
+        m, lambda t: _heat(m.rho[t], m.v[t], m.alpha[t]), "heat rate [BTU/(ft^2 s)]"
+    )
 
     def turning(t: float) -> Any:
         banked = m.lift[t] * sin(radians(1) * m.beta[t]) / (MASS * m.v[t] * cos(m.gamma[t]))

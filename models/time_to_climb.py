@@ -16,7 +16,7 @@ from scipy.interpolate import CubicSpline, PchipInterpolator, RBFInterpolator, R
 
 import pyomo_sdasm as sd
 
-from .flight import Planet, ode, point_mass, standard_atmosphere
+from .flight import Planet, along_path, ode, point_mass, standard_atmosphere
 
 G = 32.174  # ft/s^2
 AREA = 530  # ft^2
@@ -94,25 +94,23 @@ def problem(nfe: int = 30, ncp: int = 3) -> sd.Problem:
     m.thrust = pyo.Var(m.t, doc="thrust [lbf]")
     m.CLa, m.CD0, m.eta = pyo.Var(m.t), pyo.Var(m.t), pyo.Var(m.t)
 
-    def along_path(rule: Any, doc: str) -> Any:
-        return pyo.Expression(m.t, rule=lambda _, t: rule(t), doc=doc)
-
     def air(t: float) -> tuple[Any, Any]:
         density, sound = standard_atmosphere(FOOT * m.h[t])
         return density * FOOT**3 / SLUG, sound / FOOT
 
-    m.mach = along_path(lambda t: m.v[t] / air(t)[1], "Mach number")
-    m.qbar = along_path(lambda t: air(t)[0] * m.v[t] ** 2 / 2, "dynamic pressure [lbf/ft^2]")
-    m.lift = along_path(lambda t: m.qbar[t] * AREA * m.CLa[t] * m.alpha[t], "lift [lbf]")
+    m.mach = along_path(m, lambda t: m.v[t] / air(t)[1], "Mach number")
+    m.qbar = along_path(m, lambda t: air(t)[0] * m.v[t] ** 2 / 2, "dynamic pressure [lbf/ft^2]")
+    m.lift = along_path(m, lambda t: m.qbar[t] * AREA * m.CLa[t] * m.alpha[t], "lift [lbf]")
     m.drag = along_path(
+        m,
         lambda t: m.qbar[t] * AREA * (m.CD0[t] + m.eta[t] * m.CLa[t] * m.alpha[t] ** 2),
         "drag [lbf]",
     )
     m.axial = along_path(
-        lambda t: m.thrust[t] * pyo.cos(m.alpha[t]) - m.drag[t], "force along the path [lbf]"
+        m, lambda t: m.thrust[t] * pyo.cos(m.alpha[t]) - m.drag[t], "force along the path [lbf]"
     )
     m.normal = along_path(
-        lambda t: m.thrust[t] * pyo.sin(m.alpha[t]) + m.lift[t], "force across it [lbf]"
+        m, lambda t: m.thrust[t] * pyo.sin(m.alpha[t]) + m.lift[t], "force across it [lbf]"
     )
 
     point_mass(m, Planet(G), m.mass, m.axial, m.normal, m.T)

@@ -175,6 +175,12 @@ class Transcription:
     def qoi(self, x: Array) -> float:
         return float(self.translation.function.values(x)[self.qoi_row])
 
+    @property
+    def time_name(self) -> str:
+        """For tables. IDAES keeps its `time` under the name `_time`."""
+        name = self.time.local_name
+        return name if self.model.component(name.lstrip("_")) is not None else name.lstrip("_")
+
     def physical_times(self, x: Array) -> Array:
         times = self.mesh.times
         duration = self.translation.function.values(x)[self.qoi_row + 1]

@@ -23,6 +23,8 @@ from pyomo_sdasm.errors import ModelError
 Shape = tuple[Any, ...]
 Bounds = tuple[float, float]
 
+_ROUGH = ("if", "max", "min", "abs", "ceil", "floor")
+
 
 class Term(NamedTuple):
     """factor * shape(variables in `columns`; `numbers`)."""
@@ -40,6 +42,12 @@ class Row:
     constant: float = 0.0
     linear: dict[int, float] = field(default_factory=dict)
     terms: list[Term] = field(default_factory=list)
+
+    @property
+    def smooth(self) -> bool:
+        """Whether it is free of kinks and jumps."""
+        steps = {step for term in self.terms for step in term.shape if isinstance(step, tuple)}
+        return not any(name in _ROUGH or detail in _ROUGH for name, detail in steps)
 
 
 class _Node(enum.Enum):

@@ -30,7 +30,7 @@ class Solved:
         self._transcription = transcription
         self._solution = solution
         self._sensitivity = sensitivity
-        self._time = transcription.time.local_name
+        self._time = transcription.time_name
         self._times = transcription.physical_times(solution.x)
         structure = transcription.structure
         self._variables = [

@@ -11,7 +11,7 @@ from tests.nlp.boxes import Bowl, Circle, Cube, grey_box
 
 INTRINSICS = "sin cos tan asin acos atan sinh cosh tanh asinh atanh exp log log10 sqrt ceil floor"
 FORMS = {
-    **{name: lambda m, f=getattr(pyo, name): m.y * f(m.x * m.y) for name in INTRINSICS.split()},
+    **{name: lambda m, f=name: m.y * getattr(pyo, f)(m.x * m.y) for name in INTRINSICS.split()},
     "acosh": lambda m: pyo.acosh(m.x + m.y),
     "abs": lambda m: m.x * abs(m.x - m.y),
     "powers": lambda m: m.x**m.y + 2**m.x + (-m.y) ** 3 + m.x**m.p,

@@ -1,0 +1,141 @@
+"""A refined surrogate in IDAES's own machinery."""
+
+import io
+import json
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+import pytest
+from idaes.core.surrogate.metrics import compute_fit_metrics
+from idaes.core.surrogate.plotting import sm_plotter
+from idaes.core.surrogate.surrogate_block import SurrogateBlock
+from pyomo.util.check_units import assert_units_consistent
+from pytest import approx
+
+import pyomo_sdasm as sd
+from pyomo_sdasm.interop.idaes import RefinedSurrogate
+from pyomo_sdasm.nlp.translation import translate
+from pyomo_sdasm.surrogates.fixed import interpolate
+from pyomo_sdasm.surrogates.kernels import KERNELS, Wendland
+from pyomo_sdasm.surrogates.learning import learn
+from pyomo_sdasm.surrogates.protocol import Domain
+from tests.modeling.toys import decay, law, problem
+
+DOMAIN = Domain(np.array([0.0, 300.0]), np.array([1.0, 400.0]))
+POINTS = DOMAIN.from_unit(np.random.default_rng(0).random((25, 2)))
+STORED = Path(__file__).with_name("surrogate-format-1.json")
+
+
+def truth(points):
+    c, T = np.transpose(points)
+    return np.column_stack([np.sin(3 * c) - T / 350, -(1 + c) * np.exp(-9000 * (1 / T - 1 / 350))])
+
+
+def wrapped(surrogate):
+    return RefinedSurrogate(["c", "T"], ["heat", "rate"], surrogate)
+
+
+@pytest.fixture(scope="module")
+def learned():
+    return wrapped(learn(DOMAIN, POINTS, truth(POINTS), (0.0, 0.0), None))
+
+
+@pytest.fixture(scope="module")
+def table():
+    points = DOMAIN.from_unit(np.random.default_rng(1).uniform(0.2, 0.8, (12, 2)))
+    return pd.DataFrame(np.hstack([points, truth(points)]), columns=["c", "T", "heat", "rate"])
+
+
+class Cauchy(sd.Kernel):
+    def profile(self, r, order):
+        return (1, -2, 8)[order] / (1 + r * r) ** (order + 1)
+
+
+def built(surrogate):
+    m = pyo.ConcreteModel()
+    m.law = SurrogateBlock()
+    m.law.build_model(surrogate)
+    return m
+
+
+@pytest.mark.parametrize("kernel", [*KERNELS.values(), Wendland(4, 6), Cauchy(), None], ids=repr)
+def test_the_block_has_the_surrogates_values_and_slopes(kernel, learned):
+    surrogate = learned._surrogate
+    if kernel is not None:
+        surrogate = interpolate(DOMAIN, POINTS[:6], truth(POINTS[:6]), kernel, 6)
+    m = built(wrapped(surrogate))
+    translation = translate(m)
+    columns = [translation.column(variable) for variable in m.law.inputs.values()]
+    sign = 1 if isinstance(kernel, Cauchy) else -1  # of g in its rows
+    for point in (POINTS[0], np.array([0.3, 333.0])):  # on a sample, and away from all
+        x = np.zeros(len(translation.variables))
+        x[columns] = point
+        jet, function = surrogate.jet(point[None], 1), translation.function
+        assert sign * function.values(x)[:2] == approx(jet.values[0], rel=1e-6)
+        slopes = sign * function.jacobian(x).toarray()[:2, columns]
+        assert slopes == approx(jet.gradients[0], rel=1e-5)
+        assert np.isfinite(function.hessian(x, np.ones(function.n_rows)).data).all()
+
+
+def test_optimising_over_a_block_with_units(learned, tmp_path):
+    m = pyo.ConcreteModel()
+    m.c, m.T = pyo.Var(initialize=0.3), pyo.Var(initialize=350, units=pyo.units.K)
+    m.heat, m.rate = pyo.Var(units=pyo.units.W), pyo.Var()
+    m.law = SurrogateBlock()
+    m.law.build_model(learned, input_vars=[m.c, m.T], output_vars=[m.heat, m.rate])
+    m.T.fix()
+    m.most = pyo.Objective(expr=m.heat, sense=pyo.maximize)
+    assert_units_consistent(m)
+    pyo.assert_optimal_termination(pyo.SolverFactory("sdasm").solve(m))
+    assert (m.c.value, m.c.bounds) == (approx(np.pi / 6, rel=1e-3), (0, 1))
+    m.write(str(tmp_path / "for_any_solver.nl"))
+
+
+def test_metrics_and_plots(learned, table, tmp_path):
+    matplotlib.use("agg")
+    metrics = compute_fit_metrics(learned, table.set_index(table.index + 100))
+    assert [metrics[name]["R2"] for name in ("heat", "rate")] == approx([1, 1], abs=1e-4)
+    for plot in ("scatter2D", "scatter3D", "parity", "residual"):
+        file = tmp_path / f"{plot}.pdf"
+        getattr(sm_plotter, f"surrogate_{plot}")(learned, table, str(file), show=False)
+        assert file.read_bytes().startswith(b"%PDF")
+    matplotlib.pyplot.close("all")
+
+
+def test_from_a_result_and_from_its_folder(tmp_path):
+    m = decay()
+    result = sd.refine(problem(m, [law(m)]), budget=6, out=tmp_path / "run", mesh_check=False)
+    points = pd.DataFrame({"x": [0.6, 0.9]})
+    for source in (result, sd.load(tmp_path / "run")):
+        surrogate = RefinedSurrogate.from_result(source)
+        assert surrogate.input_bounds() == {"x": (-1, 3)}
+        assert surrogate.evaluate_surrogate(points).r.tolist() == approx([0.36, 0.81], rel=1e-3)
+
+
+def test_saving_changes_nothing(learned, table, tmp_path):
+    learned.save_to_file(tmp_path / "law.json")
+    loaded = RefinedSurrogate.load_from_file(tmp_path / "law.json")
+    pd.testing.assert_frame_equal(*(s.evaluate_surrogate(table) for s in (learned, loaded)))
+
+
+def test_format_1_still_loads(table):
+    values = RefinedSurrogate.load_from_file(STORED).evaluate_surrogate(table)
+    assert values.to_numpy() == approx(table[["heat", "rate"]].to_numpy(), rel=1e-2, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("damage", "pattern"),
+    [
+        (lambda data: json.dumps(data)[:200], "damaged"),
+        (lambda data: "[]", "damaged"),
+        (lambda data: json.dumps(data | {"kind": "other"}), "not a saved RefinedSurrogate"),
+        (lambda data: json.dumps(data | {"format": 2}), "format 2.*Upgrade"),
+        (lambda data: json.dumps(data | {"outputs": ["heat"]}), "labels do not fit"),
+    ],
+)
+def test_a_bad_file_is_explained(damage, pattern):
+    with pytest.raises(sd.InputError, match=pattern):
+        RefinedSurrogate.load(io.StringIO(damage(json.loads(STORED.read_text()))))

@@ -1,0 +1,118 @@
+"""Each example, and the code in the manual, against an independent number."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pyomo.environ as pyo
+import pytest
+from click.testing import CliRunner
+from pyomo.dae import Integral
+from pytest import approx
+
+import pyomo_sdasm as sd
+from pyomo_sdasm.cli import main
+from tests.modeling.toys import integrated
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def blocks(page, language):
+    text = (ROOT / "docs" / page).read_text("utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+
+
+def test_first_model():
+    names = example("first_model")
+    cooling = integrated(lambda t, T: names["boiling"](T[0])["h"] * (330 - T) / 12e3, [1100.0], 20)
+    assert names["main"]().qoi == approx(cooling[0], abs=0.1)
+
+
+def test_new_vehicle():
+    names = example("new_vehicle")
+    exact = sd.solve(names["problem"](), mesh_check=False)
+    assert names["main"]().qoi == approx(exact.qoi, rel=1e-3)
+    # A glide turns energy height into range, at a lift-to-drag ratio of about 9.
+    ratio = (exact.trajectory.CL / exact.trajectory.CD).median()
+    assert exact.qoi == approx(ratio * (11_000 + (90**2 - 55**2) / (2 * 9.81)), rel=0.03)
+
+
+def test_pandas_analysis():
+    from_weights, from_response = example("pandas_analysis")["main"]()
+    assert from_weights == approx(from_response, rel=1e-3)
+    assert from_response == approx(1.67e-3, rel=0.01)
+
+
+def test_custom_parts():
+    results = example("custom_parts")["main"]()
+    assert [result.qoi for result in results] == approx([0.6108, 0.6108], abs=1e-4)
+
+
+def test_idaes_flowsheet_matches_the_flowsheet_with_its_own_law():
+    names = example("idaes_flowsheet")
+    result = names["main"]()
+
+    m = names["flowsheet"]()
+    names["specify"](m)
+    m.fs.lost = Integral(m.fs.time, wrt=m.fs.time, rule=names["ester_flow"])
+    own_law = sd.solve(sd.Problem(m, [], m.fs.lost, nfe=10), mesh_check=False)
+    assert result.qoi == approx(own_law.qoi, rel=5e-3)
+
+    def tank(t, y):
+        T, base, ester, _ = y
+        rate, heat = names["kinetics"](T, base, ester)["rate"], 49_000 / (55_388 * 75.327)
+        fed = (315 - T) / 30, (600 - base) / 30, (500 - ester) / 30
+        return [fed[0] + heat * rate, fed[1] - rate, fed[2] - rate, 1e-3 * ester]
+
+    assert own_law.qoi == approx(integrated(tank, [299, 20, 20, 0], 60)[3], rel=2e-3)
+    assert result.trajectory.columns[0] == "time"
+    assert Path("kinetics.json").is_file()
+
+
+def test_the_tutorial(monkeypatch):
+    """Its first blocks make up tank.py. The commands follow, and then the rest of the code."""
+    code = blocks("tutorial.md", "python")
+    Path("tank.py").write_text("\n\n".join(code[:3]), "utf-8")
+    for line in "".join(blocks("tutorial.md", "sh")).splitlines():
+        outcome = CliRunner().invoke(main, shlex.split(line, comments=True)[1:])
+        assert outcome.exit_code == 0, (line, outcome.output)
+    assert list(Path("runs/tank").glob("*.html"))
+
+    monkeypatch.syspath_prepend(".")
+    names = {}
+    exec("\n".join(code[3:]), names)
+    outflow = runpy.run_path("tank.py")["outflow"]
+    level = integrated(lambda t, h: [(0.02 - outflow(h[0], 0.3 + t / 600)["q"]) / 2], [3.0], 300)
+    assert names["stored"].qoi == approx(level[0], rel=1e-4)
+    assert names["best"].qoi == approx(sd.solve(names["control"]).qoi, rel=1e-3)
+    assert names["solved"].h[300].value == approx(1.5)
+
+
+def test_the_vehicle_in_the_manual():
+    names = {}
+    exec("\n".join(blocks("vehicles.md", "python")), names)
+    assert names["result"].qoi == approx(sd.solve(names["problem"]()).qoi, rel=1e-3)
+
+
+def test_the_idaes_page(monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    names = {}
+    exec("\n".join(blocks("idaes.md", "python")), names)
+    assert names["metrics"]["k1"]["R2"] == approx(1)
+    assert names["m"].rates.outputs["k1"].value == approx(4000 * pyo.exp(-2500 / 340), rel=1e-4)
+
+
+def test_the_solver_in_the_manual():
+    names = {}
+    exec(blocks("modeling.md", "python")[-1], names)
+    assert names["m"].dual[names["m"].least] == approx(4)
