@@ -147,7 +147,9 @@ def main(seed=0):
         novelty = 1 - (known**2).sum(axis=0)
         drop = (gram(path, candidates) - cross.T @ known) ** 2 / np.maximum(novelty, 1e-13)
         after = stakes @ np.sqrt(np.maximum(variance[:, None] - drop, 0))
-        points = np.vstack([points, candidates[np.argmin(np.where(novelty > 2e-13, after, np.inf))]])
+        points = np.vstack(
+            [points, candidates[np.argmin(np.where(novelty > 2e-13, after, np.inf))]]
+        )
 
 
 if __name__ == "__main__":

@@ -71,7 +71,9 @@ def projectile():
     m = model(40, {"x": 0, "h": 0.2, "vx": 0.5, "vh": 0.42, "spin": 1.0}, "CD")
     m.mach = pyo.Expression(m.t, rule=lambda m, t: pyo.sqrt(m.vx[t] ** 2 + m.vh[t] ** 2) / 0.33)
     m.yaw = pyo.Expression(m.t, rule=lambda m, t: 0.1 + t / 60)
-    m.braking = pyo.Expression(m.t, rule=lambda m, t: 0.08 * pyo.exp(-m.h[t] / 9) * m.mach[t] * m.CD[t])
+    m.braking = pyo.Expression(
+        m.t, rule=lambda m, t: 0.08 * pyo.exp(-m.h[t] / 9) * m.mach[t] * m.CD[t]
+    )
     ode(m.x, lambda t: m.vx[t])
     ode(m.h, lambda t: m.vh[t])
     ode(m.vx, lambda t: -m.braking[t] * m.vx[t])
@@ -128,7 +130,13 @@ def fermenter():
     ode(m.oxygen, lambda t: 1 - m.oxygen[t] - 0.3 * m.mu[t] * m.cells[t])
     ode(m.acid, lambda t: 0.01 * m.cells[t])
     m.harvest = pyo.Objective(expr=m.cells[10], sense=pyo.maximize)
-    ranges = {"sugar": (2, 25), "ethanol": (0, 12), "T": (20, 40), "oxygen": (0.3, 1), "acid": (0, 1)}
+    ranges = {
+        "sugar": (2, 25),
+        "ethanol": (0, 12),
+        "T": (20, 40),
+        "oxygen": (0.3, 1),
+        "acid": (0, 1),
+    }
     return sd.Problem(m, law(m, growth, "mu", **ranges), nfe=15)
 
 
@@ -140,7 +148,11 @@ def three_masses():
         return {"force": sin(stretch) + 0.25 * tanh(speed) * cos(0.5 * x3) + 0.01 * v3 * x2}
 
     m = model(4, {"x1": 1, "x2": -0.3, "x3": 0.4, "v1": 0, "v2": 0.3, "v3": -0.2}, "force")
-    for x, v, stiffness, share in ((m.x1, m.v1, 0.3, -1), (m.x2, m.v2, 0.8, 0.6), (m.x3, m.v3, 0.5, 0.3)):
+    for x, v, stiffness, share in (
+        (m.x1, m.v1, 0.3, -1),
+        (m.x2, m.v2, 0.8, 0.6),
+        (m.x3, m.v3, 0.5, 0.3),
+    ):
         ode(x, lambda t, v=v: v[t])
         ode(v, lambda t, x=x, k=stiffness, s=share: s * m.force[t] - k * x[t])
     m.motion = Integral(m.t, wrt=m.t, rule=lambda m, t: m.x1[t] ** 2 + m.x2[t] ** 2)

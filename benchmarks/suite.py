@@ -58,7 +58,9 @@ def headline(aero, seed):
     problem = hypersonic.simulation(aero=aero)
     exact = sd.solve(problem, mesh_check=False).qoi
     return {
-        preset: abs(sd.refine(problem, 14, seed=seed, preset=preset, mesh_check=False).qoi / exact - 1)
+        preset: abs(
+            sd.refine(problem, 14, seed=seed, preset=preset, mesh_check=False).qoi / exact - 1
+        )
         for preset in ("default", "paper")
     }
 

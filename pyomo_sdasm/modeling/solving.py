@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -167,17 +167,45 @@ class Solver:
                 break
         return self._answer(solution)
 
-    def restart(self, answer: Answer) -> Answer:
-        """The better of `answer` and a solve from the model's own guess.
+    def restart(self, answer: Answer, samples: Sequence[Array]) -> Answer:
+        """The best of `answer`, a solve from the model's guess, and one from a promising sample.
 
         Warm starts stay in the valley into which the first, poorest surrogate led them.
         """
-        solution = self._run(self._exact, self._simulated(), _COLD)
-        if not solution.solved:
-            return answer
-        margin = 1e-9 * solution.scaled.scaling.objective * OBJECTIVE_SIZE
-        better = answer.relaxed or solution.cost < answer.solution.cost - margin
-        return self._answer(solution) if better else answer
+        answer = self._better(answer, self._run(self._exact, self._simulated(), _COLD))
+        if (x := self._promising(answer.solution, samples)) is not None:
+            start = Point(march(self.transcription, x))
+            answer = self._better(answer, self._run(self._exact, start, _NEARBY))
+        return answer
+
+    def _better(self, answer: Answer, other: Solution) -> Answer:
+        lower = other.cost < answer.solution.cost - 1e-9 * _cost_size(other)
+        return self._answer(other) if other.solved and (lower or answer.relaxed) else answer
+
+    def _promising(self, solution: Solution, samples: Sequence[Array]) -> Array | None:
+        """The solution with its controls held at a sample's values, if that lowers the Hamiltonian.
+
+        By Pontryagin's principle no control does so at the global optimum, however far away it is.
+        """
+        translation = self.transcription.translation
+        first = translation.first_variable_row
+
+        def lagrangian(x: Array) -> float:
+            rows = np.flatnonzero(solution.multipliers[:first])
+            with np.errstate(all="ignore"):
+                value = solution.multipliers[rows] @ translation.function.values(x)[rows]
+            return np.nan_to_num(value, nan=np.inf)
+
+        best, least = None, lagrangian(solution.x) - 1e-4 * _cost_size(solution)
+        for slot, points in zip(self.transcription.slots, samples):
+            steered = self.transcription.structure.role[slot.inputs[-1]] == Role.CONTROL
+            columns = slot.inputs[:, steered]
+            for point in points[:, steered] if steered.any() else ():
+                x = solution.x.copy()
+                x[columns] = np.clip(point, *(side[first + columns] for side in self.bounds))
+                if (value := lagrangian(x)) < least:
+                    best, least = x, value
+        return best
 
     def polish(self, x: Array, relaxed: bool) -> Answer:
         """From values that are close to a solution, as those of a coarser mesh are."""
@@ -254,3 +282,7 @@ class Solver:
         if structure.translation.owners[row].parent_component() is self.transcription.block.fixed:
             return f"the fixed value of '{structure.translation.owners[row].index()}'"
         return f"constraint '{structure.name(row)}'"
+
+
+def _cost_size(solution: Solution) -> float:
+    return solution.scaled.scaling.objective * OBJECTIVE_SIZE

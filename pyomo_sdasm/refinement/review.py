@@ -23,8 +23,9 @@ def review(
     functions: Sequence[Smooth],
     estimate: float,
     mesh_check: bool,
+    tolerance: float = 0.0,
 ) -> dict[str, Any]:
-    """The fields of a result that a valid solution gives."""
+    """The fields of a result that a valid solution gives. An `estimate` of 0 means no surrogate."""
     transcription = solver.transcription
     qoi = transcription.qoi(answer.solution.x)
     warnings = [
@@ -38,7 +39,7 @@ def review(
         warnings.append(
             "The problem did not solve on a finer mesh, so the mesh's error is unknown."
         )
-    elif error > (estimate or 1e-3 * abs(qoi)) and error > 1e-8 * abs(qoi):
+    elif error > max(estimate or 1e-3 * abs(qoi), tolerance, 1e-8 * abs(qoi)):
         beyond = f" exceeds the surrogate's ({estimate:.2g})" if estimate else " is large"
         warnings.append(
             f"The mesh's error (about {error:.2g}){beyond}. For a better answer raise nfe, now"

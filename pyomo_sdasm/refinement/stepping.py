@@ -74,7 +74,8 @@ class Stepper:
         was_relaxed = bool(ledger.steps) and ledger.steps[-1].solve == "relaxed"
         state = self._weigh(ledger, surrogates, self.solver.solve(start, was_relaxed))
         if start is not None and state.answer.solved and self._should_restart(ledger, state.step):
-            answer = self.solver.restart(state.answer)
+            samples = [ledger.points(signature, "ok") for signature in self.signatures]
+            answer = self.solver.restart(state.answer, samples)
             if answer is not state.answer:
                 state = self._weigh(ledger, surrogates, answer)
         return state

@@ -59,9 +59,8 @@ class Sensitivity:
         """Forward mode: the changes in the QoI, in x and in the multipliers for dg = `change`."""
         pull = np.einsum("ki,kij->kj", self.solution.multipliers[slot.rows], change.gradients)
         force = self._on_variables(slot.inputs, pull[None])
-        dx, dy = self.kkt.solve(force, self._on_rows(slot.rows, change.values[None]))
-        dy = self.kkt.with_definitions(force[:, 0], dx[:, 0], dy[:, 0])
-        return float(self._qoi_gradient[:, 0] @ dx[:, 0]), dx[:, 0], dy
+        dx, dy = self.kkt.solve_in_full(force, self._on_rows(slot.rows, change.values[None]))
+        return float(self._qoi_gradient[:, 0] @ dx), dx, dy
 
     def displacement(self, slot: Slot, forces: Array) -> Array:
         """How the inputs move under each of `forces` on them; both are (count, points, inputs)."""
@@ -69,7 +68,7 @@ class Sensitivity:
         return np.moveaxis(dx[slot.inputs], 2, 0)
 
     def solution_error(self, slot: Slot, metric: sparse.csr_matrix, changes: Array) -> Array:
-        """S' Q S dg for each of `changes` (count, points, outputs), where dx = S dg in a simulation."""
+        """S' Q S dg for each of `changes` (count, points, outputs), where dx = S dg."""
         no_force = np.zeros((len(self.solution.x), len(changes)))
         dx, _ = self.kkt.solve(no_force, self._on_rows(slot.rows, changes))
         _, weights = self.kkt.solve(metric @ dx)

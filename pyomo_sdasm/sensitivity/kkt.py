@@ -16,7 +16,7 @@ _REGULARISATION = 1e-11
 _REFINEMENTS = 4
 # An interior point ends with slack times multiplier near zero. Where a limit is clearly active or
 # inactive, one of the two is larger than the other by far more than this.
-_CLEAR = 30.0
+_CLEAR = 300.0
 # A free final time gives K a dense row. Pivoting on it early would fill the factors, so rows
 # with this many entries are scaled down until they are the last choice.
 _DENSE, _DENSE_SCALE = 200, 2.0**-24
@@ -81,15 +81,19 @@ class Kkt:
         dy[self._rows] = answer[n:] * scaled.scaling.objective / self._row_sizes
         return scaled.expand(dz), dy
 
-    def with_definitions(self, force: Array, dx: Array, dy: Array) -> Array:
-        """One column dy, completed by the changes in the multipliers of the substituted rows."""
-        solution = self.solution
-        program = solution.scaled.program
+    def solve_in_full(self, force: Array, shift: Array) -> tuple[Array, Array]:
+        """As `solve` for one column, with the multipliers' changes that K alone does not give.
+
+        Those are the substituted rows', and all of them in a simulation, whose K leaves out H.
+        """
+        solution, program = self.solution, self.solution.scaled.program
+        dx, dy = self.solve(force, shift)
+        force = force + program.function.hessian(solution.x, solution.multipliers) @ dx
+        if program.square:
+            _, dy = self.solve(force)
         gradient = force + program.function.jacobian(solution.x).T @ dy
-        gradient += program.function.hessian(solution.x, solution.multipliers) @ dx
-        completed = dy.copy()
-        completed[program.definitions.rows] = program.defining_multipliers(gradient)
-        return completed
+        dy[program.definitions.rows, 0] = program.defining_multipliers(gradient[:, 0])
+        return dx[:, 0], dy[:, 0]
 
     @cached_property
     def singular(self) -> tuple[bool, bool]:
