@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from pyomo_sdasm.cli.options import NO_ANSWER, printable
+from pyomo_sdasm.cli.options import NO_ANSWER, printable, resume_command
 
 if TYPE_CHECKING:
     from pyomo_sdasm.refinement.ledger import Ledger, Sample, Step
@@ -110,15 +110,17 @@ def finish(result: Result, as_json: bool, folder: Path | None = None) -> None:
     else:
         click.echo(err=True)
         click.echo(summary(result, folder))
-    caution(result)
+    caution(result, folder)
 
 
-def caution(result: Result) -> None:
+def caution(result: Result, folder: Path | None) -> None:
     """Last on the screen, where it is seen."""
     for warning in result.warnings:
         click.echo(f"Warning: {printable(warning)}", err=True)
     if _failed(result):
         click.echo(f"Error: {printable(result.message)}", err=True)
+        if folder and result.status == "evaluation_failed":
+            click.echo(printable(f"Once that is mended: {resume_command(folder)}"), err=True)
         sys.exit(NO_ANSWER)
 
 

@@ -28,6 +28,12 @@ def together(*decorators: Decorator) -> Decorator:
     return lambda command: functools.reduce(lambda f, d: d(f), reversed(decorators), command)
 
 
+def _count_or_file(_: click.Context, __: click.Parameter, text: str | None) -> int | Path | None:
+    if text is None:
+        return None
+    return int(text) if text.removeprefix("-").isdecimal() else Path(text).absolute()
+
+
 model = together(
     click.argument("model"),
     click.option(
@@ -75,7 +81,7 @@ method = together(
     click.option(
         "--initial",
         metavar="N|FILE",
-        callback=lambda _, __, text: int(text) if text and text.lstrip("-").isdecimal() else text,
+        callback=_count_or_file,
         help="The size of the initial design, or a table of earlier results.",
     ),
     sensitivity,
@@ -138,7 +144,11 @@ def resumable(folder: Path) -> None:
 def _how_to_resume() -> str:
     if (folder := click.get_current_context().meta.get(_RUN_FOLDER)) is None:
         return ""
-    return f" Finished evaluations are kept. Go on with: sdasm resume {shlex.quote(str(folder))}"
+    return f" Finished evaluations are kept. Go on with: {resume_command(folder)}"
+
+
+def resume_command(folder: Path) -> str:
+    return f"sdasm resume {shlex.quote(str(folder))}"
 
 
 def printable(text: str) -> str:

@@ -51,16 +51,19 @@ def refine(
       sdasm refine glider.py --set mass=300 --initial old.csv --workers 4
     """
     source = Source.parse(model, assignments)
-    with stdout_kept_clean(), contextlib.ExitStack() as stack:
+    with (
+        stdout_kept_clean(),
+        contextlib.nullcontext(out) if out else _numbered_folder(source.title) as folder,
+    ):
+        path = folder.absolute()  # now, since a model file may change the working directory
         problem = source.load()
         from pyomo_sdasm.evaluation.executors import open_executor
         from pyomo_sdasm.refinement.driver import drive
         from pyomo_sdasm.refinement.session import conclude, new_study
 
-        folder = out or stack.enter_context(_numbered_folder(source.title))
         with (
             open_executor(workers, scheduler) as (executor, workers),
-            new_study(problem, folder, settings, workers, source.to_data(folder)) as study,
+            new_study(problem, path, settings, workers, source.to_data(path)) as study,
             StepTable(f"Refining {source.title} in {folder}") as table,
         ):
             resumable(folder)
@@ -71,16 +74,18 @@ def refine(
 @contextlib.contextmanager
 def _numbered_folder(title: str) -> Iterator[Path]:
     """Made at once, so that runs that start together differ, and removed if nothing came of it."""
+    runs = Path("runs").absolute()
+    runs.mkdir(exist_ok=True)
     for number in itertools.count(1):
         with contextlib.suppress(FileExistsError):
-            (folder := Path("runs", f"{title}-{number}")).mkdir(parents=True)
+            (folder := runs / f"{title}-{number}").mkdir(parents=True)
             break
     try:
-        yield folder
+        yield folder.relative_to(runs.parent)
     finally:
         with contextlib.suppress(OSError):
             folder.rmdir()
-            folder.parent.rmdir()
+            runs.rmdir()
 
 
 @click.command()
@@ -130,7 +135,7 @@ def resume(
       sdasm resume runs/glider-1 --budget 30 --rtol 1e-5
     """
     quicken()
-    source = Source.of_run(folder, model)
+    source, path = Source.of_run(folder, model), folder.absolute()
     resumable(folder)
     with stdout_kept_clean():
         problem = source.load()
@@ -140,10 +145,10 @@ def resume(
 
         with (
             open_executor(workers, scheduler) as (executor, workers),
-            old_study(problem, folder, settings) as study,
+            old_study(problem, path, settings) as study,
             StepTable(f"Resuming {source.title} in {folder}") as table,
         ):
-            study.run.model = source.to_data(folder)
+            study.run.model = source.to_data(path)
             result = conclude(study, drive(study, executor, workers, table))
     finish(result, as_json, folder)
 
@@ -170,16 +175,16 @@ def ask(model: str, assignments: list[str], out: Path, count: int | None, **sett
       sdasm ask glider.py --out runs/cfd -n 4 > todo.csv
     """
     quicken()
-    source = Source.parse(model, assignments).in_run(out)
+    source, path = Source.parse(model, assignments).in_run(out), out.absolute()
     with stdout_kept_clean():
         problem = source.load()
         from pyomo_sdasm.refinement.api import ask_in_folder
 
-        points, result = ask_in_folder(problem, out, count, settings, source.to_data(out))
+        points, result = ask_in_folder(problem, path, count, settings, source.to_data(path))
     click.echo(points.to_csv(index=False, lineterminator="\n"), nl=False)
     if points.empty:
         click.echo(f"Nothing is left to evaluate.\n\n{summary(result, out)}", err=True)
-        caution(result)
+        caution(result, out)
 
 
 @click.command()
@@ -201,14 +206,15 @@ def tell(folder: Path, file: Path, model: str | None, as_json: bool) -> None:
     quicken()
     from pyomo_sdasm.refinement.session import record_table, update
 
-    rows = record_table(folder, file)
+    path = folder.absolute()
+    rows = record_table(path, file)
     click.echo(
         f"Recorded {options.printable(str(file))}: {rows.answers} asked for, {rows.gifts} not asked"
         f" for, {rows.repeats} already known.",
         err=True,
     )
     with stdout_kept_clean():
-        result = update(Source.of_run(folder, model).load(), folder, {})
+        result = update(Source.of_run(folder, model).load(), path, {})
     finish(result, as_json, folder)
 
 

@@ -10,7 +10,7 @@ import contextlib
 import logging
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
 
 from pyomo_sdasm.errors import EvaluationError, SdasmError
 from pyomo_sdasm.evaluation.executors import crashed, submit
@@ -71,7 +71,8 @@ class _Crew:
     def __init__(self, run: Run, executor: Executor) -> None:
         self._run, self._executor = run, executor
         self._running: dict[Future[Outcome], Sample] = {}
-        self._began: dict[int, float] = {}
+        self._began: dict[int, float] = {}  # by the sample's number
+        self._restarted: set[int] = set()
 
     @property
     def samples(self) -> list[Sample]:
@@ -97,7 +98,16 @@ class _Crew:
         done = wait(self._running, timeout=_GRACE * (time.monotonic() - began)).done
         for future in [future for future in self._running if future in done]:
             sample = self._running.pop(future)
-            _record(self._run.ledger, sample, self._outcome(sample, future))
+            if not self._may_restart(sample, future):
+                _record(self._run.ledger, sample, self._outcome(sample, future))
+
+    def _may_restart(self, sample: Sample, future: Future[Outcome]) -> bool:
+        """Once, for a command that was ended from outside, as by a batch job's time limit."""
+        ended = not future.cancelled() and isinstance(future.exception(), CancelledError)
+        if not ended or sample.number in self._restarted:
+            return False
+        self._restarted.add(sample.number)
+        return True
 
     def _outcome(self, sample: Sample, future: Future[Outcome]) -> Outcome:
         """What is not the function's fault raises, so that its request stays pending."""

@@ -148,6 +148,16 @@ def test_a_run_finds_its_model_after_a_move():
     assert (sd.load("there/run").evaluations, len(sd.load("there/run").trajectory)) == (5, 9)
 
 
+def test_a_model_that_changes_directory_moves_none_of_the_users_paths(tmp_path):
+    Path("case").mkdir()
+    model_with(f"import os\nos.chdir({str(tmp_path / 'case')!r})\ntruth = drag")
+    Path("old.csv").write_text("x,u,f\n0,0,0\n")
+    for line in (f"refine toy.py:own --initial old.csv --budget 3 {QUICK}", "resume runs/toy-1"):
+        sdasm(line)
+        os.chdir(tmp_path)
+    assert len(sd.load("runs/toy-1").samples) == 4
+
+
 def test_a_run_from_python_needs_its_model_named():
     sd.refine(toys.problem(), 4, out="run", **toys.QUICK)
     assert "--model" in sdasm("resume run", 2).stderr

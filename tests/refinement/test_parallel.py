@@ -69,6 +69,13 @@ def test_a_broken_executor_costs_no_budget_and_blames_no_point(tmp_path):
     assert sd.resume(problem(), tmp_path).samples.status.tolist() == ["ok"] * 4
 
 
+@pytest.mark.skipif(os.name != "posix", reason="runs a shell script")
+def test_a_command_that_the_batch_system_ends_is_started_again(tmp_path):
+    script = "if mkdir ../ended; then rm .running; sleep 60; fi; echo f = {x}; : {u}"
+    result = sd.refine(problem(sd.Command(["sh", "-c", script])), 2, out=tmp_path, **QUICK)
+    assert result.samples.status.tolist() == ["ok"] * 2
+
+
 def test_a_driver_in_trouble_waits_for_what_is_running(tmp_path, monkeypatch):
     calls, trouble = itertools.count(1), threading.Event()
 
