@@ -267,6 +267,7 @@ class Solver:
             np.ones(translation.first_variable_row, bool),
             self.transcription.structure.incidence.getnnz(axis=0) > 0,
         )
+        used[self.transcription.definitions.rows] = False  # these hold by construction
         broken = np.flatnonzero((excess > _VIOLATED) & used)
         names = dict.fromkeys(self.limit_name(row) for row in broken[np.argsort(-excess[broken])])
         slacks = solution.z[len(solution.scaled.program.free) :]
