@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+export PATH := $(abspath $(BIN)):$(PATH)
+export OMP_NUM_THREADS := 1
 
 .PHONY: demo test lint bench suite
 

@@ -11,7 +11,7 @@ from pyomo.dae import ContinuousSet
 
 import pyomo_sdasm as sd
 
-from .flight import Planet, ode, pitch_plane, point_mass
+from .flight import Planet, along_path, ode, pitch_plane, point_mass
 
 EARTH = Planet(surface_gravity=3.986e5 / 6371**2, radius=6371)  # km/s^2, km
 MASS = 1000  # kg
@@ -44,12 +44,10 @@ def polynomial(alpha: float, delta: float) -> dict[str, float]:
 def nonlinear(alpha: float, delta: float) -> dict[str, float]:
     """Coefficients that no polynomial trend gets exactly."""
     sin, cos = math.sin(alpha), math.cos(alpha)
+    flap_drag = 0.3 * (alpha + delta) ** 2 * math.cos(4 * delta)
     return {
         "CL": -0.04 + 0.55 * sin + 1.1 * sin**2 * cos + 0.13 * math.tanh(3 * delta) / 3,
-        "CD": 0.012
-        + 1.7 * sin**3
-        + 0.1 * alpha**2
-        + 0.3 * (alpha + delta) ** 2 * math.cos(4 * delta),
+        "CD": 0.012 + 1.7 * sin**3 + 0.1 * alpha**2 + flap_drag,
         "CM": 0.1745 - 1.02 * sin - delta * (1 + 0.3 * delta * math.sin(5 * alpha)),
     }
 
@@ -68,14 +66,11 @@ def _vehicle(m: Any, aero: str, duration: Any = 1) -> sd.ComponentFunction:
     for name, value in START.items():
         m.component(name)[0].fix(value)
 
-    def along_path(rule: Any, doc: str) -> Any:
-        return pyo.Expression(m.t, rule=lambda _, t: rule(t), doc=doc)
-
-    m.rho = along_path(lambda t: 1.225e9 * pyo.exp(-0.14 * m.h[t]), "density [kg/km^3]")
-    m.qbar = along_path(lambda t: m.rho[t] * m.v[t] ** 2 / 2, "dynamic pressure [mPa]")
-    m.lift = along_path(lambda t: m.qbar[t] * AREA * m.CL[t], "lift [kN]")
-    m.axial = along_path(lambda t: -m.qbar[t] * AREA * m.CD[t], "force along the path [kN]")
-    m.moment = along_path(lambda t: m.qbar[t] * AREA * LENGTH * m.CM[t], "moment [kN km]")
+    m.rho = along_path(m, lambda t: 1.225e9 * pyo.exp(-0.14 * m.h[t]), "density [kg/km^3]")
+    m.qbar = along_path(m, lambda t: m.rho[t] * m.v[t] ** 2 / 2, "dynamic pressure [mPa]")
+    m.lift = along_path(m, lambda t: m.qbar[t] * AREA * m.CL[t], "lift [kN]")
+    m.axial = along_path(m, lambda t: -m.qbar[t] * AREA * m.CD[t], "force along the path [kN]")
+    m.moment = along_path(m, lambda t: m.qbar[t] * AREA * LENGTH * m.CM[t], "moment [kN km]")
 
     point_mass(m, EARTH, MASS, m.axial, m.lift, duration)
     pitch_plane(m, INERTIA, m.moment, duration)
@@ -98,9 +93,7 @@ def simulation(aero: str = "polynomial", nfe: int = 55, ncp: int = 3) -> sd.Prob
     """The downrange after 550 s, with the flap starting to move at 300 s."""
     m = pyo.ConcreteModel()
     m.t = ContinuousSet(bounds=(0, 550), doc="time [s]")
-    m.u = pyo.Expression(
-        m.t, rule=lambda _, t: 1e-9 * max(t - 300, 0) ** 2, doc="flap acceleration [rad/s^2]"
-    )
+    m.u = along_path(m, lambda t: 1e-9 * max(t - 300, 0) ** 2, "flap acceleration [rad/s^2]")
     return sd.Problem(m, [_vehicle(m, aero)], qoi=m.x[550], nfe=nfe, ncp=ncp)
 
 
@@ -119,11 +112,7 @@ def max_downrange(
     m.u = pyo.Var(m.t, initialize=_ease_flap, doc="flap acceleration [rad/s^2]")
     aerodynamics = _vehicle(m, aero, duration=m.T)
 
-    m.heat = pyo.Expression(
-        m.t,
-        rule=lambda m, t: HEAT * m.rho[t] ** 0.5 * m.v[t] ** 3,
-        doc="stagnation heat rate [W/m^2]",
-    )
+    m.heat = along_path(m, lambda t: HEAT * m.rho[t] ** 0.5 * m.v[t] ** 3, "heat rate [W/m^2]")
     m.heat_limit = pyo.Constraint(m.t, rule=lambda m, t: m.heat[t] <= heat_limit)
     m.pressure_limit = pyo.Constraint(m.t, rule=lambda m, t: m.qbar[t] <= 40e6)
     m.final_altitude = pyo.Constraint(expr=m.h[1] <= 21)

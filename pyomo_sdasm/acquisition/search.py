@@ -22,11 +22,9 @@ def latin_hypercube(count: int, inputs: int, rng: np.random.Generator, tries: in
     """In the unit cube. Of several `tries`, the one whose closest points are farthest apart."""
     strata = rng.permuted(np.broadcast_to(np.arange(count), (tries, inputs, count)), axis=2)
     designs = ((strata + rng.random(strata.shape)) / count).swapaxes(1, 2)
-    return (
-        designs[0]
-        if tries == 1
-        else max(designs, key=lambda design: pdist(design).min(initial=1.0))
-    )
+    if tries == 1:
+        return designs[0]
+    return max(designs, key=lambda design: pdist(design).min(initial=1.0))
 
 
 @dataclass(frozen=True)
@@ -69,7 +67,7 @@ def _scores(score: Scorer, territory: Territory, candidates: Array) -> Array:
 def among_candidates(
     score: Scorer, situation: Situation, territory: Territory, count: int, rng: np.random.Generator
 ) -> tuple[Array, float]:
-    """The paper's scheme: half from a Latin hypercube, half at equispaced times on the trajectory."""
+    """The paper's scheme: half a Latin hypercube, half the trajectory at equispaced times."""
     domain, times = situation.domain, situation.times
     moments = np.linspace(times[0], times[-1], count // 2)
     on_path = np.column_stack([np.interp(moments, times, y) for y in situation.weights.points.T])
@@ -91,21 +89,18 @@ def continuously(
     path = domain.to_unit(domain.clip(situation.weights.points))
     on_path = path[np.linspace(0, len(path) - 1, min(len(path), count // 3)).astype(int)]
     radii = 10 ** rng.uniform(-2.5, -0.5, (count // 3, 1))
-    near_path = path[rng.integers(len(path), size=len(radii))] + radii * rng.standard_normal(
-        (len(radii), d)
-    )
-    points = np.vstack(
-        [on_path, near_path, latin_hypercube(count - len(on_path) - len(radii), d, rng)]
-    )
+    near_path = path[rng.integers(len(path), size=len(radii))]
+    near_path += radii * rng.standard_normal(near_path.shape)
+    anywhere = latin_hypercube(count - len(on_path) - len(near_path), d, rng)
+    points = np.vstack([on_path, near_path, anywhere])
     gains = _scores(score, territory, domain.from_unit(points))
     leaders = np.argsort(-gains, kind="stable")[:3]
     points, gains = np.clip(points[leaders], 0, 1), gains[leaders]
     for radius in (0.1, 0.03, 0.01, 0.003):
         steps = rng.standard_normal((len(points), 8 + 4 * d, d))
         trials = np.clip(points[:, None] + radius * steps / np.sqrt(d), 0, 1)
-        found = _scores(score, territory, domain.from_unit(trials.reshape(-1, d))).reshape(
-            len(points), -1
-        )
+        found = _scores(score, territory, domain.from_unit(trials.reshape(-1, d)))
+        found = found.reshape(len(points), -1)
         better = found.max(axis=1) > gains
         points[better] = trials[better, found.argmax(axis=1)[better]]
         gains = np.maximum(gains, found.max(axis=1))

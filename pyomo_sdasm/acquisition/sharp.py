@@ -51,9 +51,8 @@ class SharpBound:
             error = output.error
             novelty = error.novelty(candidates)
             drop = error.covariance(output.total, probes)[0] ** 2 / novelty
-            gain += error.norm * (
-                output.variance**0.5 - np.maximum(output.variance - drop, 0) ** 0.5
-            )
+            after = np.maximum(output.variance - drop, 0)
+            gain += error.norm * (output.variance**0.5 - after**0.5)
             if output.modes is not None:
                 drops = (error.covariance(output.modes, probes) ** 2).sum(axis=0) / novelty
                 gain += np.minimum(drops, output.second_order)
@@ -78,9 +77,7 @@ def _second_order(situation: Situation, output: int) -> tuple[Probes | None, flo
     curvatures, vectors = np.linalg.eigh(-(moves @ basis + (moves @ basis).T) / 2)
     size = np.sqrt(error.norm * error.spread)
     reach = size * np.abs((vectors.T @ moves).reshape(-1, n, d) / situation.domain.width)
-    trusted = np.minimum(
-        1.0, _TRUST / np.maximum(np.sqrt((reach**2).mean(axis=1)).max(axis=1), 1e-300)
-    )
+    trusted = _TRUST / np.maximum(np.sqrt((reach**2).mean(axis=1)).max(axis=1), _TRUST)
     gains = size**2 * np.abs(curvatures) * trusted / 2
     to_zeta = solve_triangular(basis[pivots], np.eye(len(pivots)), lower=True)
     modes = forces.take(np.array(pivots)).summed(np.sqrt(gains)[:, None] * (vectors.T @ to_zeta))
@@ -95,9 +92,8 @@ def _pivoted_cholesky(error: ErrorModel, probes: Probes, sizes: Array) -> tuple[
     basis = np.zeros((len(probes), 0))
     while len(pivots) < _MODES:
         pivot = int(np.argmax(left * sizes**2))
-        column = (
-            error.covariance(probes, probes.take(np.array([pivot])))[:, 0] - basis @ basis[pivot]
-        )
+        column = error.covariance(probes, probes.take(np.array([pivot])))[:, 0]
+        column -= basis @ basis[pivot]
         if not column[pivot] * sizes[pivot] ** 2 > least:
             break
         pivots.append(pivot)

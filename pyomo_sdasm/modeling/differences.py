@@ -20,7 +20,7 @@ class Differenced:
         """`function` maps points (n, inputs) to values (n, outputs)."""
         self._function, self._domain = function, domain
         self._steps = _STEP * domain.width
-        self._points = np.zeros(0)
+        self._points: Array = np.zeros(0)
         self._known: dict[bytes, Array] = {}
 
     def _at(self, points: Array) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from pyomo_sdasm.arrays import Array, Mask
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.guess import given_values, march, settle
+from pyomo_sdasm.modeling.limits import VIOLATED, row_bounds, violations
 from pyomo_sdasm.modeling.scaling import OBJECTIVE_SIZE, Scaler
 from pyomo_sdasm.modeling.structure import Role
 from pyomo_sdasm.modeling.transcription import Transcription
@@ -51,7 +52,6 @@ TRACKING = _COMMON | {"max_iter": 200}
 
 # The price of violating a constraint by its own size: 100 times the size of the objective.
 _PENALTY = 100 * OBJECTIVE_SIZE
-_VIOLATED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -84,44 +84,12 @@ class Solver:
         else:
             self._objective[transcription.qoi_row] = 1.0
         self.given = given_values(transcription)
-        self.bounds = self._bounds()
+        self.bounds = row_bounds(transcription)
         self._exact = Ipopt(self._program())
         program = self._exact.program
         self.given = program.basis @ self.given[program.free] + program.offset
         self.scaler = Scaler(transcription, program)
         self._check_constants()
-
-    def _bounds(self) -> tuple[Array, Array]:
-        """A simulation keeps its equations only; an optimiser must also stay inside the domains."""
-        transcription = self.transcription
-        translation = transcription.translation
-        lower, upper = translation.lower.copy(), translation.upper.copy()
-        for row in np.flatnonzero(lower > upper):
-            raise ModelError(f"'{translation.name(row)}' has a lower bound above its upper bound.")
-        if not transcription.optimising:
-            loose = np.append(
-                ~transcription.structure.equality, np.ones(len(self.given), dtype=bool)
-            )
-            lower[loose], upper[loose] = -np.inf, np.inf
-            return lower, upper
-        structure = transcription.structure
-        alone = structure.equality & (structure.incidence.getnnz(axis=1) == 1)
-        settled = structure.incidence[np.flatnonzero(alone)].getnnz(axis=0) > 0
-        for slot in transcription.slots:
-            for name, columns, low, high in zip(
-                slot.signature.inputs, slot.inputs[1:].T, slot.signature.lower, slot.signature.upper
-            ):
-                rows = translation.first_variable_row + columns[~settled[columns]]
-                if (lower[rows] > high).any() or (upper[rows] < low).any():
-                    raise ModelError(
-                        f"The bounds of input '{name}' lie outside its domain ({low:g}, {high:g}) in"
-                        f" '{slot.signature.name}'. Check the units of both."
-                    )
-                lower[rows], upper[rows] = (
-                    np.maximum(lower[rows], low),
-                    np.minimum(upper[rows], high),
-                )
-        return lower, upper
 
     def _program(self, penalties: Array | None = None) -> Program:
         transcription = self.transcription
@@ -194,7 +162,7 @@ class Solver:
             rows = np.flatnonzero(solution.multipliers[:first])
             with np.errstate(all="ignore"):
                 value = solution.multipliers[rows] @ translation.function.values(x)[rows]
-            return np.nan_to_num(value, nan=np.inf)
+            return float(np.nan_to_num(value, nan=np.inf))
 
         best, least = None, lagrangian(solution.x) - 1e-4 * _cost_size(solution)
         for slot, points in zip(self.transcription.slots, samples):
@@ -259,30 +227,10 @@ class Solver:
     def _answer(self, solution: Solution) -> Answer:
         if not solution.solved:
             return Answer(solution)
-        translation = self.transcription.translation
-        values = translation.function.values(solution.x)
-        excess = np.maximum(translation.lower - values, values - translation.upper)
-        excess /= solution.scaled.scaling.rows
-        used = np.append(
-            np.ones(translation.first_variable_row, bool),
-            self.transcription.structure.incidence.getnnz(axis=0) > 0,
-        )
-        used[self.transcription.definitions.rows] = False  # these hold by construction
-        broken = np.flatnonzero((excess > _VIOLATED) & used)
-        names = dict.fromkeys(self.limit_name(row) for row in broken[np.argsort(-excess[broken])])
         slacks = solution.z[len(solution.scaled.program.free) :]
         penalty = _PENALTY * solution.scaled.scaling.objective * float(slacks.sum())
-        return Answer(solution, tuple(names), bool((slacks > _VIOLATED).any()), penalty)
-
-    def limit_name(self, row: int) -> str:
-        """A constraint or a bound, as the user knows it."""
-        structure = self.transcription.structure
-        column = row - structure.translation.first_variable_row
-        if column >= 0:
-            return f"the bound on '{structure.names(np.array([column]))[0]}'"
-        if structure.translation.owners[row].parent_component() is self.transcription.block.fixed:
-            return f"the fixed value of '{structure.translation.owners[row].index()}'"
-        return f"constraint '{structure.name(row)}'"
+        relaxed = bool((slacks > VIOLATED).any())
+        return Answer(solution, violations(self.transcription, solution), relaxed, penalty)
 
 
 def _cost_size(solution: Solution) -> float:

@@ -106,10 +106,11 @@ class Ipopt:
                 lambda s, z, _, sigma, duals: [s.hessian_nonzeros(z, sigma[0], duals)],
             ),
         }
-        self._callbacks = {
-            name: _Callback(name, inputs, outputs, self._guarded(function))
-            for name, (inputs, outputs, function) in functions.items()
-        }
+        with self._errors_deferred():
+            self._callbacks = {
+                name: _Callback(name, inputs, outputs, self._guarded(function))
+                for name, (inputs, outputs, function) in functions.items()
+            }
 
     def _guarded(self, function: Callable[..., Sequence[Any]]) -> Callable[..., Any]:
         """An exception cannot cross IPOPT. Keep it, and return NaN until IPOPT gives up."""
@@ -147,14 +148,13 @@ class Ipopt:
     def solve(self, start: Point, scaling: Scaling, options: Mapping[str, Any]) -> Solution:
         """Run IPOPT with these options. Multipliers in `start` make it a warm start."""
         self._scaled = scaled = Scaled(self.program, scaling)
-        self._error = None
         with np.errstate(all="ignore"):
             guess = {"x0": scaled.z(start.x)}
             if start.multipliers is not None:
                 guess["lam_g0"], guess["lam_x0"] = scaled.duals(start.multipliers)
                 options = {"warm_start_init_point": "yes", **options}
-            solver = self._solver(options)
-            with self._interrupt_deferred():
+            with self._errors_deferred():
+                solver = self._solver(options)
                 found = solver(
                     lbx=scaled.z_lower,
                     ubx=scaled.z_upper,
@@ -162,8 +162,6 @@ class Ipopt:
                     ubg=scaled.g_upper,
                     **guess,
                 )
-            if self._error is not None:
-                raise self._error
             z, duals, bound_duals = (found[k].full().ravel() for k in ("x", "lam_g", "lam_x"))
             statistics = solver.stats()
             return Solution(
@@ -175,11 +173,20 @@ class Ipopt:
                 bound_duals,
                 scaled.x(z),
                 scaled.multipliers(z, duals, bound_duals),
-                float(scaled.objective(z)) * scaling.objective,
+                scaled.objective(z) * scaling.objective,
             )
 
     @contextlib.contextmanager
-    def _interrupt_deferred(self) -> Iterator[None]:
+    def _errors_deferred(self) -> Iterator[None]:
+        """Raise what was kept while CasADi ran, once it has returned."""
+        self._error = None
+        with self._interrupt_kept():
+            yield
+        if self._error is not None:
+            raise self._error
+
+    @contextlib.contextmanager
+    def _interrupt_kept(self) -> Iterator[None]:
         """CasADi would turn Ctrl-C into a failed solve, and the caller would try another way."""
         if threading.current_thread() is not threading.main_thread() or not callable(
             previous := signal.getsignal(signal.SIGINT)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.nlp.program import Program
 
 
@@ -88,7 +88,8 @@ class Scaled:
 
     def objective(self, z: Array) -> float:
         rows = np.flatnonzero(self._weights)
-        return self._weights[rows] @ self._at(z, "values")[rows] + self._prices @ z[self._n :]
+        penalty = self._prices @ z[self._n :]
+        return float(self._weights[rows] @ self._at(z, "values")[rows] + penalty)
 
     def constraints(self, z: Array) -> Array:
         program = self.program
@@ -101,7 +102,7 @@ class Scaled:
         function = self.program.function
         rows, columns = (part[self._costly] for part in function.jacobian_pattern)
         entries = self._at(z, "jacobian_entries")[self._costly] * self._weights[rows]
-        gradient = self.reduce(np.bincount(columns, entries, function.n_variables))
+        gradient = self.reduce(_summed(columns, entries, function.n_variables))
         gradient[self._n :] = self._prices
         return gradient
 
@@ -135,7 +136,7 @@ class Scaled:
         y[owners[owners >= 0]] += (bound_duals / (self.sizes * slopes))[owners >= 0]
         rows, columns = function.jacobian_pattern
         entries = np.where(y[rows] != 0, self._at(z, "jacobian_entries"), 0.0) * y[rows]
-        gradient = np.bincount(columns, entries, function.n_variables)
+        gradient = _summed(columns, entries, function.n_variables)
         y[program.definitions.rows] = program.defining_multipliers(gradient)
         return y * self.scaling.objective
 
@@ -149,3 +150,7 @@ class Scaled:
         bound_duals = self.reduce(on_variables[-program.function.n_variables :])
         bound_duals[self._n :] = -self._prices - program.slack_signs * duals[program.slack_rows]
         return duals, bound_duals
+
+
+def _summed(places: Indices, entries: Array, size: int) -> Array:
+    return np.bincount(places, entries, size).astype(float, copy=False)

@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import ModelError
+from pyomo_sdasm.modeling.limits import limit_name
 from pyomo_sdasm.modeling.solving import Answer, Solver
 from pyomo_sdasm.modeling.transcription import Transcription
+from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.refinement.tables import Solved
 from pyomo_sdasm.sensitivity.analysis import Sensitivity
 from pyomo_sdasm.surrogates.protocol import Smooth
@@ -25,13 +28,13 @@ def review(
     mesh_check: bool,
     tolerance: float = 0.0,
 ) -> dict[str, Any]:
-    """The fields of a result that a valid solution gives. An `estimate` of 0 means no surrogate."""
+    """The fields of a result that a valid solution gives. `estimate` is 0 with no surrogate."""
     transcription = solver.transcription
     qoi = transcription.qoi(answer.solution.x)
     warnings = [
         *transcription.notes,
-        *_domain_warnings(solver, answer),
-        *_kkt_warnings(solver, sensitivity),
+        *_domain_warnings(transcription, answer.solution),
+        *_kkt_warnings(transcription, sensitivity),
     ]
     warnings += [f"The simulation violates {limit}." for limit in answer.violations]
     error = mesh_error(transcription, answer, functions) if mesh_check else math.nan
@@ -58,58 +61,52 @@ def mesh_error(coarse: Transcription, answer: Answer, functions: Sequence[Smooth
     except ModelError:
         return math.nan
     fine.use(functions)
-    x, start = answer.solution.x, solver.given.copy()
-    places = {
-        series.name: columns
-        for series, columns in zip(coarse.structure.series, coarse.structure.columns)
-    }
-    for series, columns in zip(fine.structure.series, fine.structure.columns):
-        known = places[series.name] >= 0
-        if known.any():
-            values = np.interp(
-                fine.mesh.times, coarse.mesh.times[known], x[places[series.name][known]]
-            )
-            start[columns[columns >= 0]] = values[columns >= 0]
+    start = _interpolated(coarse, answer.solution.x, fine, solver.given)
     refined = solver.polish(start, answer.relaxed)
     if not refined.solved:
         return math.nan
-    return 2 * abs(fine.qoi(refined.solution.x) - coarse.qoi(x))
+    return 2 * abs(fine.qoi(refined.solution.x) - coarse.qoi(answer.solution.x))
 
 
-def _domain_warnings(solver: Solver, answer: Answer) -> Iterator[str]:
-    transcription, solution = solver.transcription, answer.solution
+def _interpolated(coarse: Transcription, x: Array, fine: Transcription, given: Array) -> Array:
+    """x on the finer mesh, and the `given` values where x has none."""
+    names = (series.name for series in coarse.structure.series)
+    sources, start = dict(zip(names, coarse.structure.columns)), given.copy()
+    for series, columns in zip(fine.structure.series, fine.structure.columns):
+        source = sources[series.name]
+        if (known := source >= 0).any():
+            values = np.interp(fine.mesh.times, coarse.mesh.times[known], x[source[known]])
+            start[columns[columns >= 0]] = values[columns >= 0]
+    return start
+
+
+def _domain_warnings(transcription: Transcription, solution: Solution) -> Iterator[str]:
     translation = transcription.translation
     for slot in transcription.slots:
-        signature = slot.signature
-        for name, columns, lower, upper in zip(
-            signature.inputs, slot.inputs[1:].T, signature.lower, signature.upper
-        ):
-            y, rows, margin = (
-                solution.x[columns],
-                translation.first_variable_row + columns,
-                1e-6 * (upper - lower),
-            )
-            where = f"'{name}' of '{signature.name}'"
+        function = slot.signature
+        ranges = zip(function.inputs, function.lower, function.upper)
+        for (name, lower, upper), columns in zip(ranges, slot.inputs[1:].T):
+            y, rows = solution.x[columns], translation.first_variable_row + columns
+            margin, where = 1e-6 * (upper - lower), f"'{name}' of '{function.name}'"
             if y.min() < lower - margin or y.max() > upper + margin:
                 yield (
-                    f"The trajectory leaves the domain: {where} runs from {y.min():.4g} to {y.max():.4g},"
-                    f" and its domain from {lower:.4g} to {upper:.4g}. Widen the domain."
+                    f"The trajectory leaves the domain: {where} runs from {y.min():.4g} to"
+                    f" {y.max():.4g}, and its domain from {lower:.4g} to {upper:.4g}. Widen the"
+                    " domain."
                 )
-            elif transcription.optimising:
-                at_lower = (y < lower + margin) & (translation.lower[rows] < lower - margin)
-                at_upper = (y > upper - margin) & (translation.upper[rows] > upper + margin)
-                force = np.abs(solution.multipliers[rows][at_lower | at_upper]).sum() * (
-                    upper - lower
+                continue
+            at_lower = (y < lower + margin) & (translation.lower[rows] < lower - margin)
+            at_upper = (y > upper - margin) & (translation.upper[rows] > upper + margin)
+            force = np.abs(solution.multipliers[rows][at_lower | at_upper]).sum()
+            if force * (upper - lower) > 1e-4 * solution.scaled.scaling.objective:
+                yield (
+                    f"The optimum is held back by the domain of {where}, not by the model's own"
+                    " bounds. Widen the domain if the function can be evaluated beyond it."
                 )
-                if force > 1e-4 * solution.scaled.scaling.objective:
-                    yield (
-                        f"The optimum is held back by the domain of {where}, not by the model's own"
-                        " bounds. Widen the domain if the function can be evaluated beyond it."
-                    )
 
 
-def _kkt_warnings(solver: Solver, sensitivity: Sensitivity) -> Iterator[str]:
-    if not solver.transcription.optimising:
+def _kkt_warnings(transcription: Transcription, sensitivity: Sensitivity) -> Iterator[str]:
+    if not transcription.optimising:
         return
     flat, dependent = sensitivity.kkt.singular
     if flat:
@@ -122,5 +119,6 @@ def _kkt_warnings(solver: Solver, sensitivity: Sensitivity) -> Iterator[str]:
             "The KKT matrix is singular: some active constraints repeat each other, so their"
             " multipliers are not unique."
         )
-    if weak := list(dict.fromkeys(map(solver.limit_name, sensitivity.kkt.weakly_active))):
+    rows = sensitivity.kkt.weakly_active.tolist()
+    if weak := list(dict.fromkeys(limit_name(transcription, row) for row in rows)):
         yield f"Weakly active, so sensitivities are one-sided there: {', '.join(weak[:5])}."

@@ -8,8 +8,10 @@ and terminal conditions are left out.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +20,7 @@ from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.scaling import OBJECTIVE_SIZE
 from pyomo_sdasm.modeling.solving import TRACKING, Solver
-from pyomo_sdasm.modeling.structure import Role
+from pyomo_sdasm.modeling.structure import Role, Structure
 from pyomo_sdasm.modeling.transcription import Transcription
 from pyomo_sdasm.nlp.function import NO_INDICES, Linear, Pattern, Piece, VectorFunction
 from pyomo_sdasm.nlp.ipopt import Ipopt, Solution
@@ -34,34 +36,12 @@ class WeightMatrix:
     """
 
     def __init__(self, transcription: Transcription) -> None:
-        structure, given = transcription.structure, transcription.problem.weights or {}
-        index = {series.name: i for i, series in enumerate(structure.series)}
-        self._structure, self._given = structure, np.zeros((len(index), len(index)))
-        for key, weight in given.items():
-            pair = key if isinstance(key, tuple) else (key, key)
-            if len(pair) != 2 or not all(isinstance(name, str) and name in index for name in pair):
-                known = [
-                    s.name
-                    for s in structure.series
-                    if structure.roles[s] in (Role.STATE, Role.CONTROL, Role.PARAMETER)
-                ]
-                raise ModelError(
-                    f"weights= has the key {key!r}. Use names, or pairs of names, from: {', '.join(known)}."
-                )
-            i, j = (index[name] for name in pair)
-            self._given[i, j] = self._given[j, i] = weight
-        named = np.flatnonzero(self._given.any(axis=0))
-        if (
-            len(named)
-            and not np.linalg.eigvalsh(self._given[np.ix_(named, named)])[0]
-            >= -1e-12 * np.abs(self._given).max()
-        ):
-            raise ModelError(
-                "weights= must form a positive semidefinite matrix. Check their signs."
-            )
-        priced = (Role.CONTROL, Role.PARAMETER, *(() if given else (Role.STATE,)))
+        self._structure = structure = transcription.structure
+        weights = transcription.problem.weights or {}
+        self._given = _by_series(structure, weights)
+        priced = (Role.CONTROL, Role.PARAMETER, *(() if weights else (Role.STATE,)))
         self._by_size = np.array([structure.roles[s] in priced for s in structure.series])
-        self._by_size[named] = False
+        self._by_size[self._given.any(axis=0)] = False
 
     def at(self, scaling: Scaling) -> sparse.csr_matrix:
         structure = self._structure
@@ -74,6 +54,25 @@ class WeightMatrix:
         kept = (rows >= 0) & (columns >= 0)
         data = np.outer(entries, quadrature)[kept]
         return sparse.csr_matrix((data, (rows[kept], columns[kept])), (len(scaling.variables),) * 2)
+
+
+def _by_series(structure: Structure, weights: Mapping[Any, float]) -> Array:
+    """The user's weights as a symmetric matrix with a row for each series."""
+    index = {series.name: i for i, series in enumerate(structure.series)}
+    matrix = np.zeros((len(index), len(index)))
+    for key, weight in weights.items():
+        pair = key if isinstance(key, tuple) else (key, key)
+        if len(pair) != 2 or not all(isinstance(name, str) and name in index for name in pair):
+            usual = (Role.STATE, Role.CONTROL, Role.PARAMETER)
+            known = ", ".join(s.name for s in structure.series if structure.roles[s] in usual)
+            raise ModelError(f"weights= has the key {key!r}. Use names, or pairs, from: {known}.")
+        i, j = (index[name] for name in pair)
+        matrix[i, j] = matrix[j, i] = weight
+    named = matrix.any(axis=0)
+    eigenvalues = np.linalg.eigvalsh(matrix[np.ix_(named, named)])
+    if not (eigenvalues >= -1e-12 * np.abs(matrix).max()).all():
+        raise ModelError("weights= must form a positive semidefinite matrix. Check their signs.")
+    return matrix
 
 
 @dataclass
@@ -142,7 +141,7 @@ class Tracking:
         return Scaling(scaling.variables, scaling.rows, size / OBJECTIVE_SIZE)
 
     def at(self, reference: Solution) -> Solution:
-        """With the functions that gave the reference, it is itself the solution, at zero costate."""
+        """Under the functions that gave it, the reference is the solution, at zero costate."""
         scaled = Scaled(self._program, self._aim(reference))
         z, duals = scaled.z(reference.x), np.zeros(len(self._program.rows))
         objective = self._program.objective

@@ -172,7 +172,7 @@ class _Evidence:
     def _unpack(self, theta: Array) -> tuple[Array, float, float, float]:
         sizes, d = np.exp(theta), self._d
         noise = sizes[-1] if self._data.noise is None else self._data.noise
-        return sizes[:d], sizes[d], sizes[d + 1], noise
+        return sizes[:d], float(sizes[d]), float(sizes[d + 1]), float(noise)
 
     def __call__(self, theta: Array) -> tuple[float, Array]:
         lengths, sigma, curvature, noise = self._unpack(theta)

@@ -100,7 +100,7 @@ class Radial:
 
 @functools.cache
 def _monomials(inputs: int, degree: int) -> tuple[Indices, Indices]:
-    """Each monomial as a product v_i v_j of v = (1, u): the constant, then linear, then quadratic."""
+    """Each monomial as a product v_i v_j of v = (1, u), in order of degree."""
     i, j = np.triu_indices(inputs + 1)
     count = {-1: 0, 0: 1, 1: inputs + 1, 2: len(i)}[degree]
     return i[:count], j[:count]

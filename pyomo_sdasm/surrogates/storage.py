@@ -68,7 +68,7 @@ def _kernel(kind: str, **parameters: Any) -> Kernel:
         return _KINDS[kind](**parameters)
     for subclass in reversed(Kernel.__subclasses__()):
         if subclass.__name__ == parameters["name"]:
-            return subclass()  # type: ignore[abstract]
+            return subclass()
     raise InputError(
         f"This surrogate uses the custom kernel {parameters['name']}. Import that class before"
         " loading it; it must take no arguments."

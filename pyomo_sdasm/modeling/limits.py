@@ -1,0 +1,68 @@
+"""The limits on a transcription's rows: which ones a solve must keep, and which it has broken."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.errors import ModelError
+from pyomo_sdasm.modeling.transcription import Transcription
+from pyomo_sdasm.nlp.ipopt import Solution
+
+VIOLATED = 1e-6  # of a row's typical size
+
+
+def row_bounds(transcription: Transcription) -> tuple[Array, Array]:
+    """A simulation keeps its equations only; an optimiser must also stay inside the domains."""
+    translation, structure = transcription.translation, transcription.structure
+    lower, upper = translation.lower.copy(), translation.upper.copy()
+    for row in np.flatnonzero(lower > upper).tolist():
+        raise ModelError(f"'{translation.name(row)}' has a lower bound above its upper bound.")
+    if transcription.optimising:
+        _confine(transcription, lower, upper)
+    else:
+        loose = np.append(~structure.equality, np.ones(translation.function.n_variables, bool))
+        lower[loose], upper[loose] = -np.inf, np.inf
+    return lower, upper
+
+
+def _confine(transcription: Transcription, lower: Array, upper: Array) -> None:
+    """Narrow each input's bounds to its domain, unless an equation leaves it no choice."""
+    structure, first = transcription.structure, transcription.translation.first_variable_row
+    alone = structure.equality & (structure.incidence.getnnz(axis=1) == 1)
+    settled = structure.incidence[np.flatnonzero(alone)].getnnz(axis=0) > 0
+    for slot in transcription.slots:
+        function = slot.signature
+        ranges = zip(function.inputs, function.lower, function.upper)
+        for (name, low, high), columns in zip(ranges, slot.inputs[1:].T):
+            rows = first + columns[~settled[columns]]
+            if (lower[rows] > high).any() or (upper[rows] < low).any():
+                raise ModelError(
+                    f"The bounds of input '{name}' lie outside its domain ({low:g}, {high:g})"
+                    f" in '{function.name}'. Check the units of both."
+                )
+            lower[rows] = np.maximum(lower[rows], low)
+            upper[rows] = np.minimum(upper[rows], high)
+
+
+def violations(transcription: Transcription, solution: Solution) -> tuple[str, ...]:
+    """The names of the user's limits that a solution breaks, worst first."""
+    translation = transcription.translation
+    values = translation.function.values(solution.x)
+    excess = np.maximum(translation.lower - values, values - translation.upper)
+    excess /= solution.scaled.scaling.rows
+    excess[translation.first_variable_row :] *= transcription.structure.used
+    broken = np.flatnonzero(excess > VIOLATED)
+    worst_first = broken[np.argsort(-excess[broken])].tolist()
+    return tuple(dict.fromkeys(limit_name(transcription, row) for row in worst_first))
+
+
+def limit_name(transcription: Transcription, row: int) -> str:
+    """A constraint or a bound, as the user knows it."""
+    structure, translation = transcription.structure, transcription.translation
+    if (column := row - translation.first_variable_row) >= 0:
+        return f"the bound on '{structure.names(np.array([column]))[0]}'"
+    owner = translation.owners[row]
+    if owner.parent_component() is transcription.block.fixed:
+        return f"the fixed value of '{owner.index()}'"
+    return f"constraint '{structure.name(row)}'"
