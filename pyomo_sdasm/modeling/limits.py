@@ -52,6 +52,7 @@ def violations(transcription: Transcription, solution: Solution) -> tuple[str, .
     excess = np.maximum(translation.lower - values, values - translation.upper)
     excess /= solution.scaled.scaling.rows
     excess[translation.first_variable_row :][~transcription.structure.used] = 0.0
+    excess[transcription.definitions.rows] = 0.0  # these hold by construction
     broken = np.flatnonzero(excess > VIOLATED)
     worst_first = broken[np.argsort(-excess[broken])].tolist()
     return tuple(dict.fromkeys(limit_name(transcription, row) for row in worst_first))
