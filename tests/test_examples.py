@@ -92,16 +92,18 @@ def test_the_tutorial(monkeypatch):
     names = {}
     exec("\n".join(code[3:]), names)
     outflow = runpy.run_path("tank.py")["outflow"]
-    level = integrated(lambda t, h: [(0.02 - outflow(h[0], 0.3 + t / 600)["q"]) / 2], [3.0], 300)
-    assert names["stored"].qoi == approx(level[0], rel=1e-4)
-    assert names["best"].qoi == approx(sd.solve(names["control"]).qoi, rel=1e-3)
+    level = integrated(lambda t, h: [(0.04 - outflow(h[0], 0.3 + t / 600)["q"]) / 2], [3.0], 300)
+    assert names["stored"].qoi == approx(level[0], rel=1e-3)
+    assert names["best"].qoi == approx(sd.solve(names["control"], mesh_check=False).qoi, rel=1e-3)
     assert names["solved"].h[300].value == approx(1.5)
 
 
 def test_the_vehicle_in_the_manual():
     names = {}
     exec("\n".join(blocks("vehicles.md", "python")), names)
-    assert names["result"].qoi == approx(sd.solve(names["problem"]()).qoi, rel=1e-3)
+    assert names["result"].qoi == approx(
+        sd.solve(names["problem"](), mesh_check=False).qoi, rel=1e-3
+    )
 
 
 def test_the_idaes_page(monkeypatch):

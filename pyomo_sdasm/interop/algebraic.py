@@ -29,6 +29,8 @@ def expressions(surrogate: KernelSurrogate, inputs: Sequence[Any]) -> list[Any]:
 
 def _outputs(part: Interpolant, inputs: Sequence[Any]) -> list[Any]:
     radial, trend = part.kernel.radial, part.kernel.trend
+    if part.warp:
+        inputs = [_logarithm(y, knee) if knee else y for y, knee in zip(inputs, part.warp.knees)]
     basis = []
     for centre in part.kernel.points.tolist():
         offsets = zip(inputs, centre, radial.lengths.tolist())
@@ -40,6 +42,11 @@ def _outputs(part: Interpolant, inputs: Sequence[Any]) -> list[Any]:
     coefficients = np.vstack(part._coefficients[:2]).T.tolist()
     sums = [part.offset + sum(c * b for c, b in zip(column, basis)) for column in coefficients]
     return [part.sign * pyo.exp(total) for total in sums] if part.sign else sums
+
+
+def _logarithm(y: Any, knee: float) -> Any:
+    below = (y - knee - abs(y - knee)) / (2 * knee)
+    return pyo.log(y - knee * below) + below - below**2 / 2
 
 
 def _profile(kernel: Kernel, squared: Any) -> Any:

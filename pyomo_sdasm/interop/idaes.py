@@ -32,7 +32,7 @@ class RefinedSurrogate(SurrogateBase):
     """
 
     def __init__(self, inputs: Sequence[str], outputs: Sequence[str], surrogate: KernelSurrogate):
-        domain = surrogate.parts[0].kernel.trend.domain
+        domain = surrogate.domain
         bounds = dict(zip(inputs, zip(domain.lower.tolist(), domain.upper.tolist())))
         super().__init__(list(inputs), list(outputs), bounds)
         self._surrogate = surrogate
@@ -98,7 +98,7 @@ class RefinedSurrogate(SurrogateBase):
                 " Upgrade pyomo_sdasm."
             )
         surrogate = storage.from_data(data["surrogate"])
-        samples = surrogate.parts[0].kernel.points
+        samples = surrogate.points
         shape = samples.shape[1], surrogate.jet(samples, 0).values.shape[1]
         if shape != (len(data["inputs"]), len(data["outputs"])):
             raise ValueError("its labels do not fit its samples")

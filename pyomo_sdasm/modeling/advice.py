@@ -27,6 +27,7 @@ def advice(transcription: Transcription, given: Array) -> Iterator[str]:
     """`given` holds the initial values."""
     x = settle(transcription, given)
     yield from _inputs_outside_domains(transcription, x)
+    yield from _functions_without_effect(transcription)
     yield from _fixed_outside_bounds(transcription)
     yield from _unused_variables(transcription)
     yield from _higher_index(transcription)
@@ -76,6 +77,20 @@ def _inputs_outside_domains(transcription: Transcription, x: Array) -> Iterator[
                     f" {values[excess.argmax()]:.6g}, outside its domain ({lower:.6g},"
                     f" {upper:.6g}). Check the units, or widen the domain."
                 )
+
+
+def _functions_without_effect(transcription: Transcription) -> Iterator[str]:
+    """Only of a simulation: an optimiser can link anything to anything."""
+    if transcription.optimising:
+        return
+    structure = transcription.structure
+    incidence = structure.incidence[np.flatnonzero(structure.equality)]
+    matched = match(incidence)
+    for slot in transcription.slots:
+        outputs = np.isin(np.arange(incidence.shape[1]), slot.outputs)
+        moved = influenced(incidence, matched, outputs)
+        if not moved[structure.columns_of(transcription.qoi_row)].any():
+            yield f"The QoI does not depend on '{slot.signature.name}', so it needs no evaluations."
 
 
 def _fixed_outside_bounds(transcription: Transcription) -> Iterator[str]:

@@ -127,7 +127,7 @@ def attach(
     for name, members in arguments.items():
         own = _is_series_of_variables(members)
         for k, (t, member) in enumerate(zip(time, members)):
-            row = reader.read(member, f"input '{name}' {where}")
+            row = reader.read(member, f"{signature.name}.{name}")
             if own and not member.fixed and id(member) not in taken:
                 taken.add(id(member))
                 continue

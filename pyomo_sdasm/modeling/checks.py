@@ -91,6 +91,19 @@ def refuse_listed_dynamics(structure: Structure, listed: Sequence[float]) -> Non
                 )
 
 
+def refuse_loose_goals(structure: Structure) -> None:
+    """A variable that only the QoI or the duration holds would keep its initial value."""
+    translation = structure.translation
+    determined = structure.incidence[: translation.objective + 1].getnnz(axis=0) > 0
+    for row in range(translation.objective + 1, translation.first_variable_row):
+        columns = structure.columns_of(row)
+        if names := structure.names(columns[~determined[columns]]):
+            raise ModelError(
+                f"The {translation.name(row)} uses {quoted(names)}, which no equation determines"
+                " there. Add the equation, or fix the value."
+            )
+
+
 def count_freedom(structure: Structure, laws: Sequence[Law]) -> int:
     """The degrees of freedom, once it is sure that no part has too many equations."""
     incidence = structure.incidence

@@ -41,8 +41,10 @@ def _uncopyable(model: Any) -> Iterator[Any]:
         for name, thing in vars(block).items():
             plain = not name.startswith("_") and not isinstance(thing, ComponentBase)
             if plain or name == "_ex_model":
+                # An empty scope stops the trial at each Pyomo component.
+                memo: dict[Any, Any] = {"__block_scope__": {id(None): False}}
                 try:
-                    copy.deepcopy(thing, {"__block_scope__": {id(None): False}})
+                    copy.deepcopy(thing, memo)
                 except Exception:  # whatever the object's own hooks raise
                     yield thing
 
@@ -80,12 +82,14 @@ class _Rebinder:
             rebuilt = copy.copy(thing)
             rebuilt.update(changed)
             return rebuilt
-        if not isinstance(thing, (type, types.ModuleType)) and hasattr(thing, "__dict__"):
-            holds_components = any(isinstance(v, ComponentBase) for v in vars(thing).values())
-            if holds_components and (changed := self._changed(vars(thing))):
-                rebuilt = copy.copy(thing)
-                vars(rebuilt).update(changed)
-                return rebuilt
+        if (
+            _attributes(thing)
+            and _holds_components(thing)
+            and (changed := self._changed(vars(thing)))
+        ):
+            rebuilt = copy.copy(thing)
+            vars(rebuilt).update(changed)
+            return rebuilt
         return thing
 
     def _function(self, function: types.FunctionType) -> types.FunctionType:
@@ -109,6 +113,21 @@ class _Rebinder:
         )
         rebuilt.__kwdefaults__ = keywords
         return rebuilt
+
+
+def _attributes(thing: Any) -> dict[str, Any]:
+    return {} if isinstance(thing, (type, types.ModuleType)) else getattr(thing, "__dict__", {})
+
+
+def _holds_components(thing: Any, depth: int = 3) -> bool:
+    """The depth keeps us out of whatever else a rule can reach, such as a logger."""
+    if isinstance(thing, ComponentBase) or depth == 0:
+        return isinstance(thing, ComponentBase)
+    if isinstance(thing, (list, tuple)):
+        parts = list(thing)
+    else:
+        parts = list((thing if isinstance(thing, dict) else _attributes(thing)).values())
+    return any(_holds_components(part, depth - 1) for part in parts)
 
 
 def _global_names(code: types.CodeType) -> set[str]:

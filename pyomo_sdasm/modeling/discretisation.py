@@ -12,6 +12,7 @@ import pyomo.core as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 from pyomo.core.base.indexed_component import IndexedComponent
+from pyomo.core.base.piecewise import Piecewise
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from pyomo.network import Arc
 from pyomo.network.plugins.expand_arcs import ExpandArcs
@@ -55,6 +56,7 @@ def discretise(model: Any, nfe: int, ncp: int, controls: Collection[int]) -> tup
     """
     time = time_of(model)
     _refuse_oversized(model, time, max(nfe, len(time) - 1) * ncp)
+    _refuse_second_derivatives(model, time)
     _refuse_unexpandable(model, time)
     with _rule_errors_explained(), params_extended(model, time):
         rules, edits = Rules(model, time), Edits(model, time)
@@ -102,16 +104,25 @@ def _refuse_oversized(model: Any, time: Any, points: int) -> None:
         )
 
 
-def _refuse_unexpandable(model: Any, time: Any) -> None:
-    for derivative in model.component_objects(DerivativeVar):
-        order = sum(wrt is time for wrt in derivative.get_continuousset_list())
-        if order > 1 and derivative.parent_block().active:
+def _refuse_second_derivatives(model: Any, time: Any) -> None:
+    for derivative in list(model.component_objects(DerivativeVar)):
+        if sum(wrt is time for wrt in derivative.get_continuousset_list()) < 2:
+            continue
+        if derivative.parent_block().active:
             raise ModelError(
                 f"'{derivative.name}' is a second derivative, which Radau collocation gets wrong."
                 " Add a state for the first derivative, and differentiate that."
             )
-        if order > 1:
-            derivative.parent_block().reclassify_component_type(derivative, pyo.Var)
+        derivative.parent_block().reclassify_component_type(derivative, pyo.Var)
+
+
+def _refuse_unexpandable(model: Any, time: Any) -> None:
+    for component in model.component_objects((pyo.Var, pyo.Constraint, pyo.Block), active=True):
+        if _is_indexed_by_part_of(component, time):
+            raise ModelError(
+                f"'{component.name}' is indexed by a set made from '{time.name}', which Pyomo does"
+                f" not extend to the mesh. Index it by '{time.name}' itself, and use Skip."
+            )
     for box in model.component_objects(ExternalGreyBoxBlock):
         if time_place(box, time) is not None:
             raise ModelError(
@@ -119,12 +130,21 @@ def _refuse_unexpandable(model: Any, time: Any) -> None:
                 " scalar one in the rule of a time-indexed Block instead."
             )
     for block in model.component_objects(pyo.Block, active=True):
-        by_hand = block._rule is None and not block.is_reference()
+        by_hand = (
+            block._rule is None and not block.is_reference() and not isinstance(block, Piecewise)
+        )
         if by_hand and time_place(block, time) is not None:
             raise ModelError(
                 f"Block '{block.name}' is indexed by time and has no rule, so it would be empty"
                 " between the listed times. Fill it in a rule."
             )
+
+
+def _is_indexed_by_part_of(component: Any, time: Any) -> bool:
+    """As by `m.t - [0]`."""
+    if not component.is_indexed() or time_place(component, time) is not None:
+        return False
+    return any(s is time for s in component.index_set().subsets(expand_all_set_operators=True))
 
 
 def _set_integrals_aside(model: Any) -> list[Any]:

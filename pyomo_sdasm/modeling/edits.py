@@ -6,19 +6,48 @@ lists. Pyomo builds the others from the declaration, as if nothing had happened.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 from pyomo.core.base.initializer import DefaultInitializer
+from pyomo.core.expr import identify_variables
 from pyomo.dae import DerivativeVar
 
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.series import Series, all_series, time_place
 from pyomo_sdasm.modeling.wording import quoted
+from pyomo_sdasm.nlp.translation import the_objective
 
 _SWITCHED = (pyo.Constraint, pyo.Block)
+
+
+@dataclass
+class _Notes:
+    """The variables whose edits have more than one reading."""
+
+    loosened: list[str] = field(default_factory=list)
+    fixed: list[str] = field(default_factory=list)
+    gapped: list[str] = field(default_factory=list)
+
+    def sentences(self, optimising: bool) -> Iterator[str]:
+        if self.loosened:
+            yield (
+                f"The bounds of {quoted(self.loosened)} were set at each listed time, and differ."
+                " The loosest hold in between. Declare bounds= to say otherwise."
+            )
+        if self.fixed and optimising:  # in a simulation nothing else could be meant
+            yield (
+                "Taken as fixed throughout, being fixed at every listed time:"
+                f" {quoted(self.fixed)}. To leave one free in between, name it in controls=."
+            )
+        if self.gapped:
+            yield (
+                "Fixed to different values at the listed times, and free in between:"
+                f" {quoted(self.gapped)}. To prescribe a course, use a Constraint with a rule."
+            )
 
 
 class Edits:
@@ -31,12 +60,7 @@ class Edits:
             for series in all_series(model, time, _SWITCHED)
             if _switched_off(series, self._listed)
         }
-        # Fixing these at the listed times gives boundary conditions.
-        self._differential = {
-            id(variable)
-            for derivative in model.component_objects(DerivativeVar, active=True)
-            for variable in (*derivative.values(), *derivative.get_state_var().values())
-        }
+        self._differential = _differential(model)
         for variable in model.component_objects((pyo.Var, DerivativeVar)):
             _tolerate_missing_values(variable)
 
@@ -48,36 +72,18 @@ class Edits:
                     for member in series.members.values():
                         member.deactivate()
         self._spread_block_params()
-        loosened, fixed, gapped = [], [], []
+        notes = _Notes()
         for series in all_series(self._model, self._time, pyo.Var):
             old, new = self._split(series)
             if not old:
                 continue
             if not _spread_bounds(list(old.values()), list(new.values())):
-                loosened.append(series.name)
+                notes.loosened.append(series.name)
             _spread_values(old, new)
             boundary = id(series.first) in self._differential or id(series.first) in controls
             if not boundary and _only_listed_fixed(old, new):
-                (fixed if _spread_fixing(old, new) else gapped).append(series.name)
-
-        optimising = any(True for _ in self._model.component_objects(pyo.Objective, active=True))
-        notes = []
-        if loosened:
-            notes.append(
-                f"The bounds of {quoted(loosened)} were set at each listed time, and differ. The"
-                " loosest hold in between. Declare bounds= to say otherwise."
-            )
-        if fixed and optimising:
-            notes.append(
-                f"Taken as fixed throughout, being fixed at every listed time: {quoted(fixed)}."
-                " To leave one free in between, name it in controls=."
-            )
-        if gapped:
-            notes.append(
-                f"Fixed to different values at the listed times, and free in between:"
-                f" {quoted(gapped)}. To prescribe a course in time, use a Constraint with a rule."
-            )
-        return notes
+                (notes.fixed if _spread_fixing(old, new) else notes.gapped).append(series.name)
+        return list(notes.sentences(optimising=the_objective(self._model) is not None))
 
     def _split(self, series: Series) -> tuple[dict[Any, Any], dict[Any, Any]]:
         """The listed and the new members, of a series that has both."""
@@ -100,6 +106,18 @@ class Edits:
                     )
                 for member in new.values():
                     member.set_value(*values)
+
+
+def _differential(model: Any) -> set[int]:
+    """The derivatives, and the states of those in use. To fix one gives a boundary condition."""
+    rows = model.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
+    used = {id(variable) for row in rows for variable in identify_variables(row.expr)}
+    ids = set()
+    for derivative in model.component_objects(DerivativeVar, active=True):
+        ids |= {id(variable) for variable in derivative.values()}
+        if any(id(v) in used or v.has_lb() or v.has_ub() for v in derivative.values()):
+            ids |= {id(variable) for variable in derivative.get_state_var().values()}
+    return ids
 
 
 def _switched_off(series: Series, listed: Sequence[Any]) -> bool:

@@ -72,7 +72,7 @@ def time_place(component: Any, time: Any) -> int | None:
     if not component.is_indexed():
         return None
     place, places = 0, []
-    for subset in component.index_set().subsets():
+    for subset in component.index_set().subsets(expand_all_set_operators=False):
         if subset is time:
             places.append(place)
         place += subset.dimen if isinstance(subset.dimen, int) else 1
@@ -125,18 +125,20 @@ def along(given: Any, time: Any, what: str) -> list[Any]:
     if given is time:
         return list(time)
     if isinstance(given, IndexedComponent_slice):
-        given = pyo.Reference(given)
-    if not hasattr(given, "is_indexed"):
+        name, members = "the slice", dict(given.wildcard_items())
+    elif not hasattr(given, "is_indexed"):
         raise ModelError(
             f"{what} must be a component of the model, not {given!r}. For a formula, add an"
             " Expression indexed by time."
         )
-    if not given.is_indexed():
+    elif given.is_indexed():
+        name, members = f"'{given.name}'", given
+    else:
         return [given] * len(time)
     try:
-        return [given[t] for t in time]
+        return [members[t] for t in time]
     except (KeyError, IndexError):
         raise ModelError(
-            f"{what} must have one value at each time of this model, and '{given.name}' does not."
-            " To pick one index of several, pass a slice such as m.x[:, 'a']."
+            f"{what} must have one value at each time of this model, and {name} does not. To pick"
+            " one index of several, pass a slice such as m.x[:, 'a']."
         ) from None

@@ -76,7 +76,7 @@ class Structure:
                 else:
                     self.position[column] = mesh.positions[t]
                     self.columns[index, mesh.positions[t]] = column
-        for column in np.flatnonzero(self.series_of < 0):
+        for column in np.flatnonzero(self.series_of < 0).tolist():
             raise ModelError(
                 f"Variable '{translation.variables[column].name}' is not part of the model. Add it"
                 " to the model, and in rules reach it through the rule's first argument."

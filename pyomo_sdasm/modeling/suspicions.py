@@ -51,7 +51,7 @@ def coarse_limits(structure: Structure, listed: Sequence[float]) -> Iterator[str
     if len(listed) == len(structure.mesh.keys):
         return
     times: dict[tuple[str, int], set[int]] = defaultdict(set)  # by constraint and variable
-    for row in np.flatnonzero(~structure.equality & ~structure.along_path):
+    for row in np.flatnonzero(~structure.equality & ~structure.along_path).tolist():
         if not structure.row_names[row]:
             continue
         constraint = translation.owners[row].parent_component()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,26 @@ def hold(block: Any, held: Iterable[Series], mesh: Mesh) -> list[tuple[Any, Any]
             if k % mesh.ncp and not u[k].fixed:
                 ties.append((block.ties.add(u[k] == u[k + -k % mesh.ncp]), u[k]))
     return ties
+
+
+def drop_idle_derivatives(structure: Structure, controls: Collection[int]) -> bool:
+    """A DerivativeVar that nothing uses does not make its variable a state. Was there any?"""
+    uses = np.append(structure.incidence.getnnz(axis=0), 0)[structure.columns]  # -1 has none
+    series_of = {id(series.first): series for series in structure.series}
+    found = False
+    for series, counts, columns in zip(structure.series, uses, structure.columns):
+        if structure.roles[series] != Role.DERIVATIVE or counts[0] or counts.max() != 1:
+            continue
+        limited = any(v.fixed or v.has_lb() or v.has_ub() for v in series.members.values())
+        if limited or id(series.first) in controls:
+            continue
+        for row in structure.rows_of(columns[1:]):
+            structure.translation.owners[row].deactivate()
+        variable = series.first.parent_component().get_state_var()[series.first.index()]
+        if structure.roles[state := series_of[id(variable)]] == Role.STATE:
+            structure.roles[state] = Role.ALGEBRAIC
+        found = True
+    return found
 
 
 def drop_start_derivatives(structure: Structure) -> None:
@@ -104,7 +124,7 @@ def unbind_pinned(structure: Structure) -> None:
     """A variable that one equation sets by itself needs no bounds, and may sit exactly on one."""
     translation, incidence = structure.translation, structure.incidence
     alone = np.flatnonzero(structure.equality & (incidence.getnnz(axis=1) == 1))
-    for row in alone:
+    for row in alone.tolist():
         equation = translation.owners[row]
         variable = translation.variables[structure.columns_of(row)[0]]
         if equation.ctype is pyo.Constraint and equation.body is variable:

@@ -68,6 +68,8 @@ class Transcription:
             )
             self._attach(ports)
             draft = self._structure()
+            if ties.drop_idle_derivatives(draft, self._declared):
+                draft = self._structure()
             laws = self._inspect(draft)
             tied = self._tie(draft)
             self.structure = self._structure()
@@ -118,6 +120,8 @@ class Transcription:
 
     def _structure(self) -> Structure:
         translation = translate(self.model, self._goals, self._reader)
+        if not translation.variables:
+            raise ModelError("The model has no free variable, so there is nothing to solve.")
         constraints = all_series(self.model, self.time, pyo.Constraint)
         return Structure(translation, self.mesh, self._roles, constraints)
 
@@ -126,6 +130,7 @@ class Transcription:
         laws = checks.find_laws(draft, self._attachments)
         checks.refuse_determined_outputs(laws, self.optimising)
         checks.refuse_listed_dynamics(draft, self._listed)
+        checks.refuse_loose_goals(draft)
         self.notes += suspicions.unused_outputs(draft, self._attachments)
         self.notes += suspicions.coarse_sums(draft, self._listed)
         self.notes += suspicions.coarse_limits(draft, self._listed)
@@ -203,7 +208,6 @@ def _goals(qoi: Any, duration: Any, listed: Sequence[float]) -> dict[str, Any]:
         scalar = getattr(type(given), "is_numeric_type", None) and given.is_numeric_type()
         if not (scalar or (name == "duration" and isinstance(given, (int, float)))):
             raise ModelError(
-                f"{name} must be a scalar Pyomo expression, such as m.x[m.t.last()], not"
-                f" {getattr(given, 'name', given)!r}."
+                f"{name} must be a scalar Pyomo expression, such as m.x[m.t.last()], not '{given}'."
             )
     return goals

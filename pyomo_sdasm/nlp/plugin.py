@@ -134,7 +134,7 @@ def _program(model: Any, translation: Translation) -> Program:
 
 def _obstacle(translation: Translation, program: Program, x: Array) -> str:
     """What makes the model infeasible on its face, if anything."""
-    for row in np.flatnonzero(translation.lower > translation.upper):
+    for row in np.flatnonzero(translation.lower > translation.upper).tolist():
         return f"'{translation.name(row)}' has a lower bound above its upper bound"
     for row in program.broken_constants(x):
         return f"'{translation.name(row)}' is violated by fixed values"

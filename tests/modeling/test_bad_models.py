@@ -119,6 +119,13 @@ def test_components_of_another_model():
     refused(m, "Input 'x' .* of this model", inputs={"x": other.x})
 
 
+def test_a_qoi_that_is_no_number_or_is_left_open():
+    m = regulator()
+    m.z = pyo.Var(initialize=3)
+    refused(m, "qoi must be a scalar", qoi=m.x[1] <= 2)
+    refused(m, "qoi uses 'z', which no equation determines", qoi=m.z)
+
+
 def test_a_missing_initial_condition():
     m = decay()
     m.x[0].unfix()

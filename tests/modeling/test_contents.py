@@ -3,6 +3,7 @@
 import io
 import math
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -134,6 +135,43 @@ def _drain(block):
     return lambda _, t: block.dx[t] == -block.r[t]
 
 
+def test_rules_that_reach_the_model_through_other_objects():
+    m = decay(forcing=None)
+    owner = SimpleNamespace(plant=SimpleNamespace(terms=[m.dx, m.r]))
+    m.ode = pyo.Constraint(m.t, rule=lambda _, t: sum(v[t] for v in owner.plant.terms) == 0)
+    assert solve(m).qoi == approx(0.5)
+
+
+def test_derivatives_as_input_output_and_qoi():
+    m = decay(forcing=None)
+    m.r.fix(0)
+    slope = law(m, lambda x: {"r": -x * x}, outputs={"r": m.dx})
+    assert solve(m, [slope], qoi=m.dx[1]).qoi == approx(-0.25)
+    m = decay(forcing=None)
+    m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.r[t] == -m.x[t])
+    damper = law(m, lambda x: {"r": 2 * x}, inputs={"x": m.dx})
+    assert solve(m, [damper]).qoi == approx(math.exp(-0.5))
+
+
+def test_a_derivative_of_a_derivative():
+    m = decay(forcing=None)
+    m.ddx = DerivativeVar(m.dx)
+    m.dx[0].fix(0)
+    m.spring = pyo.Constraint(m.t, rule=lambda m, t: m.ddx[t] == -m.r[t])
+    result = solve(m, [law(m, lambda x: {"r": x})])
+    assert (result.qoi, result.warnings) == (approx(math.cos(1)), ())
+
+
+def test_an_unused_derivative_makes_no_state():
+    m = regulator()
+    m.du = DerivativeVar(m.u)
+    result = solve(m)
+    assert (result.qoi, result.roles["u"], result.warnings) == (approx(REGULATOR), "control", ())
+    m.u.fix(0)
+    m.del_component("objective")
+    assert solve(m).qoi == approx(1)
+
+
 def test_time_indexed_blocks():
     m = timed()
     m.x = pyo.Var(m.t)
@@ -156,9 +194,9 @@ def test_inputs_that_are_time_expressions_params_and_scalars():
     m = decay()
     m.p = pyo.Var(initialize=3)
     m.p.fix()
-    m.wave = pyo.Param(m.t, initialize=lambda m, t: math.cos(t))
+    m.wave = pyo.Param(m.t, [1, 2], initialize=lambda m, t, n: math.cos(n * t))
     m.squared = pyo.Expression(m.t, rule=lambda m, t: m.x[t] ** 2)
-    inputs = {"time": m.t, "s": m.squared, "wave": m.wave, "p": m.p, "x": m.x, "again": m.x}
+    inputs = {"time": m.t, "s": m.squared, "wave": m.wave[:, 1], "p": m.p, "x": m.x, "again": m.x}
 
     def truth(time, s, wave, p, x, again):
         return {"r": p * time * s + wave * x * again}

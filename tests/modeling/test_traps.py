@@ -183,6 +183,12 @@ def test_dynamics_in_a_list_are_refused():
     refused(m, "'odes' gives 'dx' an equation at the listed times only")
 
 
+def test_an_index_set_made_from_time_is_refused():
+    m = regulator()
+    m.limit = pyo.Constraint(m.t - [0], rule=lambda m, t: m.u[t] >= 0)
+    refused(m, "'limit' is indexed by a set made from 't'")
+
+
 def test_limits_in_a_list_are_noted():
     m = regulator()
     m.limits = pyo.ConstraintList()

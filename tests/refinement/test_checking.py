@@ -58,6 +58,11 @@ def test_inputs_known_to_leave_the_domain():
     assert warnings(m, domain={"x": (0.9, 1)}) == ""  # depends on the function
 
 
+def test_a_function_that_the_qoi_does_not_feel():
+    m = decay()
+    assert "does not depend on 'law'" in sd.check(problem(m, qoi=m.x[0])).warnings[0]
+
+
 def test_a_start_outside_its_bounds():
     m = decay()
     m.x.setub(0.5)
