@@ -5,7 +5,7 @@ from __future__ import annotations
 import click
 
 from pyomo_sdasm import __version__
-from pyomo_sdasm.cli import runs, studies
+from pyomo_sdasm.cli import authoring, runs, studies
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -24,6 +24,8 @@ def main() -> None:
 
 
 for command in (runs.refine, runs.solve, runs.resume, runs.ask, runs.tell, runs.models):
+    main.add_command(command)
+for command in (authoring.new, authoring.check):
     main.add_command(command)
 for command in (studies.compare, studies.report, studies.paper):
     main.add_command(command)
