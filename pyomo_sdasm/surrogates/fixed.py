@@ -24,4 +24,5 @@ def interpolate(
     radial = Radial(kernel, np.where(like_the_paper, 3.0, 6 * domain.width))
     initial = Interpolant(Conditioned(radial, Trend(domain), points[:first]), values[:first])
     conditioned = Conditioned(radial, Trend(domain), points)
-    return KernelSurrogate((Interpolant(conditioned, values, norms=tuple(initial.native_norms)),))
+    interpolant = Interpolant(conditioned, values, norms=tuple(initial.native_norms))
+    return KernelSurrogate(domain, points, (interpolant,))

@@ -10,7 +10,10 @@ import numpy as np
 
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.surrogates.conditioning import Conditioned, KernelError
-from pyomo_sdasm.surrogates.protocol import ErrorModel, Jet, Probes
+from pyomo_sdasm.surrogates.protocol import Domain, ErrorModel, Jet, Probes
+from pyomo_sdasm.surrogates.warp import Warp
+
+_NO_WARP = Warp()
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,7 @@ class Interpolant:
     """Outputs that share a kernel: g = offset + the interpolant of least norm of values - offset.
 
     With `sign` of +1 or -1, that is the logarithm of the one output: g = sign exp(...).
+    The kernel and its points live on the inputs as `warp` maps them.
     `norms` and `spreads` scale the error bounds; by default both are the interpolant's own norms.
     """
 
@@ -27,6 +31,7 @@ class Interpolant:
     sign: int = 0
     norms: tuple[float, ...] | None = None
     spreads: tuple[float, ...] | None = None
+    warp: Warp = _NO_WARP
 
     @cached_property
     def _coefficients(self) -> tuple[Array, Array, Array]:
@@ -39,17 +44,19 @@ class Interpolant:
 
     def jet(self, points: Array, order: int) -> Jet:
         kernel, (radial, trend, _) = self.kernel, self._coefficients
-        parts = list(kernel.radial.jet(points, kernel.points, radial, order))[: order + 1]
+        u = self.warp(points)
+        parts = list(kernel.radial.jet(u, kernel.points, radial, order))[: order + 1]
         if len(trend):
-            parts = [a + b for a, b in zip(parts, kernel.trend.jet(points, trend, order))]
+            parts = [a + b for a, b in zip(parts, kernel.trend.jet(u, trend, order))]
         parts[0] = parts[0] + self.offset
-        return _exponential(Jet(*parts), self.sign, order) if self.sign else Jet(*parts)
+        jet = self.warp.chain(Jet(*parts), points, order)
+        return _exponential(jet, self.sign, order) if self.sign else jet
 
     @cached_property
     def errors(self) -> Sequence[ErrorModel]:
         norms = self.norms or tuple(self.native_norms)
         errors = [KernelError(self.kernel, *pair) for pair in zip(norms, self.spreads or norms)]
-        return [_RelativeError(errors[0], self)] if self.sign else errors
+        return [_TransformedError(errors[0], self)] if self.sign or self.warp else errors
 
 
 def _exponential(log: Jet, sign: int, order: int) -> Jet:
@@ -64,47 +71,54 @@ def _exponential(log: Jet, sign: int, order: int) -> Jet:
 
 
 @dataclass(frozen=True)
-class _RelativeError:
-    """The error of an output whose logarithm is interpolated: dg = g d(log g), to first order."""
+class _TransformedError:
+    """The error of one output that is interpolated on warped inputs, or as its logarithm.
 
-    of_log: KernelError
+    To first order, dg = g d(log g).
+    """
+
+    inner: KernelError
     output: Interpolant
 
     @property
     def norm(self) -> float:
-        return self.of_log.norm
+        return self.inner.norm
 
     @property
     def spread(self) -> float:
-        return self.of_log.spread
+        return self.inner.spread
 
-    def _on_log(self, probes: Probes) -> Probes:
-        jet = self.output.jet(probes.points, int(probes.slopes is not None))
-        values = probes.values * jet.values[:, 0]
-        if probes.slopes is None:
-            return replace(probes, values=values)
-        values += (probes.slopes * jet.gradients[:, 0]).sum(axis=1)
-        return replace(probes, values=values, slopes=probes.slopes * jet.values)
+    def _inward(self, probes: Probes) -> Probes:
+        if self.output.sign:
+            jet = self.output.jet(probes.points, int(probes.slopes is not None))
+            values, slopes = probes.values * jet.values[:, 0], probes.slopes
+            if slopes is not None:
+                values += (slopes * jet.gradients[:, 0]).sum(axis=1)
+                slopes = slopes * jet.values
+            probes = replace(probes, values=values, slopes=slopes)
+        return self.output.warp.probes(probes)
 
     def covariance(self, left: Probes, right: Probes) -> Array:
-        on_log = self._on_log(left)
-        return self.of_log.covariance(on_log, on_log if right is left else self._on_log(right))
+        inward = self._inward(left)
+        return self.inner.covariance(inward, inward if right is left else self._inward(right))
 
     def variance(self, probes: Probes) -> Array:
-        return self.of_log.variance(self._on_log(probes))
+        return self.inner.variance(self._inward(probes))
 
     def novelty(self, points: Array) -> Array:
-        squares = np.maximum(self.output.jet(points, 0).values[:, 0] ** 2, 1e-300)
-        return self.of_log.novelty(points) * squares
+        inward = self._inward(Probes.at(points))
+        return self.inner.novelty(inward.points) * np.maximum(inward.values**2, 1e-300)
 
-    def given(self, points: Array) -> _RelativeError:
-        return replace(self, of_log=self.of_log.given(points))
+    def given(self, points: Array) -> _TransformedError:
+        return replace(self, inner=self.inner.given(self.output.warp(points)))
 
 
 @dataclass(frozen=True)
 class KernelSurrogate:
     """The outputs of several interpolants, side by side."""
 
+    domain: Domain
+    points: Array  # the samples
     parts: tuple[Interpolant, ...]
 
     def jet(self, points: Array, order: int) -> Jet:

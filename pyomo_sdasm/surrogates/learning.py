@@ -4,6 +4,8 @@ An output, or its logarithm, is centred and scaled to unit spread, and modelled 
 
     sigma * (a radial part with one length per input)  +  a quadratic trend  +  noise
 
+Positive inputs that span a wide range are tried on a logarithmic scale too.
+
 The priors matter only while samples are few. They expect features somewhat wider than the domain,
 and leave room for ones a hundred times narrower, and for inputs that do not matter at all.
 """
@@ -24,6 +26,7 @@ from pyomo_sdasm.surrogates.interpolant import Interpolant, KernelSurrogate
 from pyomo_sdasm.surrogates.kernels import Gaussian, Kernel, Matern
 from pyomo_sdasm.surrogates.prior import Radial, Trend
 from pyomo_sdasm.surrogates.protocol import Domain, Probes
+from pyomo_sdasm.surrogates.warp import Warp
 
 _KERNELS = (Matern(2.5), Matern(4.5), Gaussian())
 
@@ -34,7 +37,7 @@ _CURVATURE = (0.2, 1.5, 1e-9, 30.0)  # the size of the trend's quadratic coeffic
 _NOISE = (0.02, 2.0, 1e-7, 3.0)
 _CONSTANT, _LINEAR = 3.0, 1.0  # the sizes of the trend's other coefficients
 
-_LOG_RATIO = 3.0  # the logarithm is tried for an output of one sign that varies by this factor
+_LOG_RATIO = 3.0  # a logarithm is tried for what has one sign and varies by this factor
 _LOG_PENALTY = 1.0
 _MOST_SAMPLES = 150  # that the search looks at; the interpolant takes them all
 
@@ -48,8 +51,8 @@ def learn(
 ) -> KernelSurrogate:
     """`noise` is each output's standard deviation, or None to estimate it."""
     kernels = _KERNELS if kernel is None else (kernel,)
-    outputs = zip(values.T, noise)
-    return KernelSurrogate(tuple(_learn(domain, points, *output, kernels) for output in outputs))
+    parts = [_learn(domain, points, *output, kernels) for output in zip(values.T, noise)]
+    return KernelSurrogate(domain, points, tuple(parts))
 
 
 def _learn(
@@ -57,20 +60,28 @@ def _learn(
 ) -> Interpolant:
     subset = _representative(domain.to_unit(points))
     fits = [
-        _Evidence(domain, points[subset], data.values[subset], data, kernel).maximise()
+        (_Evidence(warp.domain(domain), warp(points), subset, data, kernel).maximise(), warp)
+        for warp in _warps(domain)
         for data in _views(values, noise)
         for kernel in kernels
     ]
-    best = min(fits, key=lambda fit: fit.surprise)
-    data, sigma = best.data, best.sigma
-    radial = Radial(best.kernel, best.lengths * domain.width)
-    trend = Trend(domain, tuple(np.array([_CONSTANT, _LINEAR, best.curvature]) / sigma))
-    conditioned = Conditioned(radial, trend, points, (best.noise / sigma) ** 2)
+    best, warp = min(fits, key=lambda pair: pair[0].surprise + _LOG_PENALTY * bool(pair[1]))
+    data, sigma, box = best.data, best.sigma, warp.domain(domain)
+    radial = Radial(best.kernel, best.lengths * box.width)
+    trend = Trend(box, tuple(np.array([_CONSTANT, _LINEAR, best.curvature]) / sigma))
+    conditioned = Conditioned(radial, trend, warp(points), (best.noise / sigma) ** 2)
     spread = sigma * data.scale
     norm = spread * _margin(best.freedom)
     return Interpolant(
-        conditioned, data.values[:, None], data.offset, data.sign, (norm,), (spread,)
+        conditioned, data.values[:, None], data.offset, data.sign, (norm,), (spread,), warp
     )
+
+
+def _warps(domain: Domain) -> Iterator[Warp]:
+    yield Warp()
+    wide = (domain.lower > 0) & (domain.upper > _LOG_RATIO * domain.lower)
+    if wide.any():
+        yield Warp(tuple(np.where(wide, domain.lower / 2, 0.0).tolist()))
 
 
 def _margin(freedom: float) -> float:
@@ -139,9 +150,9 @@ class _Evidence:
     y' K^-1 y / (2 sigma^2) + n log sigma + log det K / 2, plus the priors.
     """
 
-    def __init__(self, domain: Domain, points: Array, values: Array, data: _Data, kernel: Kernel):
+    def __init__(self, domain: Domain, points: Array, subset: Indices, data: _Data, kernel: Kernel):
         self._data, self._kernel = data, kernel
-        self._y = (values - data.offset) / data.scale
+        points, self._y = points[subset], (data.values[subset] - data.offset) / data.scale
         unit = domain.to_unit(points)
         self._squares = ((unit[:, None] - unit[None]) ** 2).reshape(-1, unit.shape[1])
         trend = Trend(domain, (_CONSTANT, _LINEAR, 1.0))

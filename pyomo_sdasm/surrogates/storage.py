@@ -7,22 +7,23 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.surrogates.conditioning import Conditioned
 from pyomo_sdasm.surrogates.interpolant import Interpolant, KernelSurrogate
 from pyomo_sdasm.surrogates.kernels import Gaussian, Kernel, Matern, Wendland
 from pyomo_sdasm.surrogates.prior import Radial, Trend
 from pyomo_sdasm.surrogates.protocol import Domain
+from pyomo_sdasm.surrogates.warp import Warp
 
 _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Gaussian, Matern, Wendland)}
 
 
 def to_data(surrogate: KernelSurrogate) -> dict[str, Any]:
-    first = surrogate.parts[0].kernel
     return {
-        "lower": first.trend.domain.lower.tolist(),
-        "upper": first.trend.domain.upper.tolist(),
-        "points": first.points.tolist(),
+        "lower": surrogate.domain.lower.tolist(),
+        "upper": surrogate.domain.upper.tolist(),
+        "points": surrogate.points.tolist(),
         "parts": [
             {
                 "kernel": _kernel_data(part.kernel.radial.kernel),
@@ -32,6 +33,7 @@ def to_data(surrogate: KernelSurrogate) -> dict[str, Any]:
                 "values": part.values.tolist(),
                 "offset": part.offset,
                 "sign": part.sign,
+                "knees": list(part.warp.knees),
                 "norms": [error.norm for error in part.errors],
                 "spreads": [error.spread for error in part.errors],
             }
@@ -43,17 +45,18 @@ def to_data(surrogate: KernelSurrogate) -> dict[str, Any]:
 def from_data(data: dict[str, Any]) -> KernelSurrogate:
     """Raises KeyError, TypeError or ValueError if `data` is not what `to_data` gives."""
     domain = Domain(np.array(data["lower"], dtype=float), np.array(data["upper"], dtype=float))
-    points, parts = np.array(data["points"], dtype=float), []
-    for part in data["parts"]:
-        radial = Radial(_kernel(**part["kernel"]), np.array(part["lengths"], dtype=float))
-        conditioned = Conditioned(
-            radial, Trend(domain, tuple(part["trend"])), points, part["noise"]
-        )
-        values, scales = np.array(part["values"], dtype=float), (part["norms"], part["spreads"])
-        parts.append(
-            Interpolant(conditioned, values, part["offset"], part["sign"], *map(tuple, scales))
-        )
-    return KernelSurrogate(tuple(parts))
+    points = np.array(data["points"], dtype=float)
+    return KernelSurrogate(domain, points, tuple(_part(p, domain, points) for p in data["parts"]))
+
+
+def _part(data: dict[str, Any], domain: Domain, points: Array) -> Interpolant:
+    warp = Warp(tuple(data["knees"]))
+    radial = Radial(_kernel(**data["kernel"]), np.array(data["lengths"], dtype=float))
+    trend = Trend(warp.domain(domain), tuple(data["trend"]))
+    conditioned = Conditioned(radial, trend, warp(points), data["noise"])
+    values = np.array(data["values"], dtype=float)
+    norms, spreads = tuple(data["norms"]), tuple(data["spreads"])
+    return Interpolant(conditioned, values, data["offset"], data["sign"], norms, spreads, warp)
 
 
 def _kernel_data(kernel: Any) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from pyomo_sdasm.surrogates.interpolant import Interpolant, KernelSurrogate
 from pyomo_sdasm.surrogates.kernels import KERNELS
 from pyomo_sdasm.surrogates.prior import Radial, Trend
 from pyomo_sdasm.surrogates.protocol import Domain, Probes
+from pyomo_sdasm.surrogates.warp import Warp
 
 DOMAIN = Domain(np.array([-1.0, 10.0]), np.array([1.0, 30.0]))
 LENGTHS = np.array([1.5, 20.0])
@@ -23,6 +24,14 @@ def scattered(count, seed):
 
 def conditioned(name, points, trend=()):
     return Conditioned(Radial(KERNELS[name], LENGTHS), Trend(DOMAIN, trend), points)
+
+
+def warped(samples, sign=1):
+    """The knee lies inside the domain, so that both branches are met."""
+    warp = Warp((0.0, 18.0))
+    radial = Radial(KERNELS["matern72"], np.array([1.5, 1.0]))
+    kernel = Conditioned(radial, Trend(warp.domain(DOMAIN), TRENDS[1]), warp(samples))
+    return Interpolant(kernel, wave(samples), 0, sign, warp=warp)
 
 
 def wave(points):
@@ -41,6 +50,15 @@ def differenced(function, points, step=1e-6):
 def test_derivatives_are_exact_even_at_a_sample(name, trend, sign):
     samples = scattered(9, 0)
     surrogate = Interpolant(conditioned(name, samples, trend), wave(samples), 0.2, sign)
+    assert_exact_derivatives(surrogate, samples, sign)
+
+
+@pytest.mark.parametrize("sign", [0, -1])
+def test_derivatives_are_exact_on_warped_inputs(sign):
+    assert_exact_derivatives(warped(scattered(9, 0), sign), scattered(9, 0), sign)
+
+
+def assert_exact_derivatives(surrogate, samples, sign):
     points = np.vstack([samples[:2], scattered(4, 1)])
     jet = surrogate.jet(points, 2)
     assert jet.values[:2] == pytest.approx(-np.exp(wave(points[:2])) if sign else wave(points[:2]))
@@ -77,9 +95,7 @@ def test_the_stable_form_equals_dense_algebra(trend):
 @pytest.mark.parametrize("sign", [0, 1])
 def test_the_covariance_of_slopes_is_the_slope_of_the_covariance(sign):
     samples, (a, b) = scattered(7, 0), scattered(2, 1)
-    (error,) = Interpolant(
-        conditioned("matern72", samples, TRENDS[1]), wave(samples), 0, sign
-    ).errors
+    (error,) = warped(samples, sign).errors
     direction, h = np.array([0.3, 4.0]), 1e-4
 
     def exact(y):
@@ -135,9 +151,21 @@ def test_a_stored_surrogate_is_the_same_function_with_the_same_bounds():
     parts = [
         Interpolant(conditioned("wendland2", samples), wave(samples)),
         Interpolant(conditioned("matern92", samples, TRENDS[1]), wave(samples), 1, 1, (2,), (1,)),
+        warped(samples),
     ]
-    before = KernelSurrogate(tuple(parts))
+    before = KernelSurrogate(DOMAIN, samples, tuple(parts))
     after = storage.from_data(json.loads(json.dumps(storage.to_data(before))))
     assert np.array_equal(after.jet(probes.points, 0).values, before.jet(probes.points, 0).values)
     for old, new in zip(before.errors, after.errors):
         assert (new.norm, *new.variance(probes)) == (old.norm, *old.variance(probes))
+
+
+@pytest.mark.parametrize("sign", [0, 1])
+def test_an_update_equals_a_refit_on_warped_inputs(sign):
+    (error,), new, probes = (
+        warped(scattered(7, 0), sign).errors,
+        scattered(1, 1),
+        Probes.at(scattered(5, 2)),
+    )
+    drop = error.covariance(probes, Probes.at(new))[:, 0] ** 2 / error.novelty(new)
+    assert error.given(new).variance(probes) == pytest.approx(error.variance(probes) - drop)

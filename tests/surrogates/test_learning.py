@@ -29,7 +29,7 @@ def errors(surrogate, function, points):
 def test_the_evidence_has_an_exact_gradient(noise):
     points = design(12, 2)
     values = np.sin(4 * points[:, 0]) * points[:, 1]
-    evidence = _Evidence(cube(2), points, values, next(_views(values, noise)), Matern(2.5))
+    evidence = _Evidence(cube(2), points, np.arange(12), next(_views(values, noise)), Matern(2.5))
     theta = np.log([0.4, 0.9, 1.3, 0.3, 0.05][: 5 if noise is None else 4])
     slopes = approx_fprime(theta, lambda t: evidence(t)[0], 1e-7)
     assert evidence(theta)[1] == pytest.approx(slopes, abs=1e-4)
@@ -99,3 +99,15 @@ def test_four_samples_give_a_sensible_surrogate_that_knows_its_ignorance(seed):
     (error,), wrong = surrogate.errors, errors(surrogate, function, points)
     assert wrong.max() < np.ptp(function(points))
     assert np.mean(wrong <= error.norm * np.sqrt(error.variance(Probes.at(points)))) > 0.9
+
+
+def test_a_power_law_is_found_from_few_samples():
+    domain = Domain(np.array([1e3, 0.1]), np.array([1e7, 2.0]))
+    points, others = domain.from_unit(design(8, 2)), domain.from_unit(design(50, 2, 1))
+
+    def function(y):
+        return 0.023 * y[:, 0] ** 0.8 * y[:, 1] ** 0.4
+
+    surrogate = learn(domain, points, function(points)[:, None], [0.0])
+    assert (errors(surrogate, function, others) < 1e-3 * function(others)).all()
+    assert np.isfinite(surrogate.jet(np.array([[0.0, -0.1]]), 2).hessians).all()
