@@ -1,6 +1,6 @@
 """Wall time to the same accuracy with one worker and with four, on true functions that sleep.
 
-    python benchmarks/parallel.py [--sleep 10] [--spread 0] [--seeds 5] [PROBLEM ...]
+    python benchmarks/parallel.py [--sleep 20] [--spread 0] [--seeds 5] [--jobs 25] [PROBLEM ...]
 
 A run's time is from the call of `refine` to the first step after which the QoI stays within TARGET
 of the true function's. It includes starting the workers, and every fit, solve and search.
@@ -24,6 +24,7 @@ from pyomo_sdasm.refinement.driver import drive
 from pyomo_sdasm.refinement.session import new_study
 
 PROBLEMS = DEVELOPMENT | HELD_OUT
+CHOSEN = ["stirred-tank", "projectile", "battery", "hypersonic-sim"]
 TARGET = 1e-4  # relative
 BUDGET = 80
 CONFIRMATIONS = 4  # further evaluations through which the error must stay below the target
@@ -74,21 +75,21 @@ def time_to_target(name, exact, seed, workers, seconds, spread):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("problems", nargs="*", default=["stirred-tank", "projectile", "battery"])
-    parser.add_argument("--sleep", type=float, default=10, help="seconds for each evaluation")
+    parser.add_argument("problems", nargs="*", default=CHOSEN)
+    parser.add_argument("--sleep", type=float, default=20, help="seconds for each evaluation")
     parser.add_argument("--spread", type=float, default=0, help="its variation, as a share")
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--jobs", type=int, default=5, help="runs at once; they mostly sleep")
+    parser.add_argument("--jobs", type=int, default=25, help="runs at once; they mostly sleep")
     options = parser.parse_args()
     logging.disable(logging.WARNING)
 
+    references = {n: sd.solve(PROBLEMS[n](), mesh_check=False).qoi for n in options.problems}
     print("| problem | evaluations, 1 worker | 4 workers | seconds, 1 worker | 4 workers | ratio |")
     print("|---|---|---|---|---|---|")
     with ProcessPoolExecutor(options.jobs) as pool:
         runs = {}
-        for name in options.problems:
-            exact = sd.solve(PROBLEMS[name](), mesh_check=False).qoi
-            for workers in (1, 4):
+        for workers in (1, 4):  # the long runs first
+            for name, exact in references.items():
                 timing = workers, options.sleep, options.spread
                 runs[name, workers] = [
                     pool.submit(time_to_target, name, exact, seed, *timing)

@@ -8,6 +8,7 @@ import os
 import queue
 import re
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -24,10 +25,7 @@ class Pool(Executor):
 
     def __init__(self, size: int) -> None:
         if os.name == "posix":
-            from multiprocessing import resource_tracker
-
-            # Starting the tracker unblocks SIGINT in the calling thread, so do it in this one.
-            resource_tracker.ensure_running()
+            _start_resource_tracker()
         self._workers = [_Worker() for _ in range(size)]
         self._idle: queue.LifoQueue[_Worker] = queue.LifoQueue()
         for worker in self._workers:
@@ -82,6 +80,20 @@ class _Worker:
         with self._lock:
             self._closed = True
             self._executor.shutdown(kill_workers=kill)
+
+
+def _start_resource_tracker() -> None:
+    """Starting it unblocks SIGINT in the calling thread, so it must not be left to a pool's thread.
+
+    It frees the semaphores of workers that we kill, such as Pyomo's, and need not warn of that.
+    """
+    from multiprocessing import resource_tracker
+
+    sys.warnoptions.append("ignore:resource_tracker")  # the tracker's interpreter inherits these
+    try:
+        resource_tracker.ensure_running()
+    finally:
+        sys.warnoptions.pop()
 
 
 def _start_executor() -> Any:

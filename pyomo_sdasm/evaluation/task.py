@@ -1,6 +1,9 @@
 """One true evaluation, which is neither lost nor repeated when its driver dies."""
 
+import errno
 import inspect
+import os
+import shutil
 import tempfile
 import time
 import traceback
@@ -15,6 +18,7 @@ from pyomo_sdasm.evaluation.command import Command
 from pyomo_sdasm.evaluation.job import CommandFailed, cancel
 from pyomo_sdasm.evaluation.outcome import Outcome, describe, judge
 from pyomo_sdasm.evaluation.receipt import locked, reserve, store_outcome, stored_outcome
+from pyomo_sdasm.evaluation.supervisor import ENDING
 
 __all__ = [
     "Outcome",
@@ -61,7 +65,7 @@ def evaluate(task: Task) -> Outcome:
     """Return the task's outcome, running the true function only if its folder holds none.
 
     An evaluation that did not take place raises and stores nothing: `KeyboardInterrupt`,
-    `CancelledError` after `cancel`, or `OSError` if a command's input files cannot be written.
+    `CancelledError` after `cancel`, or `OSError` if the disk is at fault.
     """
     if stored := stored_outcome(task.folder):
         return stored
@@ -77,6 +81,9 @@ def evaluate(task: Task) -> Outcome:
             outcome = _run_command(task.truth, task, lock)
         else:
             outcome = _run_function(task)
+        if outcome.values is None and (code := _disk_fault(task.folder, outcome.cause)):
+            (task.folder / ENDING).unlink(missing_ok=True)  # so that a command runs again
+            raise OSError(code, os.strerror(code), str(task.folder))
         with suppress(OSError):  # the driver may still be able to record it
             store_outcome(task.folder, outcome)
         return outcome
@@ -91,6 +98,18 @@ def call(truth: Truth, inputs: Mapping[str, float], outputs: tuple[str, ...]) ->
     if outcome.values is None:
         raise _failed_at(inputs, outcome)
     return outcome.values
+
+
+def _disk_fault(folder: Path, cause: str) -> int | None:
+    """The error's number if a failure came of a full disk, which says nothing about the point."""
+    for code in (errno.ENOSPC, errno.EDQUOT):
+        if os.strerror(code) in cause:
+            return code
+    with suppress(OSError):
+        disk = shutil.disk_usage(folder)
+        if disk.total and not disk.free:  # some network file systems report no sizes
+            return errno.ENOSPC
+    return None
 
 
 def _run_function(task: Task) -> Outcome:

@@ -33,7 +33,7 @@ _GRACE = 0.05
 def drive(study: Study, executor: Executor, workers: int, watch: Watcher | None = None) -> Stop:
     """Keep `workers` evaluations running until the study has a reason to stop."""
     functions = study.stepper.transcription.problem.functions
-    truths = {function.name: function.truth for function in functions if function.truth}
+    truths = {f.name: f.truth for f in functions if f.truth is not None}
     crew = _Crew(study.run, executor)
     try:
         while True:

@@ -16,12 +16,13 @@ from pyomo_sdasm.evaluation.executors import Inline, open_executor, submit
 from pyomo_sdasm.evaluation.task import Task, evaluate, stored_outcome
 
 POOL_DRIVER = """
-    import os, signal, time
+    import multiprocessing, os, signal, time
     from pathlib import Path
     from pyomo_sdasm.evaluation.executors import open_executor, submit
     from pyomo_sdasm.evaluation.task import Task, evaluate
 
     def truth(x):
+        semaphore = multiprocessing.Lock()
         Path("pid.tmp").write_text(str(os.getpid()))
         Path("pid.tmp").rename("pid")
         while not Path("go").exists():

@@ -1,4 +1,5 @@
 import math
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -89,6 +90,22 @@ def test_a_failing_region_on_the_trajectory_is_not_proposed_again_and_again(seed
     assert result.status == "budget_spent"
     assert 1 <= len(failed) <= 5
     assert pdist(failed[["x", "u"]]).min(initial=1) > 0.05
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+@pytest.mark.parametrize("external", [False, True])
+def test_a_function_that_meets_a_full_disk_has_not_failed(tmp_path, external):
+    def writing_to(file):
+        def truth(x, u):
+            Path(file).write_text("mesh")
+            return {"f": x}
+
+        script = f"cat inputs.json > {file} && echo f = {{x}}"
+        return problem(sd.Command(["sh", "-c", script], env={"LC_ALL": "C"}) if external else truth)
+
+    with pytest.raises(OSError, match="No space left"):
+        sd.refine(writing_to("/dev/full"), 2, out=tmp_path, **QUICK)
+    assert sd.resume(writing_to("/dev/null"), tmp_path).samples.status.tolist() == ["ok"] * 2
 
 
 def test_a_budget_that_ends_in_failures_gives_no_answer():
