@@ -1,28 +1,16 @@
-"""The options of a run, and the method that they select."""
+"""The options of a run."""
 
 from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
-import numpy as np
-
-from pyomo_sdasm.acquisition import search
-from pyomo_sdasm.acquisition.pointwise import MaxErrorBound, PointwiseBound, trajectory_variance
-from pyomo_sdasm.acquisition.sharp import SharpBound
-from pyomo_sdasm.acquisition.situation import Situation, Strategy
-from pyomo_sdasm.acquisition.solution import SolutionBound
-from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.acquisition.situation import Strategy
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.evaluation.tables import MAX_SAMPLES
-from pyomo_sdasm.modeling.problem import Signature
-from pyomo_sdasm.surrogates.fixed import interpolate
-from pyomo_sdasm.surrogates.kernels import KERNELS, Kernel, Wendland
-from pyomo_sdasm.surrogates.learning import learn
-from pyomo_sdasm.surrogates.protocol import Surrogate
+from pyomo_sdasm.surrogates.kernels import KERNELS, Kernel
 
 MAX_CANDIDATES = 100_000
 STRATEGIES = ("sd", "meb", "lh", "variance", "solution")
@@ -63,10 +51,8 @@ class Settings:
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             given = getattr(self, name)
-            own = (
-                callable(given)
-                if name == "strategy"
-                else name == "kernel" and isinstance(given, Kernel)
+            own = (name == "strategy" and callable(given)) or (
+                name == "kernel" and isinstance(given, Kernel)
             )
             if not (given is None or own or given in choices):
                 raise InputError(f"Unknown {name} {given!r}. Choose from {', '.join(choices)}.")
@@ -101,69 +87,3 @@ class Settings:
 
     def tolerance(self, qoi: float) -> float:
         return max(self.atol or 0.0, (self.rtol or 0.0) * abs(qoi))
-
-
-@dataclass(frozen=True)
-class Method:
-    """The replaceable parts of the loop."""
-
-    fit: Callable[[Signature, Array, Array], Surrogate]
-    bound: Callable[[Situation], SharpBound | PointwiseBound]
-    strategy: Strategy
-    search: Callable[..., tuple[Array, float]]
-    candidates: int
-    design_size: Callable[[Signature], int]
-    design_tries: int
-    tracking: bool
-    guarded: bool  # explore, restart, and correct the estimate by what evaluations changed
-    mesh_check: bool
-
-    @classmethod
-    def of(cls, settings: Settings, optimising: bool) -> Method:
-        paper = settings.preset == "paper"
-        kernel = KERNELS[settings.kernel] if isinstance(settings.kernel, str) else settings.kernel
-        if settings.strategy == "solution" and optimising:
-            raise InputError(
-                "Strategy 'solution' is for simulations. Use 'sd' for optimal control."
-            )
-
-        def design_size(signature: Signature) -> int:
-            d = len(signature.inputs)
-            return settings.initial or (max(4, d + 2) if paper else d + 2)
-
-        def fit(signature: Signature, points: Array, values: Array) -> Surrogate:
-            own, d = kernel, len(signature.inputs)
-            if own is None and paper:
-                own = Wendland(4 if optimising else 2)
-            if isinstance(own, Wendland):
-                own = Wendland(own.smoothness, max(d, 3))
-            if paper and own is not None:
-                return interpolate(signature.domain, points, values, own, design_size(signature))
-            with np.errstate(under="ignore"):
-                return learn(signature.domain, points, values, signature.noise, own)
-
-        bound = PointwiseBound if paper else SharpBound
-        named: dict[Any, Strategy] = {
-            "meb": MaxErrorBound,
-            "variance": trajectory_variance,
-            "solution": SolutionBound,
-        }
-        strategy = (
-            settings.strategy
-            if callable(settings.strategy)
-            else named.get(settings.strategy, bound)
-        )
-        few = paper or strategy is SolutionBound  # each of its gains takes several KKT solves
-        return cls(
-            fit=fit,
-            bound=bound,
-            strategy=strategy,
-            search=search.among_candidates if few else search.continuously,
-            candidates=settings.candidates or (20 if paper else 60 if few else 300),
-            design_size=design_size,
-            design_tries=1 if paper else 30,
-            tracking=optimising
-            and (settings.sensitivity or ("tracking" if paper else "direct")) == "tracking",
-            guarded=not paper,
-            mesh_check=not paper if settings.mesh_check is None else settings.mesh_check,
-        )

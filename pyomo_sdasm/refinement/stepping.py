@@ -18,7 +18,8 @@ from pyomo_sdasm.modeling.solving import Answer, Solver
 from pyomo_sdasm.modeling.transcription import Transcription
 from pyomo_sdasm.nlp.scaled import Point
 from pyomo_sdasm.refinement.ledger import Ledger, Step
-from pyomo_sdasm.refinement.settings import Method, Settings
+from pyomo_sdasm.refinement.method import Method
+from pyomo_sdasm.refinement.settings import Settings
 from pyomo_sdasm.sensitivity.analysis import Sensitivity
 from pyomo_sdasm.sensitivity.tracking import Tracking, WeightMatrix
 from pyomo_sdasm.surrogates.protocol import Surrogate, Weights
@@ -50,7 +51,7 @@ class Stepper:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.settings = settings
         self.transcription = Transcription(problem)
-        self.method = Method.of(settings, self.transcription.optimising)
+        self.method = Method(settings, self.transcription.optimising)
         self.solver = Solver(self.transcription)
         self.signatures = [slot.signature for slot in self.transcription.slots]
         self._metric = WeightMatrix(self.transcription)
