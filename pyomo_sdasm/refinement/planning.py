@@ -9,7 +9,8 @@ from typing import Any
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.modeling.problem import Problem, Signature
 from pyomo_sdasm.nlp.translation import the_objective
-from pyomo_sdasm.refinement.settings import Method, Settings
+from pyomo_sdasm.refinement.method import Method
+from pyomo_sdasm.refinement.settings import Settings
 from pyomo_sdasm.refinement.trial import Trial
 
 Strategies = Sequence[str] | Mapping[str, Mapping[str, Any]]
@@ -36,7 +37,7 @@ def plan(
     trials = []
     for label, own in _contenders(strategies, options).items():
         settings = Settings(budget=budget, **own)
-        method = Method.of(settings, optimising)
+        method = Method(settings, optimising)
         first = sum(method.design_size(Signature.of(f)) for f in problem.functions)
         sizes = chosen or [*range(first, budget), budget]
         if sizes[0] < first or sizes[-1] > budget:

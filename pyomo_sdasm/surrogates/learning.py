@@ -88,10 +88,10 @@ def _margin(freedom: float) -> float:
     """The norm in units of sigma.
 
     Sampling where the fit expects most makes it overconfident, above all while few samples are
-    left over from the trend (`freedom`) to tell sigma and the lengths. The numbers are the least
-    that cover 95% of the steps on the benchmark's development problems.
+    left over from the trend (`freedom`) to tell sigma and the lengths. The numbers were set to cover
+    a little over 95% of the steps on the benchmark's development problems.
     """
-    return 4.0 + 6.0 / (1.0 + freedom / 6.0)
+    return 5.0 + 6.0 / (1.0 + freedom / 6.0)
 
 
 @dataclass(frozen=True)
