@@ -1,7 +1,8 @@
 """Flight mechanics as Pyomo pieces: a vehicle adds its constants, its forces and its mission.
 
 Each piece adds variables and equations to a model `m` with the time set `m.t`. It assumes no units
-beyond radians: give every constant in the same ones. Forces are time-indexed Expressions.
+beyond radians: give every constant in the same ones. A force, moment, mass or inertia may be a
+number, a component of the model or a function of t.
 """
 
 from __future__ import annotations
@@ -52,6 +53,14 @@ def ode(state: Any, rate: Callable[..., Any], duration: Any = 1) -> None:
     block.add_component(f"{name}_ode", equation)
 
 
+def _at(quantity: Any, t: float) -> Any:
+    if not hasattr(quantity, "is_indexed"):
+        return quantity(t) if callable(quantity) else quantity
+    if quantity.is_indexed() and not quantity.is_constructed():
+        raise sd.ModelError("Assign each along_path to the model first: m.lift = along_path(...).")
+    return quantity[t] if quantity.is_indexed() else quantity
+
+
 def _require(m: Any, piece: str, *names: str) -> None:
     if missing := [f"m.{name}" for name in names if m.component(name) is None]:
         raise sd.ModelError(f"{piece} needs {', '.join(missing)}. Declare that before calling it.")
@@ -63,12 +72,12 @@ def point_mass(
     """Flight in a vertical plane, for the model's Vars `h`, `v`, `gamma` and, if it has one, `x`.
 
     `along` and `normal` are the forces along the velocity and upward from it, without the weight.
-    `mass` is a number or a time-indexed Var. Adds the Expression `turn_rate`, d(gamma)/dt.
+    Adds the Expression `turn_rate`, d(gamma)/dt.
     """
     _require(m, "point_mass", "t", "h", "v", "gamma")
 
     def per_mass(force: Any, t: float) -> Any:
-        return force[t] / (mass[t] if hasattr(mass, "index_set") and mass.is_indexed() else mass)
+        return _at(force, t) / _at(mass, t)
 
     @m.Expression(m.t)
     def turn_rate(m: Any, t: float) -> Any:
@@ -83,11 +92,11 @@ def point_mass(
     ode(m.gamma, lambda t: m.turn_rate[t], duration)
 
 
-def pitch_plane(m: Any, inertia: float, moment: Any, duration: Any = 1) -> None:
+def pitch_plane(m: Any, inertia: Any, moment: Any, duration: Any = 1) -> None:
     """Rotation about the pitch axis, after `point_mass`, for the model's Vars `alpha` and `q`."""
     _require(m, "pitch_plane, which follows point_mass,", "turn_rate", "alpha", "q")
     ode(m.alpha, lambda t: m.q[t] - m.turn_rate[t], duration)
-    ode(m.q, lambda t: moment[t] / inertia, duration)
+    ode(m.q, lambda t: _at(moment, t) / _at(inertia, t), duration)
 
 
 # The US Standard Atmosphere of 1976: each layer's base [m, geopotential] and lapse rate [K/m].

@@ -17,7 +17,7 @@ from pyomo_sdasm.modeling.structure import Role
 from pyomo_sdasm.modeling.transcription import Transcription
 from pyomo_sdasm.modeling.wording import quoted
 from pyomo_sdasm.nlp.expressions import Reader
-from pyomo_sdasm.nlp.plugin import derivative_definitions, given_scales
+from pyomo_sdasm.nlp.plugin import given_scales
 
 _EXTREME_SIZE = 1e8  # and its inverse
 _EXTREME_SLOPE = 1e10
@@ -41,13 +41,12 @@ def _typical_rows(transcription: Transcription) -> dict[int, Any]:
     """The user's constraints, with one member for each that holds along the path."""
     structure = transcription.structure
     typical = ~structure.along_path | (structure.row_position == transcription.mesh.middle)
-    added = {id(equation) for equation, _ in derivative_definitions(transcription.model)}
+    typical &= ~structure.collocation
     owners = {row: structure.translation.owners[row] for row in np.flatnonzero(typical).tolist()}
     return {
         row: owner
         for row, owner in owners.items()
         if structure.row_names[row]
-        and id(owner) not in added
         and not structure.row_names[row].startswith(f"{transcription.block.local_name}.")
     }
 
@@ -122,8 +121,7 @@ def _higher_index(transcription: Transcription) -> Iterator[str]:
     """In a DAE of index 1, the states alone determine the derivatives and all the rest."""
     structure = transcription.structure
     rows, columns = structure.equations_at(transcription.mesh.middle)
-    definitions = derivative_definitions(transcription.model)
-    rows = np.setdiff1d(rows, [transcription.translation.row(c) for c, _ in definitions])
+    rows = rows[~structure.collocation[rows]]
     columns = columns[structure.role[columns] != Role.STATE]
     culprits = rows[surplus(structure.incidence[rows][:, columns])]
     written = _typical_rows(transcription)

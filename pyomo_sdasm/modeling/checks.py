@@ -116,7 +116,8 @@ def count_freedom(structure: Structure, laws: Sequence[Law]) -> int:
     at_start = len(culprits) > 0
     culprits = culprits if at_start else rows[surplus(incidence[rows])]
     conditions_first = culprits[np.argsort(structure.along_path[culprits], kind="stable")]
-    names = [name for row in conditions_first if (name := _written_name(structure, row))]
+    written = conditions_first[~structure.collocation[conditions_first]]
+    names = [name for row in written if (name := _written_name(structure, row))]
     for law in laws:
         if law.of_inputs and law.constraint in names and (len(names) == 1 or not at_start):
             raise law.error()
@@ -127,12 +128,12 @@ def count_freedom(structure: Structure, laws: Sequence[Law]) -> int:
 
 
 def _written_name(structure: Structure, row: int) -> str:
-    """What the user wrote to get this row; nothing if Pyomo or a grey box added it."""
+    """What the user wrote to get this row; nothing if it is one of ours."""
     name = structure.row_names[row]
     if name.startswith("sdasm"):
         owner = structure.translation.owners[row]
         return str(owner.index()) if owner.parent_component().local_name == "fixed" else ""
-    return "" if "_disc_eq" in name else name
+    return name
 
 
 def left_open(structure: Structure, role: Role) -> list[str]:

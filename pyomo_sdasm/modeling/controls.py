@@ -9,11 +9,15 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.var import VarData
+from scipy import sparse
 
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.matching import match, unmatched
 from pyomo_sdasm.modeling.series import Series
 from pyomo_sdasm.modeling.structure import Role, Structure
+
+# Costs beside those of the roles, which run from 0 to 20.
+_SETS_STATE, _DECLARED = 5, 1e6
 
 _PROBES = 5  # times at which to look, since a control may act in one phase only
 
@@ -58,16 +62,20 @@ def find_controls(structure: Structure, declared: Sequence[Series]) -> list[Seri
 def _free_at(structure: Structure, position: int, declared: set[Series]) -> list[Series]:
     """Match equations to the variables that cost least. What is left over is free.
 
-    Where there is a choice, as between lift and angle of attack, an equation `y == ...` is taken to
-    define y, and a variable with bounds is more likely to be a control.
+    Where there is a choice, a state is best left to its derivative: heat sets a temperature, not
+    the other way round. Between lift and angle of attack, an equation `y == ...` is taken to define
+    y, and a variable with bounds is more likely to be a control.
     """
     rows, columns = structure.equations_at(position)
+    incidence, role = structure.incidence[rows][:, columns], structure.role[columns]
     defined = {id(structure.left_side(row)) for row in rows}
     series = [structure.series[index] for index in structure.series_of[columns]]
     variables = [structure.translation.variables[column] for column in columns]
-    costs = 4.0 * structure.role[columns]
+    costs = 4.0 * role
     costs += [2 * (id(v) not in defined) + (v.has_lb() and v.has_ub()) for v in variables]
-    costs += [4 * len(Role) * (s in declared) for s in series]
-    matched = match(structure.incidence[rows][:, columns], costs)
+    costs += [_DECLARED * (s in declared) for s in series]
+    written = sparse.diags(1.0 * ~structure.collocation[rows])
+    sets_state = written @ incidence.multiply(role == Role.STATE)
+    matched = match(incidence, incidence.multiply(costs) + _SETS_STATE * sets_state)
     free = unmatched(matched, len(columns)) & structure.used[columns]
     return [series[k] for k in np.flatnonzero(free)]

@@ -9,14 +9,17 @@ from scipy.sparse import csgraph
 from pyomo_sdasm.arrays import Array, Indices, Mask
 
 
-def match(incidence: sparse.csr_matrix, costs: Array | None = None) -> Indices:
-    """A column for as many rows as possible, and -1 for the others; the cheapest such columns."""
+def match(incidence: sparse.csr_matrix, costs: Array | sparse.spmatrix | None = None) -> Indices:
+    """A column for as many rows as possible, and -1 for the others; the cheapest such columns.
+
+    `costs` has an entry for each column, or for each nonzero of `incidence`.
+    """
     rows, columns = incidence.shape
     if costs is None or not incidence.nnz:
         return csgraph.maximum_bipartite_matching(incidence, perm_type="column")
-    spare = sparse.identity(rows) * (costs.max() + 1) * (rows + 1)
-    graph = sparse.hstack([incidence @ sparse.diags(costs + 1.0), spare]).tocsr()
-    _, matched = csgraph.min_weight_full_bipartite_matching(graph)
+    edges = incidence + incidence.multiply(costs)
+    spare = sparse.identity(rows) * edges.max() * (rows + 1)
+    _, matched = csgraph.min_weight_full_bipartite_matching(sparse.hstack([edges, spare]).tocsr())
     return np.where(matched < columns, matched, -1)
 
 

@@ -5,6 +5,7 @@ Pyomo runs a rule at the new time points only, and takes a KeyError from it as `
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import pyomo.core as pyo
 from pyomo.core.base.initializer import ConstantInitializer
 from pyomo.core.expr import identify_variables
 from pyomo.core.expr.compare import compare_expressions
-from pyomo.core.expr.relational_expr import RelationalExpression
+from pyomo.core.expr.relational_expr import EqualityExpression, RelationalExpression
 from pyomo.dae import Integral
 
 from pyomo_sdasm.errors import ModelError
@@ -133,10 +134,11 @@ def _parts(expression: Any, reader: Reader) -> tuple[list[Any], list[float]]:
     sides = expression.args if relation else (0, expression)
     form: list[Any] = []
     numbers: list[float] = []
-    for side in sides[1:]:
-        row = reader.read(side - sides[0], "")
+    for left, right in pairwise(sides):
+        row = reader.read(right - left, "")
         form += [sorted(row.linear), [term[1:] for term in row.terms]]
         numbers += [row.linear[column] for column in sorted(row.linear)]
         numbers += [*(term.factor for term in row.terms), row.constant]
-    size = max(map(abs, numbers)) if relation else 0.0
-    return form, [number / (size or 1.0) for number in numbers]
+    leading = next(filter(None, numbers), 1.0) if relation else 1.0
+    size = leading if isinstance(expression, EqualityExpression) else abs(leading)
+    return form, [number / size for number in numbers]

@@ -130,6 +130,11 @@ class Structure:
         """The columns that some row holds."""
         return self.incidence.getnnz(axis=0) > 0
 
+    @property
+    def collocation(self) -> Mask:
+        """The rows that Pyomo wrote to tie derivatives to their states."""
+        return np.array(["_disc_eq" in name for name in self.row_names])
+
     def left_side(self, row: int) -> Any:
         """What stands before the `==` of a constraint, as the user wrote it."""
         owner = self.translation.owners[row]

@@ -24,14 +24,14 @@ from pyomo_sdasm.surrogates.learning import learn
 from pyomo_sdasm.surrogates.protocol import Domain
 from tests.modeling.toys import decay, law, problem
 
-DOMAIN = Domain(np.array([0.0, 300.0]), np.array([1.0, 400.0]))
+DOMAIN = Domain(np.array([0.05, 300.0]), np.array([1.0, 400.0]))
 POINTS = DOMAIN.from_unit(np.random.default_rng(0).random((25, 2)))
 STORED = Path(__file__).with_name("surrogate-format-1.json")
 
 
 def truth(points):
     c, T = np.transpose(points)
-    return np.column_stack([np.sin(3 * c) - T / 350, -(1 + c) * np.exp(-9000 * (1 / T - 1 / 350))])
+    return np.column_stack([np.sin(3 * c) - T / 350, -(c**1.5) * np.exp(-9000 * (1 / T - 1 / 350))])
 
 
 def wrapped(surrogate):
@@ -70,7 +70,8 @@ def test_the_block_has_the_surrogates_values_and_slopes(kernel, learned):
     translation = translate(m)
     columns = [translation.column(variable) for variable in m.law.inputs.values()]
     sign = 1 if isinstance(kernel, Cauchy) else -1  # of g in its rows
-    for point in (POINTS[0], np.array([0.3, 333.0])):  # on a sample, and away from all
+    # On a sample, away from all, and below the knee of a logarithmic input.
+    for point in (POINTS[0], np.array([0.3, 333.0]), np.array([0.01, 333.0])):
         x = np.zeros(len(translation.variables))
         x[columns] = point
         jet, function = surrogate.jet(point[None], 1), translation.function
@@ -90,7 +91,7 @@ def test_optimising_over_a_block_with_units(learned, tmp_path):
     m.most = pyo.Objective(expr=m.heat, sense=pyo.maximize)
     assert_units_consistent(m)
     pyo.assert_optimal_termination(pyo.SolverFactory("sdasm").solve(m))
-    assert (m.c.value, m.c.bounds) == (approx(np.pi / 6, rel=1e-3), (0, 1))
+    assert (m.c.value, m.c.bounds) == (approx(np.pi / 6, rel=1e-3), (0.05, 1))
     m.write(str(tmp_path / "for_any_solver.nl"))
 
 

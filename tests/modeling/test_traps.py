@@ -163,7 +163,7 @@ def test_an_expression_edited_by_hand_is_refused():
 def test_a_constraint_scaled_by_hand_is_the_same_constraint():
     m = decay()
     for ode in m.ode.values():
-        ode.set_value(1e3 * ode.body == 0)
+        ode.set_value(-1e3 * ode.body == 0)
     assert solve(m).qoi == approx(0.5)
 
 

@@ -46,7 +46,6 @@ def body(horizon, **start):
     for name, value in start.items():
         m.add_component(name, pyo.Var(m.t))
         m.component(name)[0].fix(value)
-    m.nothing = along_path(m, lambda t: 0)
     return m
 
 
@@ -56,7 +55,7 @@ def flown(m, **options):
 
 def test_a_throw_over_a_flat_planet():
     m = body(1, x=0, h=0, v=50, gamma=math.atan2(40, 30))
-    point_mass(m, Planet(10), 2, m.nothing, m.nothing, duration=8)
+    point_mass(m, Planet(10), 2, 0, 0, duration=8)
     path = flown(m, duration=8)[::3]
     assert path.x.to_numpy() == approx(30 * path.t, abs=1e-4)
     assert path.h.to_numpy() == approx(40 * path.t - 5 * path.t**2, abs=1e-4)
@@ -64,8 +63,8 @@ def test_a_throw_over_a_flat_planet():
 
 def test_a_kepler_orbit_keeps_its_energy_momentum_and_attitude():
     m = body(4, h=0.2, v=1, gamma=0.1, alpha=0, q=0)
-    point_mass(m, Planet(1, radius=1), 1, m.nothing, m.nothing)
-    pitch_plane(m, 1, m.nothing)
+    point_mass(m, Planet(1, radius=1), 1, 0, 0)
+    pitch_plane(m, 1, 0)
     path = flown(m)[::3]
     r = 1 + path.h.to_numpy()
     assert path.v.to_numpy() ** 2 / 2 - 1 / r == approx(0.5 - 1 / 1.2, rel=1e-6)
@@ -77,16 +76,15 @@ def test_a_kepler_orbit_keeps_its_energy_momentum_and_attitude():
 def test_the_rocket_equation():
     m = body(10, h=0, v=1, gamma=math.pi / 2, mass=100)
     m.thrust = along_path(m, lambda t: 5 * 2000)
-    point_mass(m, Planet(10), m.mass, m.thrust, m.nothing)
+    point_mass(m, Planet(10), m.mass, m.thrust, 0)
     ode(m.mass, lambda t: -5)
     assert flown(m).v.iloc[-1] == approx(1 + 2000 * math.log(2) - 100)
 
 
 def test_the_pitch_oscillation():
     m = body(3, h=0, v=1, gamma=0, alpha=0.1, q=0)
-    m.moment = along_path(m, lambda t: -8 * m.alpha[t])
-    point_mass(m, Planet(0), 1, m.nothing, m.nothing)
-    pitch_plane(m, 2, m.moment)
+    point_mass(m, Planet(0), 1, 0, 0)
+    pitch_plane(m, 2, lambda t: -8 * m.alpha[t])
     assert flown(m).alpha.iloc[-1] == approx(0.1 * math.cos(6), rel=1e-5)
 
 
@@ -102,4 +100,10 @@ def test_an_ode_for_an_indexed_state():
 def test_a_missing_variable_is_named():
     m = body(1, h=0, v=1)
     with pytest.raises(sd.ModelError, match=r"point_mass needs m\.gamma"):
-        point_mass(m, Planet(10), 1, m.nothing, m.nothing)
+        point_mass(m, Planet(10), 1, 0, 0)
+
+
+def test_an_unassigned_force_is_explained():
+    m = body(1, h=0, v=1, gamma=0)
+    with pytest.raises(sd.ModelError, match="Assign each along_path"):
+        point_mass(m, Planet(10), 1, 0, along_path(m, lambda t: t))

@@ -43,6 +43,15 @@ def test_the_defined_variable_is_not_the_control():
     assert sd.check(problem(m, controls=[m.push])).algebraics == ("u",)
 
 
+def test_the_control_drives_the_state_and_does_not_set_it():
+    m = decay(forcing=None)
+    m.heat, m.T = pyo.Var(m.t), pyo.Var(m.t, bounds=(0, 2))
+    m.holdup = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] == 2 * m.T[t])
+    force(m, lambda m, t: m.heat[t])
+    m.objective = pyo.Objective(expr=m.x[1] ** 2)
+    assert sd.check(problem(m)).controls == ("heat",)
+
+
 def test_a_fault_is_raised():
     m = decay()
     m.x[0].unfix()
