@@ -1,6 +1,6 @@
 """Wall time to the same accuracy with one worker and with four, on true functions that sleep.
 
-    python benchmarks/parallel.py [--sleep 20] [--spread 0] [--seeds 5] [--jobs 25] [PROBLEM ...]
+    python benchmarks/parallel.py [--sleep 30] [--spread 0] [--seeds 5] [--jobs 25] [PROBLEM ...]
 
 A run's time is from the call of `refine` to the first step after which the QoI stays within TARGET
 of the true function's. It includes starting the workers, and every fit, solve and search.
@@ -76,7 +76,7 @@ def time_to_target(name, exact, seed, workers, seconds, spread):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("problems", nargs="*", default=CHOSEN)
-    parser.add_argument("--sleep", type=float, default=20, help="seconds for each evaluation")
+    parser.add_argument("--sleep", type=float, default=30, help="seconds for each evaluation")
     parser.add_argument("--spread", type=float, default=0, help="its variation, as a share")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--jobs", type=int, default=25, help="runs at once; they mostly sleep")

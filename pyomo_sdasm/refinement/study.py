@@ -42,13 +42,14 @@ class Study:
 
     @one_thread
     def advance(self) -> None:
-        """Take a step, if there are samples that the last one did not have, and enough of them.
+        """Take a step, if there are samples that the last one did not have, and enough of them."""
+        known = len(self.ledger.select("ok"))
+        if not (self.state and self.state.step.samples == known) and self._can_step():
+            self._step()
 
-        A reopened run takes its last step again, from the same start, to recover its state.
-        """
+    def _step(self) -> None:
+        """A reopened run takes its last step again, from the same start, to recover its state."""
         ledger, known = self.ledger, len(self.ledger.select("ok"))
-        if (self.state and self.state.step.samples == known) or not self._can_step():
-            return
         again = bool(ledger.steps) and ledger.steps[-1].samples == known
         past = replace(ledger, steps=ledger.steps[:-1]) if again else ledger
         function = self.stepper.transcription.translation.function
@@ -62,14 +63,17 @@ class Study:
 
     def _can_step(self) -> bool:
         """The first step waits for the initial design, unless no more of it can come."""
-        ledger, pending = self.ledger, self.ledger.select("pending")
-        counts = {f: len(ledger.select("ok", function=f)) for f in ledger.signatures}
-        if min(counts.values()) < FEWEST_SAMPLES:
-            return False
-        if ledger.steps or not (pending or self._affordable()):
-            return True
-        complete = all(count >= self.method.design_size(f) for f, count in counts.items())
-        return complete and self.settings.strategy != "lh"
+        if self.ledger.steps or not (self.ledger.select("pending") or self._affordable()):
+            return self._has_of_design(0)
+        return self._has_of_design(1) and self.settings.strategy != "lh"
+
+    def _has_of_design(self, share: float) -> bool:
+        """Whether each function has this share of a design in good samples, and a surrogate."""
+        return all(
+            len(self.ledger.select("ok", function=function))
+            >= max(share * self.method.design_size(function), FEWEST_SAMPLES)
+            for function in self.ledger.signatures
+        )
 
     def _affordable(self) -> bool:
         return self.ledger.asked < self.settings.budget
@@ -102,6 +106,9 @@ class Study:
         return self.ledger.retries_before(sample) < self.settings.retries
 
     def _propose(self) -> bool:
+        # Rather than give an idle worker a blind point, solve without the rest of the design.
+        if self.state is None and self.ledger.select("pending") and self._has_of_design(0.5):
+            self._step()
         ledger, state = self.ledger, self.state
         if state is None or not state.situations or self.settings.strategy == "lh":
             self._fill_a_gap()

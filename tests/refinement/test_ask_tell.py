@@ -59,6 +59,14 @@ def test_results_come_late_in_part_out_of_order_and_rounded(tmp_path):
     assert points_of(late.samples[:4]) == points_of(rounded)
 
 
+def test_a_batch_is_guided_by_half_a_design_rather_than_blind(tmp_path):
+    model = problem(None)
+    design = answered(sd.ask(model, tmp_path, **QUICK))
+    assert sd.tell(model, tmp_path, design[:2]).history.empty
+    sd.ask(model, tmp_path, 4)
+    assert sd.load(tmp_path).samples.origin.tolist() == ["design"] * 4 + ["refine"] * 2
+
+
 def test_several_functions_share_one_table(tmp_path):
     points = sd.ask(pair(None, None), tmp_path, budget=10, **QUICK)
     assert list(points) == ["function", "x", "u"]
