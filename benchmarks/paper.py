@@ -82,7 +82,7 @@ def verdicts(study, summary):
     for rival in ("meb", "lh", "variance"):
         lead = last.loc[rival, "median"] / error
         wanted = study.lead if rival != "variance" else None
-        yield f"sd is {lead:.3g} times better than {rival}", wanted and lead >= wanted, wanted
+        yield f"sd is {lead:.1f} times as accurate as {rival}", wanted and lead >= wanted, wanted
     yield f"sd's median error is {error:.1e}", study.error and error < study.error, study.error
     yield f"{failed} runs of sd failed", failed == 0, 0
 
