@@ -87,6 +87,7 @@ def _time_along(ax: Axes, result: Result) -> Axes:
     time = result.trajectory.iloc[:, 0]
     ax.set_xlabel(style.label(time.name, result.units.get(time.name)))
     ax.set_xlim(time.min(), time.max())
+    ax.locator_params(axis="x", nbins=6)
     ax.ticklabel_format(axis="y", scilimits=(-3, 5))
     return ax
 
