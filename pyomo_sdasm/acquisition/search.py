@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist, pdist
 
 from pyomo_sdasm.acquisition.situation import Situation
@@ -15,6 +16,7 @@ from pyomo_sdasm.surrogates.protocol import Domain
 Scorer = Callable[[Array], Array]
 
 _DUPLICATE = 1e-5  # in domain widths
+_NEAR = 0.02  # in domain widths: the distance from the trajectory that halves a gain
 _BATCH = 1000
 
 
@@ -54,6 +56,17 @@ class Territory:
         """A point far from all others, for when no solution can say more."""
         candidates = self.domain.from_unit(latin_hypercube(200, len(self.domain.lower), rng))
         return candidates[np.argmax(self.clearance(candidates) * self.appeal(candidates))]
+
+
+def discounted(score: Scorer, situation: Situation) -> Scorer:
+    """The score, lowered with the distance from the trajectory.
+
+    A far sample helps only if the kernel is right about the function in between. A smooth kernel
+    promises much from such samples, and real functions deliver less.
+    """
+    domain = situation.domain
+    path = KDTree(domain.to_unit(domain.clip(situation.weights.points)))
+    return lambda points: score(points) / (1 + path.query(domain.to_unit(points))[0] / _NEAR)
 
 
 def _scores(score: Scorer, territory: Territory, candidates: Array) -> Array:

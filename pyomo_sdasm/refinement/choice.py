@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_sdasm.acquisition.exploration import Ignorance
-from pyomo_sdasm.acquisition.search import Scorer
+from pyomo_sdasm.acquisition.search import Scorer, discounted
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.problem import Signature
@@ -70,27 +70,36 @@ class Chooser:
     def _search(
         self, function: Signature, situation: Situation, score: Scorer
     ) -> tuple[Array, float]:
-        territory, rng = (
-            self._ledger.territory(function),
-            random_source(self._settings.seed, self._ledger),
-        )
+        territory = self._ledger.territory(function)
+        rng = random_source(self._settings.seed, self._ledger)
         return self._method.search(score, situation, territory, self._method.candidates, rng)
 
     def _refinement(self) -> Choice | None:
-        state, strategy = self._state, self._method.strategy
-        by_bound, settled = strategy is self._method.bound, not self._ledger.select("pending")
+        if self._method.strategy is self._method.bound:
+            return self._by_bound()
         choices = []
-        for (function, situation), bound in zip(self._situations(), state.bounds):
-            score = bound if by_bound and settled else strategy(situation)
-            point, gain = self._search(function, situation, score)
-            foreseen = by_bound and settled and state.step.solve == "solved"
-            forecast = state.step.bound - gain if foreseen else None
-            choices.append(Choice(function, point, "refine", gain, forecast))
+        for function, situation in self._situations():
+            point, gain = self._search(function, situation, self._method.strategy(situation))
+            choices.append(Choice(function, point, "refine", gain))
         best = max(choices, key=lambda choice: choice.gain)
-        if not by_bound:
-            return best if best.gain > -math.inf else None
-        total = sum(bound.estimate for bound in state.bounds)
-        return best if best.gain > _NEGLIGIBLE * total and not state.at_solver_accuracy else None
+        return best if best.gain > -math.inf else None
+
+    def _by_bound(self) -> Choice | None:
+        """Here a gain is in the QoI's units, so it can be foretold and can be found negligible."""
+        state, pending = self._state, bool(self._ledger.select("pending"))
+        choices = []
+        for (function, situation), known in zip(self._situations(), state.bounds):
+            bound = self._method.bound(situation) if pending else known
+            score = discounted(bound, situation) if self._method.guarded else bound
+            point, found = self._search(function, situation, score)
+            if found > 0:
+                gain = float(bound(point[None])[0])
+                foreseen = not pending and state.step.solve == "solved"
+                forecast = state.step.bound - gain if foreseen else None
+                choices.append(Choice(function, point, "refine", gain, forecast))
+        least = _NEGLIGIBLE * sum(bound.estimate for bound in state.bounds)
+        worthwhile = [c for c in choices if c.gain > least and not state.at_solver_accuracy]
+        return max(worthwhile, key=lambda choice: choice.gain, default=None)
 
     def _exploration(self) -> Choice | None:
         """Only an optimiser can be misled about where to go. It gets 2 d + 2 looks at the most."""

@@ -5,6 +5,7 @@ from pyomo_sdasm.acquisition.search import (
     Territory,
     among_candidates,
     continuously,
+    discounted,
     latin_hypercube,
 )
 from pyomo_sdasm.acquisition.situation import Situation
@@ -61,3 +62,8 @@ def test_it_never_proposes_a_point_twice():
 def test_it_backs_away_from_a_failure_towards_the_successes():
     point = search(peak_at([0.8, 0]), taken=[[0.2, 0]], failed=[[0.8, 0]])
     assert np.linalg.norm((point - [0.8, 0]) / DOMAIN.width) > 0.25
+
+
+def test_of_similar_gains_it_takes_one_on_the_trajectory():
+    point = search(discounted(lambda points: 2 - points[:, 1] / 10, NOW))
+    assert DOMAIN.to_unit(point) == pytest.approx(DOMAIN.to_unit(PATH[0]), abs=3e-3)
