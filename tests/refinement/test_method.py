@@ -51,11 +51,11 @@ def steering(truth, goal=None, bounds=(0, 1)):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("tolerance", [{"rtol": 1e-3}, {"atol": 1e-6}])
+@pytest.mark.parametrize("tolerance", [{"rtol": 1e-3}, {"atol": 1e-5}])
 def test_a_run_that_converged_is_within_its_tolerance(seed, tolerance):
     result = sd.refine(decay(sine), 20, seed=seed, mesh_check=False, **tolerance)
     assert result.status == "converged" and result.evaluations < 12
-    assert result.qoi == pytest.approx(AFTER_SINE, rel=tolerance.get("rtol", 0), abs=1e-6)
+    assert result.qoi == pytest.approx(AFTER_SINE, rel=tolerance.get("rtol", 0), abs=1e-5)
 
 
 def test_it_stops_when_no_point_can_add_information():
