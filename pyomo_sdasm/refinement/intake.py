@@ -138,9 +138,9 @@ def _pairs(
 def _is_repeat(row: _Row, known: Sequence[Sample], points: Array, function: Signature) -> bool:
     """Whether the run has this row already, perhaps with more digits. Refuses a contradiction."""
     record, gaps = row.record, row.gaps(points, _REPEAT)
-    near = np.flatnonzero(np.isfinite(gaps))
+    near = np.flatnonzero(np.isfinite(gaps)).tolist()
     if record.outputs is None:
-        return bool(near.size)
+        return bool(near)
     rivals = [(gaps[k], outputs) for k in near if (outputs := known[k].outputs) is not None]
     if any(not row.differs_from(outputs).any() for _, outputs in rivals):
         return True
