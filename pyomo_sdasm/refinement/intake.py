@@ -129,7 +129,7 @@ def _pairs(
     )
     gaps, pairs = np.array([row.gaps(points, limits) for row in rows]), {}
     while np.isfinite(gaps.min(initial=np.inf)):
-        row, request = np.unravel_index(gaps.argmin(), gaps.shape)
+        row, request = divmod(int(gaps.argmin()), len(pending))
         pairs[rows[row]] = pending[request]
         gaps[row, :] = gaps[:, request] = np.inf
     return pairs

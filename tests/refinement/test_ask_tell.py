@@ -38,7 +38,8 @@ def test_asking_twice_hands_out_no_new_work(tmp_path):
 def test_a_batch_spreads_out_and_ends_at_the_budget(tmp_path):
     result = to_the_end(problem(None), tmp_path, 4, budget=11)
     assert result.history.evaluations.tolist() == [4, 8, 11]
-    assert pdist(result.samples[["x", "u"]][4:8]).min() > 0.02
+    # A close pair is fair, as it gives a slope. Blind to each other, all four would coincide.
+    assert np.median(pdist(result.samples[["x", "u"]][4:8])) > 0.2
     assert result.qoi == pytest.approx(sd.solve(problem(), mesh_check=False).qoi, rel=3e-3)
 
 

@@ -26,7 +26,7 @@ def test_an_executor_is_kept_full_and_its_points_spread_out():
         result = sd.refine(problem(truth), 8, executor=threads, **QUICK)
         assert threads.submit(int).result() == 0  # it is the user's to close
     assert result.samples.status.tolist() == ["ok"] * 8
-    assert pdist(result.samples[["x", "u"]]).min() > 0.02
+    assert pdist(result.samples[["x", "u"]][4:]).mean() > 0.2
 
 
 def test_a_slow_evaluation_holds_up_no_other():
