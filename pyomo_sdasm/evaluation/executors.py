@@ -87,7 +87,8 @@ def crashed(error: BaseException) -> bool:
 
 def _size(executor: Any) -> int:
     """The interface has no size, but the standard pools and Dask's executor keep one."""
-    if hasattr(client := getattr(executor, "_client", None), "nthreads"):
+    client: Any = getattr(executor, "_client", None)
+    if hasattr(client, "nthreads"):
         return max(sum(client.nthreads().values()), 1)
     return getattr(executor, "_max_workers", None) or 1
 

@@ -40,7 +40,8 @@ def test_a_batch_spreads_out_and_ends_at_the_budget(tmp_path):
     assert result.history.evaluations.tolist() == [4, 8, 11]
     # A close pair is fair, as it gives a slope. Blind to each other, all four would coincide.
     assert np.median(pdist(result.samples[["x", "u"]][4:8])) > 0.2
-    assert result.qoi == pytest.approx(sd.solve(problem(), mesh_check=False).qoi, rel=3e-3)
+    errors = abs(result.history.qoi - sd.solve(problem(), mesh_check=False).qoi)
+    assert errors.iloc[-1] < min(errors.iloc[0] / 5, 3 * result.error_estimate)
 
 
 def test_results_come_late_in_part_out_of_order_and_rounded(tmp_path):
