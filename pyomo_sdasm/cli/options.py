@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import functools
+import itertools
 import json
 import os
 import shlex
@@ -134,6 +135,29 @@ def explained(command: Callable[..., None]) -> Callable[..., None]:
         sys.exit(code)
 
     return run
+
+
+@contextlib.contextmanager
+def new_folder(out: Path | None, title: str) -> Iterator[Path]:
+    """`out`, or else runs/TITLE-N.
+
+    That is made at once, so that runs that start together differ, and removed if it stays empty.
+    """
+    if out is not None:
+        yield out
+        return
+    runs = Path("runs").absolute()
+    runs.mkdir(exist_ok=True)
+    for number in itertools.count(1):
+        with contextlib.suppress(FileExistsError):
+            (folder := runs / f"{title}-{number}").mkdir(parents=True)
+            break
+    try:
+        yield folder.relative_to(runs.parent)
+    finally:
+        with contextlib.suppress(OSError):
+            folder.rmdir()
+            runs.rmdir()
 
 
 def resumable(folder: Path) -> None:

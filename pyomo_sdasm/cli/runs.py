@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import itertools
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +10,7 @@ import click
 from pyomo_sdasm.cli import options
 from pyomo_sdasm.cli.display import StepTable, caution, finish, summary
 from pyomo_sdasm.cli.loading import Source, bundled
-from pyomo_sdasm.cli.options import explained, resumable, stdout_kept_clean
+from pyomo_sdasm.cli.options import explained, new_folder, resumable, stdout_kept_clean
 from pyomo_sdasm.cli.startup import quicken
 
 _PATH = click.Path(path_type=Path)
@@ -53,7 +50,7 @@ def refine(
     source = Source.parse(model, assignments)
     with (
         stdout_kept_clean(),
-        contextlib.nullcontext(out) if out else _numbered_folder(source.title) as folder,
+        new_folder(out, source.title) as folder,
     ):
         path = folder.absolute()  # now, since a model file may change the working directory
         problem = source.load()
@@ -69,23 +66,6 @@ def refine(
             resumable(folder)
             result = conclude(study, drive(study, executor, workers, table))
     finish(result, as_json, folder)
-
-
-@contextlib.contextmanager
-def _numbered_folder(title: str) -> Iterator[Path]:
-    """Made at once, so that runs that start together differ, and removed if nothing came of it."""
-    runs = Path("runs").absolute()
-    runs.mkdir(exist_ok=True)
-    for number in itertools.count(1):
-        with contextlib.suppress(FileExistsError):
-            (folder := runs / f"{title}-{number}").mkdir(parents=True)
-            break
-    try:
-        yield folder.relative_to(runs.parent)
-    finally:
-        with contextlib.suppress(OSError):
-            folder.rmdir()
-            runs.rmdir()
 
 
 @click.command()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import json
 import math
 import sys
@@ -15,7 +14,7 @@ import click
 
 from pyomo_sdasm.cli import options
 from pyomo_sdasm.cli.loading import Source
-from pyomo_sdasm.cli.options import explained, printable, stdout_kept_clean
+from pyomo_sdasm.cli.options import explained, new_folder, printable, stdout_kept_clean
 from pyomo_sdasm.errors import InputError
 
 if TYPE_CHECKING:
@@ -94,8 +93,7 @@ def compare(
     source = Source.parse(model, assignments)
     if out is not None and out.suffix == ".csv":
         raise InputError(f"--out names a folder, in which the table is runs.csv. Try {out.stem}.")
-    out = out or _unused(f"{source.title}-compare")
-    with stdout_kept_clean():
+    with stdout_kept_clean(), new_folder(out, f"{source.title}-compare") as out:
         from pyomo_sdasm.evaluation.executors import open_executor
         from pyomo_sdasm.refinement.comparison import warnings_of
         from pyomo_sdasm.refinement.parcel import Parcel
@@ -173,8 +171,6 @@ def paper(
     from pyomo_sdasm.refinement.planning import plan
     from pyomo_sdasm.report.paper import DESIGN, LOOKS, REFINEMENTS, figures
 
-    out = out or _unused("paper")
-    require_unused(out)
     sources = {n: Source.parse(_PAPER[n][0], assignments) for n in ([only] if only else _PAPER)}
     parcels = {name: Parcel(source.load) for name, source in sources.items()}
     budget, settings = DESIGN + REFINEMENTS, {"preset": "paper"}
@@ -182,7 +178,8 @@ def paper(
         name: plan(parcel.problem, budget, list(LOOKS), [seed], None, settings)
         for name, parcel in parcels.items()
     }
-    with open_executor(workers, scheduler) as (executor, workers):
+    with new_folder(out, "paper") as out, open_executor(workers, scheduler) as (executor, workers):
+        require_unused(out)
         for name, trials in plans.items():
             parcel = parcels[name]
             errors = _with_progress(sources[name], parcel, trials, executor, workers, out / name)
@@ -190,11 +187,6 @@ def paper(
             for number, (subject, figure) in drawn:
                 figure.savefig(file := out / f"{number}-{name}-{subject}.png", dpi=_DPI)
                 click.echo(printable(str(file)))
-
-
-def _unused(stem: str) -> Path:
-    paths = (Path("runs", f"{stem}-{number}") for number in itertools.count(1))
-    return next(path for path in paths if not path.exists())
 
 
 def _with_progress(

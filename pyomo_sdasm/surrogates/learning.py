@@ -88,8 +88,8 @@ def _margin(freedom: float) -> float:
     """The norm in units of sigma.
 
     Sampling where the fit expects most makes it overconfident, above all while few samples are
-    left over from the trend (`freedom`) to tell sigma and the lengths. The numbers were set to cover
-    a little over 95% of the steps on the benchmark's development problems.
+    left over from the trend (`freedom`) to tell sigma and the lengths. The numbers were set to
+    cover a little over 95% of the steps on the benchmark's development problems.
     """
     return 5.0 + 6.0 / (1.0 + freedom / 6.0)
 
