@@ -61,7 +61,11 @@ def built(surrogate):
     return m
 
 
-@pytest.mark.parametrize("kernel", [*KERNELS.values(), Wendland(4, 6), Cauchy(), None], ids=repr)
+@pytest.mark.parametrize(
+    "kernel",
+    [*KERNELS.values(), Wendland(4, 6), Cauchy(), None],
+    ids=[*KERNELS, "six-dimensional", "custom", "learned"],
+)
 def test_the_block_has_the_surrogates_values_and_slopes(kernel, learned):
     surrogate = learned._surrogate
     if kernel is not None:
