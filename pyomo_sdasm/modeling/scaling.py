@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
 from pyomo_sdasm.arrays import Array, Indices
@@ -13,6 +15,9 @@ from pyomo_sdasm.nlp.scaled import Scaling
 
 # A variable is scaled as at least this share of the size that would move one of its equations.
 _FLOOR = 1e-2
+
+# The far end of an indexed variable is scaled as at least this share of its largest member.
+_TAIL = 1e-6
 
 # Spread over a hundred or so time points, an objective of this size gives multipliers near 1.
 OBJECTIVE_SIZE = 100.0
@@ -34,6 +39,8 @@ class Scaler:
         self._first = first = translation.first_variable_row
         self._series = len(structure.series)
         self._groups = np.append(structure.row_series, first + structure.series_of)
+        families = [re.sub(r"\[.*?\]", "", series.name) for series in structure.series]
+        self._families = np.unique(families, return_inverse=True)[1]
         self._given = np.zeros(first + self._series)
         self._given_objective = 0.0
         series_of = {
@@ -67,7 +74,7 @@ class Scaler:
 
         seen = _largest(series_of, np.abs(x), self._series)
         seen = np.where(seen > 0, seen, self._limits)
-        sizes, given = seen, self._given[first:]
+        sizes, given = self._with_level_tails(seen, rows, series), self._given[first:]
         for _ in range(3):
             sizes = np.where(given > 0, given, sizes)
             row_sizes = _largest(rows, slopes * sizes[series], len(self._given))
@@ -82,6 +89,17 @@ class Scaler:
         row_sizes = np.where(self._given > 0, self._given, np.where(row_sizes > 0, row_sizes, 1.0))
         variables = sizes[series_of]
         return Scaling(variables, row_sizes[self._groups], self._objective(x, jacobian, variables))
+
+    def _with_level_tails(self, sizes: Array, rows: Indices, series: Indices) -> Array:
+        """Ahead of a front in a discretised PDE, values fall by a factor from cell to cell.
+
+        Scaling each by its own size makes the Jacobian exponentially ill-conditioned. A member that
+        is small but shares an equation with a larger quantity, as a trace species does, is kept.
+        """
+        least = _TAIL * _largest(self._families, sizes, self._series)[self._families]
+        tail = (sizes > 0) & (sizes < least)
+        tail[series[np.isin(rows, rows[sizes[series] >= least[series]])]] = False
+        return np.where(tail, least, sizes)
 
     def _objective(self, x: Array, jacobian: Array, variables: Array) -> float:
         """How far the objective moves when every variable moves by its size."""

@@ -50,7 +50,7 @@ class Program:
 
     z holds the variables that are left after substitution, then the slacks. `penalties` is positive
     on the rows that may be violated, at that price per scaled unit. With `square` the
-    Hessian is left out: a system with no freedom has no use for it.
+    Hessian is a mere diagonal: the solution of a system with no freedom does not depend on it.
     """
 
     def __init__(
@@ -156,7 +156,13 @@ class Program:
     @cached_property
     def hessian_assembly(self) -> Assembly:
         """From F's Hessian entries to the upper triangle of basis' H basis."""
-        half = Pattern() if self.square else self.function.hessian_pattern
+        shape = self.size, self.size
+        if self.square:
+            diagonal = np.arange(self.size)
+            return Assembly(
+                Pattern(diagonal, diagonal), diagonal, np.ones(self.size), shape, self.size
+            )
+        half = self.function.hessian_pattern
         mirrored = np.flatnonzero(half.rows != half.columns)
         whole = Pattern.join([half, Pattern(half.columns[mirrored], half.rows[mirrored])])
         origin = np.append(np.arange(len(half.rows)), mirrored)
@@ -165,7 +171,6 @@ class Program:
         upper = rows[right] <= columns
         places = Pattern(rows[right][upper].astype(int), columns[upper].astype(int))
         factors = (left_factors[right] * factors)[upper]
-        shape = self.size, self.size
         return Assembly(places, origin[left[right]][upper], factors, shape, len(half.rows))
 
     def bound_owners(self, signs: Array) -> tuple[Indices, Array]:

@@ -10,6 +10,9 @@ from scipy import sparse
 from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.nlp.program import Program
 
+# IPOPT's Hessian in a square system. With zeros, MUMPS delays its pivots and fills the factors.
+_DIAGONAL = 1e-4
+
 
 @dataclass(frozen=True)
 class Scaling:
@@ -114,7 +117,7 @@ class Scaled:
         """The upper triangle of the Hessian of sigma f + duals . g."""
         program = self.program
         if program.square:
-            return np.zeros(0)
+            return np.full(program.size, _DIAGONAL)
         weights = sigma * self._weights
         weights[program.rows] += duals / self.row_sizes
         entries = program.function.hessian_entries(self.x(z), weights)
@@ -124,6 +127,8 @@ class Scaled:
         return self.program.jacobian_assembly.matrix(self.jacobian_nonzeros(z))
 
     def hessian(self, z: Array, duals: Array) -> sparse.csc_matrix:
+        if self.program.square:
+            return sparse.csc_matrix((len(z), len(z)))
         upper = self.program.hessian_assembly.matrix(self.hessian_nonzeros(z, 1.0, duals))
         return upper + sparse.triu(upper, 1).T
 
