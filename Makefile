@@ -8,7 +8,7 @@ export OMP_NUM_THREADS := 1
 .PHONY: demo test lint bench suite
 
 demo: $(VENV)/.with-core
-	$(BIN)/sdasm refine hypersonic-sim --budget 14
+	$(BIN)/sdasm refine hypersonic-sim --rtol 1e-5
 
 test: $(VENV)/.with-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4

@@ -47,6 +47,8 @@ class Source:
             raise InputError(
                 f"There is no file {file}. Check the path, or create it with `sdasm new`."
             )
+        if Path(f"{file}.py").is_file():
+            raise InputError(f"Unknown model '{model}'. Did you mean {file}.py?")
         close = difflib.get_close_matches(model, bundled(), 1)
         guess = f" Did you mean {close[0]}?" if close else ""
         raise InputError(

@@ -57,8 +57,13 @@ stopping = together(
     click.option(
         "--budget", type=int, metavar="N", help="The most true evaluations, in all.  [default: 20]"
     ),
-    click.option("--rtol", type=float, metavar="X", help="Stop at this relative error estimate."),
-    click.option("--atol", type=float, metavar="X", help="Stop at this absolute error estimate."),
+    click.option(
+        "--rtol",
+        type=float,
+        metavar="X",
+        help="Stop at this relative error estimate, once a step confirms it.",
+    ),
+    click.option("--atol", type=float, metavar="X", help="The same, in the QoI's units."),
     click.option(
         "--retries",
         type=int,

@@ -107,7 +107,8 @@ def resume(
 ) -> None:
     """Continue the run in DIR, or extend its budget.
 
-    No finished evaluation is repeated. Options that you leave out keep the run's own values.
+    No finished evaluation is repeated. Options that you leave out keep the run's own values,
+    so a run that has converged goes on only with a tighter tolerance, or --rtol 0.
 
     \b
     Examples:

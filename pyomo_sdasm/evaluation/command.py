@@ -105,6 +105,14 @@ class Command:
                 "inputs are floats, so use a format such as .6f or .8e"
             ) from None
 
+    def _doubt(self) -> str:
+        """Why the program would not start here. It is no error: a worker may have it."""
+        program = self._args[0]
+        if placeholders.names_in(program) or shutil.which(program, path=self._env.get("PATH")):
+            return ""
+        why = "it needs chmod +x" if Path(program).is_file() else "it is not on PATH, nor a file"
+        return f"The program {program} cannot be started here: {why}."
+
     def _run(self, inputs: Mapping[str, float], folder: Path, lock: tuple[int, ...]) -> Ending:
         """Run in the locked folder, unless an earlier driver's run has finished there."""
         if ending := job.recorded_ending(folder):

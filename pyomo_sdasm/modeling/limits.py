@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+
 import numpy as np
 
 from pyomo_sdasm.arrays import Array
@@ -10,6 +12,7 @@ from pyomo_sdasm.modeling.transcription import Transcription
 from pyomo_sdasm.nlp.ipopt import Solution
 
 VIOLATED = 1e-6  # of a row's typical size
+_PRESSING = 0.05  # of the price of a violation
 
 
 def row_bounds(transcription: Transcription) -> tuple[Array, Array]:
@@ -56,6 +59,22 @@ def violations(transcription: Transcription, solution: Solution) -> tuple[str, .
     broken = np.flatnonzero(excess > VIOLATED)
     worst_first = broken[np.argsort(-excess[broken])].tolist()
     return tuple(dict.fromkeys(limit_name(transcription, row) for row in worst_first))
+
+
+def obstacles(transcription: Transcription, solution: Solution, price: float) -> tuple[str, ...]:
+    """The limits that a relaxed solution meets but presses against, hardest first.
+
+    Loosening one lowers the violation, which costs `price` for each scaled unit.
+    """
+    translation, scaling = transcription.translation, solution.scaled.scaling
+    forces = np.abs(solution.multipliers) * scaling.rows / scaling.objective
+    limited = np.isfinite(translation.lower) | np.isfinite(translation.upper)
+    totals: dict[str, float] = defaultdict(float)
+    for row in np.flatnonzero(limited & (translation.lower < translation.upper)).tolist():
+        totals[limit_name(transcription, row)] += forces[row]
+    pressed = {name for name, total in totals.items() if total > _PRESSING * price}
+    pressed.difference_update(violations(transcription, solution))
+    return tuple(sorted(pressed, key=lambda name: (-totals[name], name)))
 
 
 def limit_name(transcription: Transcription, row: int) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_sdasm.arrays import Array, Mask
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.guess import given_values, march, settle
-from pyomo_sdasm.modeling.limits import VIOLATED, row_bounds, violations
+from pyomo_sdasm.modeling.limits import VIOLATED, obstacles, row_bounds, violations
 from pyomo_sdasm.modeling.scaling import OBJECTIVE_SIZE, Scaler
 from pyomo_sdasm.modeling.structure import Role
 from pyomo_sdasm.modeling.transcription import Transcription
@@ -66,6 +66,7 @@ class Answer:
     violations: tuple[str, ...] = ()
     relaxed: bool = False  # some slack is in use, if only on a function's domain
     penalty: float = 0.0  # what the slacks cost, in the objective's units
+    obstacles: tuple[str, ...] = ()  # limits that hold, and keep the violated ones from holding
 
     @property
     def solved(self) -> bool:
@@ -230,7 +231,8 @@ class Solver:
         slacks = solution.z[len(solution.scaled.program.free) :]
         penalty = _PENALTY * solution.scaled.scaling.objective * float(slacks.sum())
         relaxed = bool((slacks > VIOLATED).any())
-        return Answer(solution, violations(self.transcription, solution), relaxed, penalty)
+        pressed = obstacles(self.transcription, solution, _PENALTY) if relaxed else ()
+        return Answer(solution, violations(self.transcription, solution), relaxed, penalty, pressed)
 
 
 def _cost_size(solution: Solution) -> float:

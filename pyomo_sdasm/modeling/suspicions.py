@@ -6,8 +6,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from pyomo.core.base.var import VarData
 
 from pyomo_sdasm.modeling.box import Attachment
+from pyomo_sdasm.modeling.discretisation import time_of
+from pyomo_sdasm.modeling.problem import Problem
+from pyomo_sdasm.modeling.series import time_place
 from pyomo_sdasm.modeling.structure import Role, Structure
 
 
@@ -19,6 +23,21 @@ def unused_outputs(structure: Structure, attachments: Sequence[Attachment]) -> I
             columns = [structure.translation.column(variable) for variable in variables]
             if uses[columns].max() == 1:  # in the grey box alone
                 yield f"Output '{name}' of '{signature.name}' is not used in the model."
+
+
+def frozen_inputs(problem: Problem) -> Iterator[str]:
+    """`m.v[0]` for `m.v` is valid, and gives a function of the initial speed."""
+    time = time_of(problem.model)
+    for function in problem.functions:
+        for name, given in function.inputs.items():
+            if (
+                isinstance(given, VarData)
+                and time_place(given.parent_component(), time) is not None
+            ):
+                yield (
+                    f"Input '{name}' of '{function.name}' is {given.name} at all times. To follow"
+                    " the trajectory, pass the Var or a slice of it over time."
+                )
 
 
 def coarse_sums(structure: Structure, listed: Sequence[float]) -> Iterator[str]:

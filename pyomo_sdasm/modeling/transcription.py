@@ -132,6 +132,7 @@ class Transcription:
         checks.refuse_listed_dynamics(draft, self._listed)
         checks.refuse_loose_goals(draft)
         self.notes += suspicions.unused_outputs(draft, self._attachments)
+        self.notes += suspicions.frozen_inputs(self.problem)
         self.notes += suspicions.coarse_sums(draft, self._listed)
         self.notes += suspicions.coarse_limits(draft, self._listed)
         controls = find_controls(draft, declared_series(self._roles, self._declared))

@@ -65,8 +65,9 @@ def refine(
         strategy: "sd" (by sensitivity), "solution", the baselines "meb", "lh" and "variance", or
             your own.
         preset: "paper" for the paper's kernel, bound, candidates and sensitivities.
-        rtol: Stop once the error estimate is below this share of the QoI.
-        atol: Stop once it is below this, in the QoI's units.
+        rtol: Stop once the error estimate is below this share of the QoI, and the latest
+            evaluation has changed the QoI no more than was foreseen.
+        atol: The same in the QoI's units.
         out: A new folder in which to keep the run, so that it can be resumed.
         sensitivity: For optimal control, "direct" or "tracking".
         kernel: A kernel's name or a `Kernel`, in place of the choice from the data.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import textwrap
 from dataclasses import dataclass
 
+from pyomo_sdasm.evaluation.command import Command
 from pyomo_sdasm.modeling.advice import advice
 from pyomo_sdasm.modeling.problem import Problem, Signature
 from pyomo_sdasm.modeling.structure import Role
@@ -66,6 +67,7 @@ def check(problem: Problem) -> Outline:
     """
     stepper = prepared(problem, Settings())
     transcription = stepper.transcription
+    truths = [function.truth for function in problem.functions]
     return Outline(
         goal=_goal(transcription),
         mesh=_mesh(transcription),
@@ -75,7 +77,11 @@ def check(problem: Problem) -> Outline:
         parameters=_names(transcription, Role.PARAMETER),
         functions=tuple(_described(slot.signature) for slot in transcription.slots),
         degrees_of_freedom=transcription.freedom,
-        warnings=(*transcription.notes, *advice(transcription, stepper.solver.given)),
+        warnings=(
+            *transcription.notes,
+            *advice(transcription, stepper.solver.given),
+            *filter(None, (truth._doubt() for truth in truths if isinstance(truth, Command))),
+        ),
     )
 
 

@@ -12,6 +12,7 @@ from pyomo_sdasm.errors import EvaluationError, InputError
 from pyomo_sdasm.evaluation.task import call
 from pyomo_sdasm.modeling.differences import Differenced
 from pyomo_sdasm.modeling.problem import Problem, Signature
+from pyomo_sdasm.modeling.solving import Answer
 from pyomo_sdasm.refinement.result import Result
 from pyomo_sdasm.refinement.review import review
 from pyomo_sdasm.refinement.session import prepared
@@ -69,9 +70,9 @@ def solve_exactly(problem: Problem, sensitivity: str | None, mesh_check: bool) -
     if transcription.optimising and (not answer.solved or answer.relaxed):
         answer = solver.insist(answer)
     if not answer.solved or (transcription.optimising and answer.violations):
-        stop = unsolved(answer.violations, answer.solution.status)
+        stop = unsolved(answer, answer.solution.status)
     elif not math.isfinite(transcription.qoi(answer.solution.x)):
-        stop = unsolved((), "the QoI is not finite")
+        stop = unsolved(Answer(answer.solution), "the QoI is not finite")
     else:
         fields = review(solver, answer, stepper.sensitivity(answer), functions, 0.0, mesh_check)
         calls, message = sum(truth.calls for truth in truths), "Solved with the true functions."

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from pyomo_sdasm.errors import InputError
@@ -144,6 +145,8 @@ def predicted(
     inputs: Sequence[str], outputs: Sequence[str], surrogate: KernelSurrogate, points: pd.DataFrame
 ) -> pd.DataFrame:
     """A surrogate on a table of inputs, with the table's index."""
+    if isinstance(points, Mapping) and all(map(np.isscalar, points.values())):
+        points = [points]
     points = pd.DataFrame(points)
     if missing := [name for name in inputs if name not in points]:
         raise InputError(f"The table lacks the input columns {', '.join(missing)}.")

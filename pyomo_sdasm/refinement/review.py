@@ -45,8 +45,8 @@ def review(
     elif error > max(estimate or 1e-3 * abs(qoi), tolerance, 1e-8 * abs(qoi)):
         beyond = f" exceeds the surrogate's ({estimate:.2g})" if estimate else " is large"
         warnings.append(
-            f"The mesh's error (about {error:.2g}){beyond}. For a better answer raise nfe, now"
-            f" {transcription.mesh.nfe}."
+            f"The mesh's error (about {error:.2g}){beyond}. For a better answer raise nfe in"
+            f" sd.Problem, now {transcription.mesh.nfe}."
         )
     solved = Solved(transcription, answer.solution, sensitivity)
     numbers = {"qoi": qoi, "error_estimate": estimate, "mesh_error": error}

@@ -213,7 +213,13 @@ def _run_warnings(study: Study, stop: Stop) -> Iterator[str]:
         yield f"{share} evaluations failed. The last: {failed[-1].cause}"
     if (settings.rtol or settings.atol) and stop.status in ("budget_spent", "no_information"):
         met = ledger.steps[-1].error_estimate <= settings.tolerance(ledger.steps[-1].qoi)
-        yield "The tolerance is not confirmed yet." if met else "The tolerance was not met."
+        if met:
+            yield (
+                "The estimate meets the tolerance, but no evaluation has borne it out yet. Resume"
+                " with a larger budget: one or two more usually do."
+            )
+        else:
+            yield "The tolerance was not met."
 
 
 def announce(result: Result) -> Result:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from threadpoolctl import ThreadpoolController
 
 from pyomo_sdasm.modeling.problem import Signature
+from pyomo_sdasm.modeling.solving import Answer
 from pyomo_sdasm.refinement.choice import Chooser, random_source
 from pyomo_sdasm.refinement.design import FEWEST_SAMPLES
 from pyomo_sdasm.refinement.folder import Run
@@ -156,7 +157,7 @@ class Study:
         failing = [step.solve for step in steps[-_FAILED_SOLVES:]] == ["failed"] * _FAILED_SOLVES
         hopeless = [step.hopeless for step in steps[-_HOPELESS_STEPS:]] == [True] * _HOPELESS_STEPS
         if failing or hopeless:
-            return unsolved(state.answer.violations, state.step.note)
+            return unsolved(state.answer, state.step.note)
         return _CONVERGED if Chooser(self.stepper, self.ledger, state).converged() else None
 
     @one_thread
@@ -173,7 +174,7 @@ class Study:
         if state is None:
             return self._too_few_samples()
         if state.step.solve != "solved":
-            return unsolved(state.answer.violations, state.step.note)
+            return unsolved(state.answer, state.step.note)
         if not self._exhausted:
             budget = self.settings.budget
             return Stop("budget_spent", f"The budget of {budget} evaluations is spent.")
@@ -188,13 +189,14 @@ class Study:
         return Stop("evaluation_failed", f"{opening}. Resume with a larger one.")
 
 
-def unsolved(violations: tuple[str, ...], status: str) -> Stop:
-    if violations:
+def unsolved(answer: Answer, status: str) -> Stop:
+    if violations := answer.violations:
         others = f" (also violated: {', '.join(violations[1:4])})" if violations[1:] else ""
+        loosen = " or ".join(["it", *answer.obstacles[:3]])
         return Stop(
             "infeasible",
-            f"No trajectory was found that meets {violations[0]}{others}. Loosen it, or give a"
-            " better first guess.",
+            f"No trajectory was found that meets {violations[0]}{others}. Loosen {loosen}, or give"
+            " a better first guess.",
         )
     return Stop(
         "solve_failed",

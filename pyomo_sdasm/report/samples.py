@@ -95,6 +95,7 @@ def draw_samples(ax: Axes, result: Result, signature: Signature, x: str, y: str)
             for end in domain.get(name, ()):
                 line(end, **dotted)
     ax.ticklabel_format(scilimits=(-3, 5), useOffset=False)
+    ax.yaxis.get_offset_text().set_horizontalalignment("right")  # clear of a legend above the axes
     ax.set_xlabel(style.label(x, result.units.get(x)))
     ax.set_ylabel(style.label(y, result.units.get(y)))
 

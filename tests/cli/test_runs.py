@@ -77,6 +77,7 @@ def test_solve_prints_the_true_answer():
     ("text", "line", "message"),
     [
         ("", "hypersonic-sin", "Did you mean hypersonic-sim?"),
+        ("", "bad", "Did you mean bad.py?"),
         ("", "nothing.py", "There is no file nothing.py"),
         ("\n1 / 0", "bad.py", "bad.py, line 2: ZeroDivisionError"),
         ("def problem(:", "bad.py", "SyntaxError"),

@@ -34,7 +34,7 @@ def test_cells_that_the_heat_never_reaches_are_not_scaled_by_their_own_size():
     short, long = (sd.refine(heated_rod(cells), 4, mesh_check=False) for cells in (20, 90))
     assert long.qoi == approx(short.qoi, rel=1e-6)
     assert abs(long.trajectory["x[89]"]).max() < 1e-20
-    assert long._solved.solution.scaled.sizes.min() > 1e-10
+    assert long._solved._solution.scaled.sizes.min() > 1e-10
 
 
 def test_a_trace_species_keeps_its_own_size():

@@ -67,6 +67,23 @@ def test_inputs_known_to_leave_the_domain():
     assert warnings(m, domain={"x": (0.9, 1)}) == ""  # depends on the function
 
 
+def test_an_input_that_is_one_value_of_a_series():
+    m = decay()
+    assert "Input 'x' of 'law' is x[0] at all times" in warnings(m, inputs={"x": m.x[0]})
+
+
+def test_a_program_that_cannot_be_started(tmp_path):
+    def doubts(program):
+        m = decay()
+        return " ".join(sd.check(problem(m, [law(m, sd.Command([program]))])).warnings)
+
+    (script := tmp_path / "solver").write_text("#!/bin/sh\n")
+    assert "not on PATH" in doubts("no-such-solver")
+    assert "needs chmod +x" in doubts(script)
+    script.chmod(0o755)
+    assert doubts(script) == ""
+
+
 def test_a_function_that_the_qoi_does_not_feel():
     m = decay()
     assert "does not depend on 'law'" in sd.check(problem(m, qoi=m.x[0])).warnings[0]

@@ -102,6 +102,27 @@ def test_a_problem_that_stays_infeasible_names_its_constraint():
         assert "'reach'" in result.message
 
 
+def test_an_infeasible_problem_names_the_limits_in_the_way_and_no_others():
+    problem = steering(lambda u: {"f": u}, goal=0.8)
+    m = problem.model
+    m.throttle = pyo.Constraint(m.t, rule=lambda m, t: m.f[t] <= 0.5)
+    m.idle = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] >= -1)
+    message = sd.solve(problem).message
+    assert "'reach'" in message and "'throttle'" in message and "'idle'" not in message
+
+
+def test_an_estimate_that_no_step_has_confirmed_is_not_convergence():
+    result = sd.refine(decay(sine), 3, rtol=100, mesh_check=False)
+    assert (
+        result.status == "budget_spent" and "no evaluation has borne it out" in result.warnings[0]
+    )
+
+
+def test_predict_takes_one_point_as_a_dict():
+    predicted = sd.refine(decay(sine), 7, mesh_check=False).predict({"x": 0.7})
+    assert predicted.f.tolist() == pytest.approx([math.sin(0.7)], rel=1e-3)
+
+
 def test_the_optimiser_is_kept_inside_the_domain_and_the_user_is_told():
     result = sd.refine(steering(lambda u: {"f": u}, bounds=(0, 5)), 6, mesh_check=False)
     assert result.qoi == pytest.approx(1, rel=1e-5)
