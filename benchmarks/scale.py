@@ -15,29 +15,35 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
-from pyomo.dae import ContinuousSet, DerivativeVar
+from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
 import pyomo_sdasm as sd
 from pyomo_sdasm.models import hypersonic
 
 
-def rod(states, inputs):
+def rod(states, inputs, controlled=False):
     """A chain of temperatures, heated at one end by a law of the first few."""
     m = pyo.ConcreteModel()
     m.t, m.cells = ContinuousSet(bounds=(0, 3)), pyo.RangeSet(0, states - 1)
     m.x, m.source = pyo.Var(m.t, m.cells), pyo.Var(m.t)
     m.dx = DerivativeVar(m.x, wrt=m.t)
+    m.u = pyo.Var(m.t, bounds=(0, 2), initialize=0.3)
 
     @m.Constraint(m.t, m.cells)
     def conduction(m, t, i):
         flow = sum(m.x[t, j] - m.x[t, i] for j in (i - 1, i + 1) if j in m.cells)
-        return m.dx[t, i] == 5 * flow - 0.1 * m.x[t, i] ** 3 + (m.source[t] if i == 0 else 0)
+        heat = m.source[t] * (m.u[t] if controlled else 1) if i == 0 else 0
+        return m.dx[t, i] == 5 * flow - 0.1 * m.x[t, i] ** 3 + heat
 
     m.x[0, :].fix(0)
     arguments = {f"x{i}": m.x[:, i] for i in range(inputs)}
     domain = dict.fromkeys(arguments, (0, 1))
     law = sd.ComponentFunction("heater", arguments, {"source": m.source}, domain, heater)
-    return sd.Problem(m, [law], qoi=m.x[3, 1], nfe=30)
+    if not controlled:
+        return sd.Problem(m, [law], qoi=m.x[3, 1], nfe=30)
+    m.miss = Integral(m.t, wrt=m.t, rule=lambda m, t: (m.x[t, 2] - 0.3) ** 2 + m.u[t] ** 2 / 100)
+    m.cost = pyo.Objective(expr=m.miss)
+    return sd.Problem(m, [law], nfe=30)
 
 
 def heater(**x):
@@ -54,6 +60,10 @@ def mesh_paper(nfe):
 
 def states(count):
     return sd.refine(rod(count, 2), 14, mesh_check=False)
+
+
+def states_ocp(count):
+    return sd.refine(rod(count, 2, controlled=True), 14, mesh_check=False)
 
 
 def samples(count, candidates=10_000):
@@ -84,8 +94,8 @@ def isolated(case, size):
 
 if __name__ == "__main__":
     print(f"{'':12}{'size':>16}{'seconds':>16}{'ratio':>7}{'MB':>14}{'ratio':>7}{'steps':>10}")
-    cases = (mesh, 55), (mesh_paper, 55), (states, 10), (samples, 100), (candidates, 1000)
-    for case, size in cases:
+    cases = {mesh: 55, mesh_paper: 55, states: 10, states_ocp: 10, samples: 100, candidates: 1000}
+    for case, size in cases.items():
         (t, memory, n), (t10, memory10, n10) = isolated(case, size), isolated(case, 10 * size)
         print(
             f"{case.__name__:12}{size:8}{10 * size:8}{t:8.2f}{t10:8.2f}{t10 / t:7.1f}"

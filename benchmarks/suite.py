@@ -19,23 +19,25 @@ from problems import DEVELOPMENT, HELD_OUT
 from threadpoolctl import threadpool_limits
 
 import pyomo_sdasm as sd
-from pyomo_sdasm.models import hypersonic
+from pyomo_sdasm.models import hypersonic, time_to_climb
 
 PROBLEMS = DEVELOPMENT | HELD_OUT
+TABULATED = {"time-to-climb": time_to_climb.problem}  # where the method is at its worst
 RESULTS = Path(__file__).parent / "results" / "suite"
 TARGET = 1e-4  # the relative error to reach, and the rtol of our runs
+LOOSE = 1e-3  # the rtol for tabulated functions
 ROUND_OFF = 1e-8  # the reference solution is no better than this
 
 
 @functools.cache
 def reference(name):
-    problem = PROBLEMS[name]()
+    problem = (PROBLEMS | TABULATED)[name]()
     return problem, sd.solve(problem, mesh_check=False)
 
 
-def ours(name, seed):
+def ours(name, seed, rtol=TARGET):
     problem, exact = reference(name)
-    result = sd.refine(problem, LIMIT, seed=seed, rtol=TARGET, mesh_check=False)
+    result = sd.refine(problem, LIMIT, seed=seed, rtol=rtol, mesh_check=False)
     steps = result.history
     return {
         "status": result.status,
@@ -43,6 +45,10 @@ def ours(name, seed):
         "errors": (abs(steps.qoi - exact.qoi) / abs(exact.qoi)).tolist(),
         "estimates": (steps.error_estimate / abs(exact.qoi)).tolist(),
     }
+
+
+def loosely(name, seed):
+    return ours(name, seed, LOOSE)
 
 
 def kriging(name, seed):
@@ -84,7 +90,7 @@ def economy(runs, baselines):
     }
 
 
-def honesty(runs):
+def honesty(runs, rtol=TARGET):
     errors, estimates = (np.concatenate([r[key] for r in runs]) for key in ("errors", "estimates"))
     solved = np.isfinite(errors)
     errors, estimates = errors[solved], estimates[solved]
@@ -93,7 +99,7 @@ def honesty(runs):
         "covered %": 100 * np.mean(errors <= estimates + ROUND_OFF),
         "overstated": np.median(estimates / np.maximum(errors, 1e-16)),
         "converged": len(converged),
-        "within rtol": sum(error <= TARGET for error in converged),
+        "within rtol": sum(error <= rtol for error in converged),
         "failed": sum(run["status"] in ("solve_failed", "infeasible") for run in runs),
     }
 
@@ -114,6 +120,7 @@ def main():
 
         runs, baselines = study(ours, options.only), study(kriging, options.only)
         headlines = study(headline, ["polynomial", "nonlinear"])
+        tabulated = study(loosely, TABULATED)
 
     for title, group in (("Development", DEVELOPMENT), ("Held out", HELD_OUT), ("All", PROBLEMS)):
         if names := [name for name in group if name in runs]:
@@ -125,6 +132,13 @@ def main():
             print(f"\n{title}\n{shown.round(1).to_string()}")
     print("\nHypersonic simulation: median relative error at 14 evaluations")
     print(pd.DataFrame({aero: pd.DataFrame(h).median() for aero, h in headlines.items()}).T)
+    for name, hard in tabulated.items():
+        spent = np.median([run["evaluations"][-1] for run in hard])
+        row = {"stopped": spent} | honesty(hard, LOOSE)
+        print(
+            f"\n{name}, with rtol={LOOSE:g}\n{pd.DataFrame([row]).round(1).to_string(index=False)}"
+        )
+        print(f"worst final error: {np.nanmax([run['errors'][-1] for run in hard]):.1e}")
 
 
 if __name__ == "__main__":
