@@ -16,6 +16,12 @@ from pyomo_sdasm.nlp.scaled import Scaling
 # A variable is scaled as at least this share of the size that would move one of its equations.
 _FLOOR = 1e-2
 
+# An input is scaled as at least this share of its domain, or a surrogate's round-off would show.
+_INPUT = 1e-2
+
+# The objective is scaled as at least this share of its second-order change.
+_BEND = 1e-4
+
 # The far end of an indexed variable is scaled as at least this share of its largest member.
 _TAIL = 1e-6
 
@@ -56,6 +62,10 @@ class Scaler:
         limits = np.maximum(np.abs(program.lower), np.abs(program.upper))[first:]
         usable = np.isfinite(limits) & (structure.role >= Role.CONTROL)
         self._limits = _largest(structure.series_of[usable], limits[usable], self._series)
+        self._least = np.zeros(self._series)
+        for slot in transcription.slots:
+            inputs = structure.series_of[slot.inputs[-1]]
+            np.maximum.at(self._least, inputs, _INPUT * slot.signature.domain.width)
 
     def __call__(self, x: Array) -> Scaling:
         program, first, series_of = self._program, self._first, self._structure.series_of
@@ -73,7 +83,7 @@ class Scaler:
         binding = equations[reduced.row]
 
         seen = _largest(series_of, np.abs(x), self._series)
-        seen = np.where(seen > 0, seen, self._limits)
+        seen = np.where(seen > 0, np.maximum(seen, self._least), self._limits)
         sizes, given = self._with_level_tails(seen, rows, series), self._given[first:]
         for _ in range(3):
             sizes = np.where(given > 0, given, sizes)
@@ -107,7 +117,9 @@ class Scaler:
         if self._given_objective:
             return self._given_objective / OBJECTIVE_SIZE
         slope = np.abs((program.objective @ jacobian) @ program.basis) @ variables[program.free]
-        if not slope and not program.square:
-            curvature = abs(program.function.hessian(x, program.objective))
-            slope = np.nan_to_num(variables @ curvature @ variables)
+        if not program.square:  # a least-squares objective has no slope at a perfect fit
+            with np.errstate(all="ignore"):
+                curvature = abs(program.function.hessian(x, program.objective))
+            bend = np.nan_to_num(variables @ curvature @ variables, posinf=0.0)
+            slope = max(slope, _BEND * bend) if slope else bend
         return (float(slope) or 1.0) / OBJECTIVE_SIZE

@@ -19,7 +19,7 @@ from pyomo_sdasm.modeling.structure import Role
 from pyomo_sdasm.modeling.transcription import Transcription
 from pyomo_sdasm.nlp.ipopt import Ipopt, Solution
 from pyomo_sdasm.nlp.program import Program
-from pyomo_sdasm.nlp.scaled import Point
+from pyomo_sdasm.nlp.scaled import Point, Scaling
 
 _log = logging.getLogger(__name__)
 
@@ -49,6 +49,9 @@ _CAREFUL = _COMMON | {"max_iter": 200, "mu_init": 0.1}
 _PATIENT = _COMMON | {"max_iter": 1000, "mumps_permuting_scaling": 7}
 _SQUARE = _COMMON | {"tol": 1e-11, "max_iter": 25}
 TRACKING = _COMMON | {"max_iter": 200}
+
+_INFLATED = 30.0  # the ratio of the sizes that a solve used to those that it ended at
+_RESCALINGS = 5
 
 # The price of violating a constraint by its own size: 100 times the size of the objective.
 _PENALTY = 100 * OBJECTIVE_SIZE
@@ -214,7 +217,19 @@ class Solver:
         return self._answer(solution) if solution.solved else answer
 
     def _run(self, ipopt: Ipopt, start: Point, options: dict[str, Any]) -> Solution:
-        solution = ipopt.solve(start, self.scaler(start.x), options)
+        """Tolerances are relative to the sizes at the start, which a wide bound or a wild guess
+        can inflate until any point passes for an optimum. So go on with the sizes at the end."""
+        solution = self._attempt(ipopt, start, self.scaler(start.x), options)
+        for _ in range(_RESCALINGS if self.transcription.optimising else 0):
+            if not solution.solved or not _inflated(solution, scaling := self.scaler(solution.x)):
+                break
+            solution = self._attempt(ipopt, Point(solution.x), scaling, _COLD)
+        return solution
+
+    def _attempt(
+        self, ipopt: Ipopt, start: Point, scaling: Scaling, options: dict[str, Any]
+    ) -> Solution:
+        solution = ipopt.solve(start, scaling, options)
         _log.debug(
             "%s problem, %s start: %s after %d iterations, cost %.9g",
             "exact" if ipopt is self._exact else "elastic",
@@ -233,6 +248,12 @@ class Solver:
         relaxed = bool((slacks > VIOLATED).any())
         pressed = obstacles(self.transcription, solution, _PENALTY) if relaxed else ()
         return Answer(solution, violations(self.transcription, solution), relaxed, penalty, pressed)
+
+
+def _inflated(solution: Solution, found: Scaling) -> bool:
+    used, free = solution.scaled.scaling, solution.scaled.program.free
+    shrinkage = np.max(used.variables[free] / found.variables[free], initial=0.0)
+    return min(shrinkage, used.objective / found.objective) > _INFLATED
 
 
 def _cost_size(solution: Solution) -> float:

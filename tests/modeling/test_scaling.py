@@ -1,11 +1,45 @@
-"""Members of one indexed variable that lie many decades apart."""
+"""Sizes that mislead: wide bounds, a solution at zero, and members that lie decades apart."""
+
+import math
 
 import pyomo.environ as pyo
+import pytest
 from pyomo.dae import DerivativeVar, Integral
 from pytest import approx
 
 import pyomo_sdasm as sd
-from tests.modeling.toys import law, timed
+from tests.modeling.toys import REGULATOR, law, problem, regulator, timed
+
+
+@pytest.mark.parametrize(
+    "control",
+    [
+        {"bounds": (-5, 1e6)},
+        {"bounds": (-5, 1e12)},
+        {"bounds": (-1e8, 1e8)},
+        {"bounds": (-5, 1e20)},
+        {"initialize": 1e6},
+    ],
+    ids=str,
+)
+def test_a_wide_bound_or_a_wild_guess_does_not_loosen_the_tolerance(control):
+    result = sd.solve(problem(regulator(**control)), mesh_check=False)
+    assert result.qoi == approx(REGULATOR, rel=1e-7)
+    assert not result.warnings
+
+
+def test_an_optimum_at_rest():
+    m = regulator(initialize=1)
+    m.x[0].fix(0)
+    bowl = law(m, lambda x: {"r": math.cosh(x) - 1})
+    assert sd.solve(problem(m, [bowl])).qoi == approx(0, abs=1e-12)
+    assert sd.refine(problem(m, [bowl]), 10).qoi == approx(0, abs=1e-6)
+
+
+def test_an_ipopt_opt_in_the_working_directory_is_ignored(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ipopt.opt").write_text("obj_scaling_factor -1\n")
+    assert sd.solve(problem(regulator())).qoi == approx(REGULATOR, rel=1e-7)
 
 
 def with_members(members):
