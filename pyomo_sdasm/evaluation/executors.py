@@ -81,7 +81,7 @@ def open_executor(
 
 
 def crashed(error: BaseException) -> bool:
-    """Whether a future failed because its own call took its worker down."""
+    """Whether a future failed because its worker died. Dask blames all that a worker held."""
     return isinstance(error, EvaluationError) or type(error).__name__ == "KilledWorker"
 
 

@@ -4,6 +4,7 @@ One dead worker breaks a whole process pool, and every evaluation in it. So each
 pool of one, and a thread in the driver waits on it.
 """
 
+import multiprocessing
 import os
 import queue
 import re
@@ -110,6 +111,8 @@ def _block_interrupts() -> None:
 
 def _prepare_worker(driver: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the driver decides what Ctrl-C means
+    # A true function's own spawned processes would inherit loky's method, and die of it.
+    multiprocessing.set_start_method(None, force=True)
     threading.Thread(target=_exit_with, args=(driver,), daemon=True).start()
 
 

@@ -198,10 +198,10 @@ class Reader:
                     shape.append(("keep", kept.setdefault(id(node), len(kept))))
             elif operation == "if" and is_fixed(node.args[0]):
                 visit(_branch(node))
-            elif operation == "pow" and _is_number(node.args[1]):
+            elif operation == "pow" and is_fixed(node.args[1]):
                 # In the shape, so that x**2 is a product and has derivatives at x <= 0.
                 visit(node.args[0])
-                shape.append(("power", _number(node.args[1])))
+                shape.append(("power", _number(_decided(node.args[1]))))
             elif operation:
                 arguments = node.args
                 for argument in arguments:
@@ -221,7 +221,11 @@ class Reader:
 
 
 def as_bounds(lower: float | None, upper: float | None) -> Bounds:
-    return -math.inf if lower is None else float(lower), math.inf if upper is None else float(upper)
+    """As in IPOPT, a bound such as 1e20 stands for none."""
+    return (
+        -math.inf if lower is None or lower <= -1e19 else float(lower),
+        math.inf if upper is None or upper >= 1e19 else float(upper),
+    )
 
 
 def _untranslatable(owner: Any, error: Exception) -> ModelError:

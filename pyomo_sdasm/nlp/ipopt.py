@@ -16,9 +16,10 @@ from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.nlp.program import Assembly, Program
 from pyomo_sdasm.nlp.scaled import Point, Scaled, Scaling
 
-SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
+SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 
-_QUIET = {"print_level": 0, "sb": "yes"}
+# An ipopt.opt that happens to lie in the working directory must not change our results.
+_DEFAULTS = {"print_level": 0, "sb": "yes", "option_file_name": ""}
 
 
 @dataclass(frozen=True)
@@ -140,7 +141,7 @@ class Ipopt:
                     "inputs_check": False,
                     "print_time": False,
                     "show_eval_warnings": False,
-                    "ipopt": {**_QUIET, **options},
+                    "ipopt": {**_DEFAULTS, **options},
                 },
             )
         return self._solvers[key]

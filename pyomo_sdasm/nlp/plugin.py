@@ -22,6 +22,7 @@ from pyomo_sdasm.nlp.scaled import Point, Scaling
 from pyomo_sdasm.nlp.translation import BLOCKS, Translation, active, translate
 
 _CONDITIONS = {
+    "Feasible_Point_Found": TerminationCondition.other,  # only to within constr_viol_tol, not tol
     "Infeasible_Problem_Detected": TerminationCondition.infeasible,
     "Diverging_Iterates": TerminationCondition.unbounded,
     "Maximum_Iterations_Exceeded": TerminationCondition.maxIterations,
@@ -57,7 +58,7 @@ def given_scales(model: Any) -> list[tuple[Any, float]]:
         for suffix in model.component_objects(pyo.Suffix, active=True, descend_into=BLOCKS)
         if suffix.local_name == "scaling_factor"
         for component, factor in suffix.items()
-        if factor
+        if factor and component is not None  # Pyomo's default for all, which says nothing of sizes
         for member in (component.values() if component.is_indexed() else [component])
     ]
 
@@ -145,7 +146,7 @@ def _run(program: Program, x: Array, scaling: Scaling, options: Mapping[str, Any
     try:
         return Ipopt(program).solve(Point(x), scaling, options)
     except RuntimeError as error:
-        if "option" not in str(error).lower():
+        if not any(words in str(error).lower() for words in ("option", "type mismatch")):
             raise
         given = ", ".join(f"{name}={value!r}" for name, value in options.items())
         raise InputError(f"IPOPT does not accept one of these options: {given}.") from error
@@ -198,6 +199,8 @@ def load_solution(model: Any, translation: Translation, x: Array, multipliers: A
     translation.load(x)
     prices = -translation.sense * multipliers
     suffixes = dict(active_import_suffix_generator(model))
+    for name in suffixes.keys() & {"dual", "ipopt_zL_out", "ipopt_zU_out"}:
+        suffixes[name].clear_all_values()
     if "dual" in suffixes:
         for constraint in active(model, pyo.Constraint):
             suffixes["dual"][constraint] = float(prices[translation.row(constraint)])

@@ -90,7 +90,9 @@ class Program:
         step = place @ (place.T - sparse.diags(1 / pivots) @ self._defining).tocsr()
         step.data[np.abs(step.data) < 1e-15] = 0.0
         step.eliminate_zeros()
-        shift = np.where(used, 0.0, x)
+        shift = np.where(
+            used, 0.0, np.clip(x, self.lower[self._first :], self.upper[self._first :])
+        )
         shift[columns] = (self.lower[rows] - linear.constants) / pivots
         self.basis = more = sparse.identity(n, format="csr")[:, self.free]
         self.offset = shift

@@ -102,6 +102,11 @@ def translate(
         bounds += [(0.0, 0.0)] * len(residuals)
 
     objective = the_objective(model)
+    for block, _ in boxes:
+        if objective is not None and block.get_external_model().has_objective():
+            raise ModelError(
+                f"Both '{objective.name}' and grey box '{block.name}' are objectives. Keep one."
+            )
     objective_row = len(rows)
     sense = 1 if objective is None else int(objective.sense)
     goals = {"objective": 0.0 if objective is None else objective.expr, **(expressions or {})}

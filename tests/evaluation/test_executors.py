@@ -51,6 +51,15 @@ def test_one_worker_runs_in_the_calling_thread(workers):
             submit(executor, interrupt)
 
 
+def test_a_function_in_a_local_worker_can_spawn_processes_of_its_own():
+    def parallel_solver():
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            return pool.apply_async(abs, (-1,)).get(20)
+
+    with open_executor(2) as (executor, _):
+        assert submit(executor, parallel_solver).result() == 1
+
+
 def test_closures_reach_a_standard_process_pool():
     offset, lock = 3, threading.Lock()
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:

@@ -71,6 +71,9 @@ def test_a_grey_box_with_an_objective():
     m.box = grey_box(Bowl())
     solved(m)
     assert m.box.inputs["u"].value == approx(3)
+    m.second = pyo.Objective(expr=m.box.inputs["u"])
+    with pytest.raises(sd.ModelError, match="Both 'second' and grey box 'box'"):
+        solved(m)
 
 
 @pytest.mark.parametrize(
@@ -141,3 +144,37 @@ def test_a_model_with_nothing_free():
 def test_a_bad_option_is_named():
     with pytest.raises(sd.InputError, match="tolerance=1"):
         solved(parabola(), options={"tolerance": 1})
+    with pytest.raises(sd.InputError, match="tol='1e-6'"):
+        solved(parabola(), options={"tol": "1e-6"})
+
+
+def test_a_near_miss_is_not_optimal():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=1.3)
+    m.impossible = pyo.Constraint(expr=m.x**2 == -1e-5)
+    assert not pyo.check_optimal_termination(pyo.SolverFactory("sdasm").solve(m))
+
+
+def test_a_dual_does_not_outlive_its_constraint():
+    m = parabola()
+    solved(m)
+    m.least.deactivate()
+    solved(m)
+    assert m.least not in m.dual
+
+
+def test_1e20_is_no_bound():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 1e20))
+    m.cost = pyo.Objective(expr=-m.x * pyo.exp(-m.x))
+    assert solved(m).problem.upper_bound == approx(-1 / math.e)
+
+
+def test_a_variable_with_no_effect_and_a_computed_exponent():
+    m = pyo.ConcreteModel()
+    m.price, m.n = pyo.Param(initialize=0, mutable=True), pyo.Expression(expr=1)
+    m.x, m.idle = pyo.Var(initialize=0), pyo.Var(initialize=0)
+    m.idle.bounds = 1, 2
+    m.cost = pyo.Objective(expr=(m.x - 1) ** 2 + m.x**m.n + m.price * m.idle)
+    solved(m)
+    assert (m.x.value, m.idle.value) == approx((0.5, 1))
