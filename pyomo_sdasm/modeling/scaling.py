@@ -43,6 +43,7 @@ class Scaler:
         self._structure = structure = transcription.structure
         translation = transcription.translation
         self._first = first = translation.first_variable_row
+        self._cost = translation.function.restrict(np.array([translation.objective]))
         self._series = len(structure.series)
         self._groups = np.append(structure.row_series, first + structure.series_of)
         families = [re.sub(r"\[.*?\]", "", series.name) for series in structure.series]
@@ -119,7 +120,7 @@ class Scaler:
         slope = np.abs((program.objective @ jacobian) @ program.basis) @ variables[program.free]
         if not program.square:  # a least-squares objective has no slope at a perfect fit
             with np.errstate(all="ignore"):
-                curvature = abs(program.function.hessian(x, program.objective))
+                curvature = abs(self._cost.hessian(x, np.ones(1)))
             bend = np.nan_to_num(variables @ curvature @ variables, posinf=0.0)
             slope = max(slope, _BEND * bend) if slope else bend
         return (float(slope) or 1.0) / OBJECTIVE_SIZE
