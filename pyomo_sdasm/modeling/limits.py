@@ -61,8 +61,10 @@ def violations(transcription: Transcription, solution: Solution) -> tuple[str, .
     return tuple(dict.fromkeys(limit_name(transcription, row) for row in worst_first))
 
 
-def obstacles(transcription: Transcription, solution: Solution, price: float) -> tuple[str, ...]:
-    """The limits that a relaxed solution meets but presses against, hardest first.
+def pressed_limits(
+    transcription: Transcription, solution: Solution, price: float
+) -> tuple[str, ...]:
+    """The limits that a relaxed solution presses against, broken or not, hardest first.
 
     Loosening one lowers the violation, which costs `price` for each scaled unit.
     """
@@ -72,8 +74,7 @@ def obstacles(transcription: Transcription, solution: Solution, price: float) ->
     totals: dict[str, float] = defaultdict(float)
     for row in np.flatnonzero(limited & (translation.lower < translation.upper)).tolist():
         totals[limit_name(transcription, row)] += forces[row]
-    pressed = {name for name, total in totals.items() if total > _PRESSING * price}
-    pressed.difference_update(violations(transcription, solution))
+    pressed = [name for name, total in totals.items() if total > _PRESSING * price]
     return tuple(sorted(pressed, key=lambda name: (-totals[name], name)))
 
 

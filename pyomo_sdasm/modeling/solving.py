@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_sdasm.arrays import Array, Mask
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.guess import given_values, march, settle
-from pyomo_sdasm.modeling.limits import VIOLATED, obstacles, row_bounds, violations
+from pyomo_sdasm.modeling.limits import VIOLATED, pressed_limits, row_bounds, violations
 from pyomo_sdasm.modeling.scaling import OBJECTIVE_SIZE, Scaler
 from pyomo_sdasm.modeling.structure import Role
 from pyomo_sdasm.modeling.transcription import Transcription
@@ -246,8 +246,10 @@ class Solver:
         slacks = solution.z[len(solution.scaled.program.free) :]
         penalty = _PENALTY * solution.scaled.scaling.objective * float(slacks.sum())
         relaxed = bool((slacks > VIOLATED).any())
-        pressed = obstacles(self.transcription, solution, _PENALTY) if relaxed else ()
-        return Answer(solution, violations(self.transcription, solution), relaxed, penalty, pressed)
+        broken = violations(self.transcription, solution)
+        pressed = pressed_limits(self.transcription, solution, _PENALTY) if relaxed else ()
+        obstacles = tuple(name for name in pressed if name not in broken)
+        return Answer(solution, broken, relaxed, penalty, obstacles)
 
 
 def _inflated(solution: Solution, found: Scaling) -> bool:

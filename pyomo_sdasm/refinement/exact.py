@@ -12,12 +12,11 @@ from pyomo_sdasm.errors import EvaluationError, InputError
 from pyomo_sdasm.evaluation.task import call
 from pyomo_sdasm.modeling.differences import Differenced
 from pyomo_sdasm.modeling.problem import Problem, Signature
-from pyomo_sdasm.modeling.solving import Answer
 from pyomo_sdasm.refinement.result import Result
 from pyomo_sdasm.refinement.review import review
 from pyomo_sdasm.refinement.session import prepared
 from pyomo_sdasm.refinement.settings import Settings
-from pyomo_sdasm.refinement.study import unsolved
+from pyomo_sdasm.refinement.study import solve_failed, unsolved
 
 
 class Truth:
@@ -72,7 +71,7 @@ def solve_exactly(problem: Problem, sensitivity: str | None, mesh_check: bool) -
     if not answer.solved or (transcription.optimising and answer.violations):
         stop = unsolved(answer, answer.solution.status)
     elif not math.isfinite(transcription.qoi(answer.solution.x)):
-        stop = unsolved(Answer(answer.solution), "the QoI is not finite")
+        stop = solve_failed("the QoI is not finite")
     else:
         fields = review(solver, answer, stepper.sensitivity(answer), functions, 0.0, mesh_check)
         calls, message = sum(truth.calls for truth in truths), "Solved with the true functions."

@@ -198,6 +198,10 @@ def unsolved(answer: Answer, status: str) -> Stop:
             f"No trajectory was found that meets {violations[0]}{others}. Loosen {loosen}, or give"
             " a better first guess.",
         )
+    return solve_failed(status)
+
+
+def solve_failed(status: str) -> Stop:
     return Stop(
         "solve_failed",
         f"IPOPT did not converge ({status}). Give the variables better initial values or bounds,"
