@@ -20,8 +20,8 @@ from problems import DEVELOPMENT, HELD_OUT
 
 import pyomo_sdasm as sd
 from pyomo_sdasm.evaluation.executors import open_executor
-from pyomo_sdasm.refinement.driver import drive
-from pyomo_sdasm.refinement.session import new_study
+from pyomo_sdasm.workflow.dispatch import drive
+from pyomo_sdasm.workflow.open_run import new_study
 
 PROBLEMS = DEVELOPMENT | HELD_OUT
 CHOSEN = ["stirred-tank", "projectile", "battery", "hypersonic-sim"]

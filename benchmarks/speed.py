@@ -55,7 +55,7 @@ def warm_steps():
     import pyomo_sdasm as sd
     from pyomo_sdasm.models import hypersonic
     from pyomo_sdasm.nlp.ipopt import _Callback
-    from pyomo_sdasm.refinement.stepping import Stepper
+    from pyomo_sdasm.refinement.step import Stepper
     from pyomo_sdasm.sensitivity import kkt
 
     spent, step_ends = collections.Counter(), []
@@ -97,14 +97,18 @@ def stock_loop(problem, budget):
     from pyomo_sdasm.acquisition import search
     from pyomo_sdasm.acquisition.pointwise import PointwiseBound
     from pyomo_sdasm.acquisition.situation import Situation
-    from pyomo_sdasm.modeling.guess import given_values, march
-    from pyomo_sdasm.modeling.transcription import Transcription
+    from pyomo_sdasm.solving.guess import given_values, march
     from pyomo_sdasm.surrogates.fixed import interpolate
     from pyomo_sdasm.surrogates.kernels import Wendland
     from pyomo_sdasm.surrogates.protocol import Weights
+    from pyomo_sdasm.transcription.pipeline import transcribe
 
-    transcription, rng = Transcription(problem), np.random.default_rng(0)
-    model, translation, mesh = transcription.model, transcription.translation, transcription.mesh
+    transcription, rng = transcribe(problem), np.random.default_rng(0)
+    model, translation, mesh = (
+        transcription.model,
+        transcription.translation,
+        transcription.structure.mesh,
+    )
     (slot,), (function,) = transcription.slots, problem.functions
     if not transcription.optimising:
         model.goal = pyo.Objective(expr=model.x[model.t.last()])
@@ -117,7 +121,7 @@ def stock_loop(problem, budget):
         surrogate = interpolate(domain, points, values, kernel, 4)
         transcription.use([surrogate])
         if len(points) == 4:
-            translation.load(march(transcription, given_values(transcription)))
+            translation.load(march(transcription.structure, given_values(transcription.structure)))
         results, nlp = solver.solve(model, return_nlp=True)
         pyo.assert_optimal_termination(results)
         if len(points) == budget:

@@ -1,7 +1,5 @@
 """Sensitivity-driven adaptive surrogates for Pyomo.DAE simulation and optimal control."""
 
-from __future__ import annotations
-
 import importlib
 import importlib.util
 import sys
@@ -15,48 +13,30 @@ __version__ = "0.1.0"
 # Each name here is a promise. They are imported on first use, so that `sdasm --help` is instant.
 _PUBLIC = {
     "Command": "evaluation.command",
-    "ComponentFunction": "modeling.problem",
+    "ComponentFunction": "modeling.function",
     "Kernel": "surrogates.kernels",
     "Problem": "modeling.problem",
-    "Result": "refinement.result",
-    "ask": "refinement.api",
-    "check": "refinement.checking",
-    "compare": "refinement.comparison",
-    "load": "refinement.api",
-    "refine": "refinement.api",
-    "resume": "refinement.api",
-    "solve": "refinement.api",
-    "tell": "refinement.api",
+    "Result": "results.result",
+    "ask": "workflow.api",
+    "check": "workflow.api",
+    "compare": "comparison.compare",
+    "load": "workflow.api",
+    "refine": "workflow.api",
+    "resume": "workflow.api",
+    "solve": "workflow.api",
+    "tell": "workflow.api",
 }
 
-__all__ = [
-    "Command",
-    "ComponentFunction",
-    "EvaluationError",
-    "InputError",
-    "Kernel",
-    "ModelError",
-    "Problem",
-    "Result",
-    "SdasmError",
-    "ask",
-    "check",
-    "compare",
-    "load",
-    "refine",
-    "resume",
-    "solve",
-    "tell",
-]
+__all__ = sorted([*_PUBLIC, "EvaluationError", "InputError", "ModelError", "SdasmError"])
 
 if TYPE_CHECKING:
+    from pyomo_sdasm.comparison.compare import compare
     from pyomo_sdasm.evaluation.command import Command
-    from pyomo_sdasm.modeling.problem import ComponentFunction, Problem
-    from pyomo_sdasm.refinement.api import ask, load, refine, resume, solve, tell
-    from pyomo_sdasm.refinement.checking import check
-    from pyomo_sdasm.refinement.comparison import compare
-    from pyomo_sdasm.refinement.result import Result
+    from pyomo_sdasm.modeling.function import ComponentFunction
+    from pyomo_sdasm.modeling.problem import Problem
+    from pyomo_sdasm.results.result import Result
     from pyomo_sdasm.surrogates.kernels import Kernel
+    from pyomo_sdasm.workflow.api import ask, check, load, refine, resume, solve, tell
 else:
 
     def __getattr__(name: str) -> Any:

@@ -1,5 +1,7 @@
 """The exceptions that carry a message for the user. Anything else that is raised is a bug."""
 
+from collections.abc import Iterable
+
 
 class SdasmError(Exception):
     """Base of every error that names its cause and its fix."""
@@ -15,3 +17,10 @@ class InputError(SdasmError, ValueError):
 
 class EvaluationError(SdasmError):
     """The true function failed, or returned something other than its declared outputs."""
+
+
+def quoted(names: Iterable[str], most: int = 5) -> str:
+    """For a message: each name once, in quotes; of a long list, the first few and a count."""
+    names = list(dict.fromkeys(names))
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(f"'{name}'" for name in names[:most]) + more

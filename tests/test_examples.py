@@ -13,7 +13,7 @@ from pytest import approx
 
 import pyomo_sdasm as sd
 from pyomo_sdasm.cli import main
-from tests.modeling.toys import integrated
+from tests.small_models import integrated
 
 ROOT = Path(__file__).parents[1]
 

@@ -1,7 +1,5 @@
 """Samples away from the trajectory, where a better one may be hiding."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pyomo_sdasm.acquisition.situation import Situation

@@ -1,7 +1,5 @@
 """The paper's bound, in which the error takes its worst sign at each time separately."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

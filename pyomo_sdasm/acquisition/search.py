@@ -1,7 +1,5 @@
 """Designs, candidates, and the search among them for the greatest gain."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

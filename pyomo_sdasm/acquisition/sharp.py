@@ -1,7 +1,5 @@
 """The sharp bound: the exact worst case of the QoI's error over the kernel's space."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The supplement's strategy for simulations: reduce the error in the whole solution."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The `sdasm` command. Each command imports what it needs when it runs, so help is instant."""
 
-from __future__ import annotations
-
 import click
 
 from pyomo_sdasm import __version__

@@ -1,7 +1,5 @@
 """The commands that start a model of one's own, and check it."""
 
-from __future__ import annotations
-
 import json
 import shlex
 from dataclasses import asdict
@@ -67,9 +65,9 @@ def check(model: str, assignments: list[str], as_json: bool) -> None:
     source = Source.parse(model, assignments)
     with stdout_kept_clean():
         problem = source.load()
-        from pyomo_sdasm.refinement import checking
+        from pyomo_sdasm.workflow import api
 
-        outline = checking.check(problem)
+        outline = api.check(problem)
     if as_json:
         common = {"status": "checked", "qoi": None, "error_estimate": None, "evaluations": 0}
         click.echo(json.dumps(common | asdict(outline)))

@@ -16,9 +16,9 @@ import click
 from pyomo_sdasm.cli.options import NO_ANSWER, printable, resume_command
 
 if TYPE_CHECKING:
-    from pyomo_sdasm.refinement.ledger import Ledger, Sample, Step
-    from pyomo_sdasm.refinement.result import Result
-    from pyomo_sdasm.refinement.study import Study
+    from pyomo_sdasm.refinement.ask_tell import Study
+    from pyomo_sdasm.results.result import Result
+    from pyomo_sdasm.runs.ledger import Ledger, Sample, Step
 
 _ROW = "{:>4} {:>5} {:>15} {:>8} {:>7}  {}"
 _SHOWN_PARAMETERS = 8
@@ -125,7 +125,7 @@ def caution(result: Result, folder: Path | None) -> None:
 
 
 def _failed(result: Result) -> bool:
-    from pyomo_sdasm.refinement.result import FAILURES
+    from pyomo_sdasm.results.result import FAILURES
 
     return result.status in FAILURES
 

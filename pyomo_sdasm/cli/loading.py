@@ -58,7 +58,7 @@ class Source:
     @classmethod
     def of_run(cls, folder: Path, model: str | None = None) -> Source:
         """A run's own model, or `model` in its place with the run's --set values."""
-        from pyomo_sdasm.refinement.folder import Run, damaged
+        from pyomo_sdasm.runs.folder import Run, damaged
 
         if not (stored := Run.read(folder).model):
             if model is None:
@@ -83,7 +83,7 @@ class Source:
 
     def in_run(self, folder: Path) -> Source:
         """This model with the --set values of the run in `folder`, if there is one."""
-        from pyomo_sdasm.refinement.folder import Run, is_run
+        from pyomo_sdasm.runs.folder import Run, is_run
 
         if not (is_run(folder) and (stored := Run.read(folder).model)):
             return self

@@ -1,7 +1,5 @@
 """Options that several commands share, and the one place where errors become messages."""
 
-from __future__ import annotations
-
 import contextlib
 import ctypes
 import functools
@@ -35,6 +33,13 @@ def _count_or_file(_: click.Context, __: click.Parameter, text: str | None) -> i
     return int(text) if text.removeprefix("-").isdecimal() else Path(text).absolute()
 
 
+def _option(kind: type, metavar: str, flag: str, text: str) -> Decorator:
+    return click.option(flag, type=kind, metavar=metavar, help=text)
+
+
+_count = functools.partial(_option, int, "N")
+_number = functools.partial(_option, float, "X")
+_name = functools.partial(_option, str, "NAME")
 model = together(
     click.argument("model"),
     click.option(
@@ -47,42 +52,21 @@ model = together(
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object on stdout.")
 preset = click.option("--preset", metavar="NAME", help="'paper' for the paper's own settings.")
-sensitivity = click.option(
-    "--sensitivity", metavar="NAME", help="For optimal control: direct (default) or tracking."
-)
+sensitivity = _name("--sensitivity", "For optimal control: direct (default) or tracking.")
 mesh_check = click.option(
     "--mesh-check/--no-mesh-check", default=None, help="Estimate the mesh's error at the end."
 )
 stopping = together(
-    click.option(
-        "--budget", type=int, metavar="N", help="The most true evaluations, in all.  [default: 20]"
-    ),
-    click.option(
-        "--rtol",
-        type=float,
-        metavar="X",
-        help="Stop at this relative error estimate, once a step confirms it.",
-    ),
-    click.option("--atol", type=float, metavar="X", help="The same, in the QoI's units."),
-    click.option(
-        "--retries",
-        type=int,
-        metavar="N",
-        help="Further tries for a point that fails.  [default: 0]",
-    ),
-    click.option(
-        "--max-failures",
-        type=int,
-        metavar="N",
-        help="Stop after N failed points in a row.  [default: 3]",
-    ),
+    _count("--budget", "The most true evaluations, in all.  [default: 20]"),
+    _number("--rtol", "Stop at this relative error estimate, once a step confirms it."),
+    _number("--atol", "The same, in the QoI's units."),
+    _count("--retries", "Further tries for a point that fails.  [default: 0]"),
+    _count("--max-failures", "Stop after N failed points in a row.  [default: 3]"),
     mesh_check,
 )
 method = together(
-    click.option(
-        "--seed", type=int, metavar="S", help="The same seed gives the same run.  [default: 0]"
-    ),
-    click.option("--strategy", metavar="NAME", help="sd (default), solution, meb, lh or variance."),
+    _option(int, "S", "--seed", "The same seed gives the same run.  [default: 0]"),
+    _name("--strategy", "sd (default), solution, meb, lh or variance."),
     preset,
     click.option(
         "--initial",
@@ -91,25 +75,11 @@ method = together(
         help="The size of the initial design, or a table of earlier results.",
     ),
     sensitivity,
-    click.option(
-        "--kernel",
-        metavar="NAME",
-        help="Such as matern52 or gaussian. By default, chosen from the data.",
-    ),
-    click.option(
-        "--candidates",
-        type=int,
-        metavar="N",
-        help="Starting points of the search for the next sample.",
-    ),
+    _name("--kernel", "Such as matern52 or gaussian. By default, chosen from the data."),
+    _count("--candidates", "Starting points of the search for the next sample."),
 )
 parallel = together(
-    click.option(
-        "--workers",
-        type=int,
-        metavar="N",
-        help="Run N at once.  [default: 1, or the cluster's threads]",
-    ),
+    _count("--workers", "Run N at once.  [default: 1, or the cluster's threads]"),
     click.option("--scheduler", metavar="ADDRESS", help="Send the work to this Dask scheduler."),
 )
 

@@ -1,7 +1,5 @@
 """The commands that solve, refine and continue a run."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 
@@ -55,8 +53,9 @@ def refine(
         path = folder.absolute()  # now, since a model file may change the working directory
         problem = source.load()
         from pyomo_sdasm.evaluation.executors import open_executor
-        from pyomo_sdasm.refinement.driver import drive
-        from pyomo_sdasm.refinement.session import conclude, new_study
+        from pyomo_sdasm.workflow.dispatch import drive
+        from pyomo_sdasm.workflow.finish_run import conclude
+        from pyomo_sdasm.workflow.open_run import new_study
 
         with (
             open_executor(workers, scheduler) as (executor, workers),
@@ -84,7 +83,7 @@ def solve(model: str, assignments: list[str], mesh_check: bool | None, as_json: 
     source = Source.parse(model, assignments)
     with stdout_kept_clean():
         problem = source.load()
-        from pyomo_sdasm.refinement.exact import solve_exactly
+        from pyomo_sdasm.workflow.exact_solve import solve_exactly
 
         result = solve_exactly(problem, None, mesh_check is not False)
     finish(result, as_json)
@@ -121,8 +120,9 @@ def resume(
     with stdout_kept_clean():
         problem = source.load()
         from pyomo_sdasm.evaluation.executors import open_executor
-        from pyomo_sdasm.refinement.driver import drive
-        from pyomo_sdasm.refinement.session import conclude, old_study
+        from pyomo_sdasm.workflow.dispatch import drive
+        from pyomo_sdasm.workflow.finish_run import conclude
+        from pyomo_sdasm.workflow.open_run import old_study
 
         with (
             open_executor(workers, scheduler) as (executor, workers),
@@ -159,7 +159,7 @@ def ask(model: str, assignments: list[str], out: Path, count: int | None, **sett
     source, path = Source.parse(model, assignments).in_run(out), out.absolute()
     with stdout_kept_clean():
         problem = source.load()
-        from pyomo_sdasm.refinement.api import ask_in_folder
+        from pyomo_sdasm.workflow.api import ask_in_folder
 
         points, result = ask_in_folder(problem, path, count, settings, source.to_data(path))
     click.echo(points.to_csv(index=False, lineterminator="\n"), nl=False)
@@ -185,7 +185,7 @@ def tell(folder: Path, file: Path, model: str | None, as_json: bool) -> None:
       sdasm tell runs/cfd results.csv
     """
     quicken()
-    from pyomo_sdasm.refinement.session import record_table, update
+    from pyomo_sdasm.workflow.open_run import record_table, update
 
     path = folder.absolute()
     rows = record_table(path, file)

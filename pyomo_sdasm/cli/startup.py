@@ -1,7 +1,5 @@
 """Savings that a process of our own can make, and a library inside someone else's should not."""
 
-from __future__ import annotations
-
 import atexit
 import gc
 import importlib

@@ -18,9 +18,9 @@ from pyomo_sdasm.cli.options import explained, new_folder, printable, stdout_kep
 from pyomo_sdasm.errors import InputError
 
 if TYPE_CHECKING:
-    from pyomo_sdasm.refinement.comparison import Comparison
-    from pyomo_sdasm.refinement.parcel import Parcel
-    from pyomo_sdasm.refinement.trial import Trial
+    from pyomo_sdasm.comparison.compare import Comparison
+    from pyomo_sdasm.comparison.pickling import Parcel
+    from pyomo_sdasm.comparison.trial import Trial
 
 _PATH = click.Path(path_type=Path)
 _PAPER = {"simulation": ("hypersonic-sim", 1), "control": ("hypersonic-ocp", 4)}  # first figures
@@ -94,10 +94,10 @@ def compare(
     if out is not None and out.suffix == ".csv":
         raise InputError(f"--out names a folder, in which the table is runs.csv. Try {out.stem}.")
     with stdout_kept_clean(), new_folder(out, f"{source.title}-compare") as out:
+        from pyomo_sdasm.comparison.compare import warnings_of
+        from pyomo_sdasm.comparison.pickling import Parcel
+        from pyomo_sdasm.comparison.plan import STRATEGIES, plan
         from pyomo_sdasm.evaluation.executors import open_executor
-        from pyomo_sdasm.refinement.comparison import warnings_of
-        from pyomo_sdasm.refinement.parcel import Parcel
-        from pyomo_sdasm.refinement.planning import STRATEGIES, plan
 
         parcel = Parcel(source.load)
         trials = plan(parcel.problem, budget, strategies or STRATEGIES, seeds, at, settings)
@@ -127,8 +127,8 @@ def report(folder: Path, out: Path | None) -> None:
       sdasm report runs/demo
       sdasm report runs/demo --out demo.html
     """
-    from pyomo_sdasm.refinement.api import load
     from pyomo_sdasm.report import write_report
+    from pyomo_sdasm.workflow.api import load
 
     result, file = load(folder), out or folder / "report.html"
     if out is not None and out.exists():
@@ -165,11 +165,11 @@ def paper(
       sdasm paper --out figures
       sdasm paper --only simulation --seed 3 --set aero=nonlinear
     """
+    from pyomo_sdasm.comparison.pickling import Parcel
+    from pyomo_sdasm.comparison.plan import plan
     from pyomo_sdasm.evaluation.executors import open_executor
-    from pyomo_sdasm.refinement.folder import require_unused
-    from pyomo_sdasm.refinement.parcel import Parcel
-    from pyomo_sdasm.refinement.planning import plan
     from pyomo_sdasm.report.paper import DESIGN, LOOKS, REFINEMENTS, figures
+    from pyomo_sdasm.runs.folder import require_unused
 
     sources = {n: Source.parse(_PAPER[n][0], assignments) for n in ([only] if only else _PAPER)}
     parcels = {name: Parcel(source.load) for name, source in sources.items()}
@@ -197,7 +197,7 @@ def _with_progress(
     workers: int,
     out: Path,
 ) -> Comparison:
-    from pyomo_sdasm.refinement.comparison import carry_out
+    from pyomo_sdasm.comparison.compare import carry_out
 
     label = printable(f"{len(trials)} runs of {source.title}")
     with click.progressbar(length=len(trials), label=label, show_pos=True, file=sys.stderr) as bar:
@@ -217,7 +217,7 @@ def _draw_errors(comparison: Comparison, file: Path) -> None:
 
 
 def _as_data(comparison: Comparison, budget: int, warnings: list[str], out: Path) -> dict[str, Any]:
-    from pyomo_sdasm.refinement.folder import without_nan
+    from pyomo_sdasm.runs.folder import without_nan
 
     return {
         "status": "compared",

@@ -1,1 +1,1 @@
-"""Calling the true function, here or on workers, and reading tables of its results."""
+"""Calling the true function, once for each point, here or on a worker."""

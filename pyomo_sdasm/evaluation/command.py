@@ -13,10 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_sdasm.errors import ModelError
-from pyomo_sdasm.evaluation import job, placeholders, printout
-from pyomo_sdasm.evaluation.job import CommandFailed, Ending
-from pyomo_sdasm.evaluation.outcome import one_line
-from pyomo_sdasm.evaluation.receipt import RECEIPT, locked
+from pyomo_sdasm.evaluation import command_process, placeholders, printout
+from pyomo_sdasm.evaluation.command_process import CommandFailed, Ending
+from pyomo_sdasm.evaluation.outcome import OUTCOME, locked, one_line
 from pyomo_sdasm.evaluation.supervisor import ENDING, INPUTS, STDERR, STDOUT
 
 _SCRIPT_SUFFIXES = {".py", ".sh", ".bash", ".jl", ".m", ".r", ".pl", ".rb", ".js", ".jar", ".tcl"}
@@ -78,7 +77,7 @@ class Command:
                 with locked(folder) as lock:
                     return self._harvest(folder, self._run(inputs, folder, lock))
             finally:
-                job.cancel(folder)
+                command_process.cancel(folder)
 
     def _check(self, inputs: Sequence[str]) -> None:
         """Raise `ModelError` unless the placeholders and the inputs agree."""
@@ -115,7 +114,7 @@ class Command:
 
     def _run(self, inputs: Mapping[str, float], folder: Path, lock: tuple[int, ...]) -> Ending:
         """Run in the locked folder, unless an earlier driver's run has finished there."""
-        if ending := job.recorded_ending(folder):
+        if ending := command_process.recorded_ending(folder):
             return ending
         self._check(list(inputs))
         if self._result is not None:
@@ -125,7 +124,7 @@ class Command:
             filled = placeholders.fill(text, inputs)
             (folder / name).write_bytes(filled.encode("utf-8", "surrogateescape"))
         args = [placeholders.fill(arg, inputs) for arg in self._args]
-        return job.run(args, self._env, self._timeout, folder, lock)
+        return command_process.run(args, self._env, self._timeout, folder, lock)
 
     def _harvest(self, folder: Path, ending: Ending) -> Mapping[str, Any]:
         """Read the outputs of a finished run, or raise `CommandFailed`."""
@@ -179,7 +178,7 @@ def _check_options(args: Any, result: Any, timeout: Any, parse: Any) -> None:
             f"result must name a file inside the evaluation's folder, received {str(result)!r}; "
             "evaluations that shared a file would read each other's outputs"
         )
-    if str(Path(result)) in (RECEIPT, ENDING):
+    if str(Path(result)) in (OUTCOME, ENDING):
         raise ModelError(f"{result} holds the evaluation's own record; choose another result file")
 
 

@@ -1,12 +1,26 @@
-"""What came of one true evaluation, and how a returned value is judged."""
+"""What came of one true evaluation, and the file in its folder that holds this.
 
+The file is allocated before the evaluation starts and overwritten in place when it ends. Renaming
+a new file over it would be atomic, but needs free space at the worst moment. A torn file is not
+valid JSON, so it reads as no outcome.
+"""
+
+import json
 import math
+import os
 import reprlib
+import sys
 import textwrap
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any
 
 _LONGEST_CAUSE = 300
+OUTCOME = "outcome.json"
+_OUTCOME_BYTES = 8192
+_LOCK = ".lock"
 
 
 @dataclass(frozen=True)
@@ -78,3 +92,56 @@ def _show(value: Any) -> str:
     shortener.maxdict = shortener.maxlist = shortener.maxtuple = 30
     shortener.maxother = 100
     return textwrap.shorten(shortener.repr(value), 2000)
+
+
+def reserve(folder: Path) -> None:
+    """Make the folder and the space for its outcome, or raise `OSError`. Safe to repeat."""
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / _LOCK).touch()
+    with (folder / OUTCOME).open("ab") as file:
+        if not (folder / OUTCOME).read_bytes().strip():
+            file.write(b" " * (_OUTCOME_BYTES - file.tell()))
+            file.flush()
+            os.fsync(file.fileno())
+
+
+def store_outcome(folder: Path, outcome: Outcome) -> None:
+    """Write the outcome into the reserved space, and wait until it is on the disk."""
+    with (folder / OUTCOME).open("r+b") as file:
+        size = len(file.read())
+        file.seek(0)
+        file.write(f"{json.dumps(asdict(outcome))}\n".encode().ljust(size))
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def stored_outcome(folder: Path) -> Outcome | None:
+    """The outcome of a finished evaluation; `None` if its file is absent, blank or torn."""
+    try:
+        return Outcome(**json.loads((folder / OUTCOME).read_bytes()))
+    except (FileNotFoundError, NotADirectoryError, ValueError, TypeError):
+        return None
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[tuple[int, ...]]:
+    """Wait for the folder's lock and hold it. The system frees it when its holders die.
+
+    Yields the descriptors that a child process must inherit to hold the lock too.
+    """
+    if sys.platform == "win32":
+        from filelock import FileLock
+
+        with FileLock(folder / _LOCK):
+            yield ()
+    else:
+        import fcntl
+
+        with ExitStack() as stack:
+            descriptors: tuple[int, ...] = ()
+            # Some cluster file systems have no locks, which is no reason not to evaluate.
+            with suppress(OSError):
+                lock = stack.enter_context((folder / _LOCK).open("ab"))
+                fcntl.flock(lock, fcntl.LOCK_EX)
+                descriptors = (lock.fileno(),)
+            yield descriptors

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from pyomo_sdasm.evaluation.notation import parse_number
+from pyomo_sdasm.tables.number_formats import parse_number
 
 _TAIL_BYTES = 8_000_000  # a CFD log can run to gigabytes, and its results come last
 _OBJECT_START = re.compile(r'\{\s*"')

@@ -1,7 +1,5 @@
 """A kernel surrogate written out as Pyomo expressions, which any nonlinear solver can read."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from math import comb, perm, sqrt
 from typing import Any

@@ -13,11 +13,11 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxB
 
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.interop import algebraic
-from pyomo_sdasm.modeling.box import PointwiseModel
 from pyomo_sdasm.nlp import plugin  # noqa: F401  (registers SolverFactory("sdasm"))
-from pyomo_sdasm.refinement.result import Result, predicted
+from pyomo_sdasm.results.result import Result, predicted
 from pyomo_sdasm.surrogates import storage
 from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
+from pyomo_sdasm.transcription.greybox import PointwiseModel
 
 __all__ = ["RefinedSurrogate"]
 

@@ -1,1 +1,1 @@
-"""From the user's Pyomo.DAE model to a checked, discretised program, and its solution."""
+"""What the user declares: a problem and its component functions."""

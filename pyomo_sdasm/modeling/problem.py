@@ -1,131 +1,18 @@
-"""What the user declares: a model, and the expensive functions that it leaves out."""
+"""A Pyomo.DAE model with its component functions, and what to compute."""
 
-from __future__ import annotations
-
-import math
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import numpy as np
 from pyomo.core.base.block import BlockData
 
 from pyomo_sdasm.errors import ModelError
-from pyomo_sdasm.surrogates.protocol import Domain
+from pyomo_sdasm.modeling.function import ComponentFunction
 
 MAX_NCP = 10  # beyond this, Pyomo's collocation coefficients lose most of their digits
 MAX_POINTS = 20_000
 MAX_VARIABLES = 1_000_000  # after discretisation
-MAX_INPUTS = 20
-
-# The columns that tables of samples and weights have besides the inputs and outputs.
-_RESERVED = ("function", "status", "origin", "step", "cause")
-
-
-@dataclass(frozen=True, eq=False)
-class ComponentFunction:
-    """An expensive function that a model leaves out.
-
-    Args:
-        name: What tables and messages call it.
-        inputs: For each argument, what it is in the model: a time-indexed Var, Reference, slice,
-            Param or Expression, the ContinuousSet itself, or a scalar Var.
-        outputs: For each result, a time-indexed Var that no equation of the model defines.
-        domain: For each input, the (lower, upper) range in which it may be evaluated.
-        truth: Takes the inputs as keywords and returns a mapping of the outputs. It may be a
-            `Command`, or None where results arrive through `tell`.
-        noise: The standard deviation of an evaluation's error, for all outputs or by output, or
-            "estimate" to learn it from the samples. By default evaluations are exact.
-    """
-
-    name: str
-    inputs: Mapping[str, Any]
-    outputs: Mapping[str, Any]
-    domain: Mapping[str, tuple[float, float]] | None = None
-    truth: Callable[..., Mapping[str, float]] | None = None
-    _: KW_ONLY
-    noise: float | str | Mapping[str, float | str] | None = None
-
-    def __post_init__(self) -> None:
-        if not _is_name(self.name):
-            raise ModelError(
-                f"A ComponentFunction's first argument is its name, not {self.name!r}."
-            )
-        for kind, given in (("inputs", self.inputs), ("outputs", self.outputs)):
-            if not isinstance(given, Mapping) or not given or not all(map(_is_name, given)):
-                self._refuse(f"needs {kind} as a dict from names to components, like {{'x': m.x}}")
-        if len(self.inputs) > MAX_INPUTS:
-            self._refuse(f"has {len(self.inputs)} inputs, and the limit is {MAX_INPUTS}")
-        for name in [*self.inputs, *self.outputs]:
-            if name.lower() in _RESERVED:
-                self._refuse(f"cannot use the name '{name}', which tables reserve. Choose another")
-            if name in self.inputs and name in self.outputs:
-                self._refuse(f"has '{name}' as both an input and an output. Rename one")
-        self._check_domain()
-        self._deviations()
-
-    def _refuse(self, fault: str) -> None:
-        raise ModelError(f"Component function '{self.name}' {fault}.")
-
-    def _check_domain(self) -> None:
-        domain = self.domain if isinstance(self.domain, Mapping) else {}
-        for name in self.inputs:
-            if name not in domain:
-                self._refuse(f"has no domain for '{name}'. Add domain={{'{name}': (lower, upper)}}")
-            try:
-                lower, upper = map(float, domain[name])
-            except (TypeError, ValueError):
-                lower = upper = math.nan
-            if not math.isfinite(upper - lower):
-                self._refuse(
-                    f"needs two finite numbers as the domain of '{name}', not {domain[name]}"
-                )
-            if lower >= upper:
-                self._refuse(
-                    f"has the empty domain {domain[name]} for '{name}'. Give lower < upper"
-                )
-        for name in domain.keys() - self.inputs.keys():
-            self._refuse(f"has a domain for '{name}', but its inputs are {', '.join(self.inputs)}")
-
-    def _deviations(self) -> tuple[float | None, ...]:
-        """The noise of each output, with None where it is to be estimated."""
-        noise = self.noise or 0.0
-        given = noise if isinstance(noise, Mapping) else dict.fromkeys(self.outputs, noise)
-        for name, level in given.items():
-            if name not in self.outputs:
-                self._refuse(
-                    f"has noise for '{name}', but its outputs are {', '.join(self.outputs)}"
-                )
-            if level != "estimate" and not (
-                isinstance(level, numbers.Real) and 0 <= level < math.inf
-            ):
-                self._refuse(f"needs a standard deviation or 'estimate' as noise, not {level!r}")
-        levels = (given.get(name, 0.0) for name in self.outputs)
-        return tuple(None if level == "estimate" else float(level) for level in levels)
-
-
-@dataclass(frozen=True)
-class Signature:
-    """A component function without its model or its truth: what a run folder remembers of it."""
-
-    name: str
-    inputs: tuple[str, ...]
-    outputs: tuple[str, ...]
-    lower: tuple[float, ...]
-    upper: tuple[float, ...]
-    noise: tuple[float | None, ...]
-
-    @classmethod
-    def of(cls, function: ComponentFunction) -> Signature:
-        ranges = [map(float, (function.domain or {})[name]) for name in function.inputs]
-        names = tuple(function.inputs), tuple(function.outputs)
-        lower, upper = zip(*ranges)
-        return cls(function.name, *names, lower, upper, function._deviations())
-
-    @property
-    def domain(self) -> Domain:
-        return Domain(np.array(self.lower), np.array(self.upper))
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,13 +76,3 @@ class Problem:
                 f"nfe={self.nfe} with ncp={self.ncp} gives {self.nfe * self.ncp} collocation"
                 f" points, past the limit of {MAX_POINTS}. Use a coarser mesh."
             )
-
-
-def _is_name(name: Any) -> bool:
-    """Text that is safe as a column's header."""
-    return (
-        isinstance(name, str)
-        and name.isprintable()
-        and name == name.strip()
-        and name[:1] not in "=+-@"
-    )

@@ -5,8 +5,6 @@ into its *shape*, a postfix program that all its copies share, and the variables
 fill the shape's slots. CasADi then differentiates each shape once, however fine the mesh.
 """
 
-from __future__ import annotations
-
 import enum
 import functools
 import math

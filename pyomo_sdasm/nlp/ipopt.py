@@ -1,7 +1,5 @@
 """IPOPT from the CasADi wheel, calling back into a scaled program."""
 
-from __future__ import annotations
-
 import contextlib
 import signal
 import threading

@@ -20,6 +20,7 @@ from pyomo_sdasm.nlp.ipopt import Ipopt, Solution
 from pyomo_sdasm.nlp.program import Definitions, Program
 from pyomo_sdasm.nlp.scaled import Point, Scaling
 from pyomo_sdasm.nlp.translation import BLOCKS, Translation, active, translate
+from pyomo_sdasm.pyomo_private import keep_symbols, require_private_names
 
 _CONDITIONS = {
     "Feasible_Point_Found": TerminationCondition.other,  # only to within constr_viol_tol, not tol
@@ -96,6 +97,7 @@ class Solver:
         symbolic_solver_labels: bool = False,  # of no use without files, but commonly passed
     ) -> SolverResults:
         """Solve `model`. Its variables change only if IPOPT converges."""
+        require_private_names()
         _refuse_continuous(model)
         translation = translate(model)
         x, program = translation.start(), _program(model, translation)
@@ -162,7 +164,8 @@ def _found(
     if load:
         load_solution(model, translation, x, multipliers)
         return results
-    solution, results._smap = results.solution.add(), SymbolMap()
+    solution, symbols = results.solution.add(), SymbolMap()
+    keep_symbols(results, symbols)
     solution.status = SolutionStatus.optimal
     for row, owner in enumerate(translation.owners):
         if (column := row - translation.first_variable_row) >= 0:
@@ -171,7 +174,7 @@ def _found(
             solution.constraint[f"r{row}"] = {"Dual": float(-translation.sense * multipliers[row])}
         else:
             continue
-        results._smap.addSymbol(owner, f"r{row}")
+        symbols.addSymbol(owner, f"r{row}")
     return results
 
 

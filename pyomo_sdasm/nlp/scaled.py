@@ -1,7 +1,5 @@
 """A program with numbers in it: the scaled functions that IPOPT and the KKT solves both see."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A Pyomo model with grey boxes as one vector function with bounds on its rows."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -94,7 +92,9 @@ def translate(
 
     boxes = []
     for block in active(model, ExternalGreyBoxBlock):
-        residuals = [Row() for _ in range(_external_model(block).n_equality_constraints())]
+        if (external := external_model(block)) is None:
+            raise ModelError(f"Grey box '{block.name}' is empty. Call its set_external_model.")
+        residuals = [Row() for _ in range(external.n_equality_constraints())]
         residuals += [reader.read(-output, block) for output in block.outputs.values()]
         boxes.append((block, len(rows) + np.arange(len(residuals))))
         rows += residuals
@@ -146,10 +146,12 @@ def _linear_part(rows: list[Row]) -> Linear:
     return Linear(i.astype(int), j.astype(int), a.copy())
 
 
-def _external_model(block: Any) -> Any:
-    if getattr(block, "_ex_model", None) is None:
-        raise ModelError(f"Grey box '{block.name}' is empty. Call its set_external_model.")
-    return block.get_external_model()
+def external_model(block: Any) -> Any:
+    """That of a grey box; None if it is empty, or is an ordinary block."""
+    try:
+        return block.get_external_model()
+    except AttributeError:
+        return None
 
 
 def _grey_box(block: Any, rows: Indices, objective_row: int, reader: Reader) -> GreyBox:

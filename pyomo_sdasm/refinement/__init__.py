@@ -1,1 +1,1 @@
-"""The ask/tell loop, the run folder, and results."""
+"""The loop: fit, solve, weigh, choose, stop. It evaluates nothing itself."""

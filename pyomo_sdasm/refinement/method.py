@@ -1,7 +1,5 @@
 """The replaceable parts of the loop, as a run's options and its preset select them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,8 +12,8 @@ from pyomo_sdasm.acquisition.situation import Strategy
 from pyomo_sdasm.acquisition.solution import SolutionBound
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import InputError
-from pyomo_sdasm.modeling.problem import Signature
-from pyomo_sdasm.refinement.settings import Settings
+from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.runs.settings import Settings
 from pyomo_sdasm.surrogates.fixed import interpolate
 from pyomo_sdasm.surrogates.kernels import KERNELS, Kernel, Wendland
 from pyomo_sdasm.surrogates.learning import learn

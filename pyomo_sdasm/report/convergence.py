@@ -9,12 +9,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pyomo_sdasm.errors import InputError
-from pyomo_sdasm.refinement.result import Result
 from pyomo_sdasm.report import style
 from pyomo_sdasm.report.style import BLUE, INK, ORANGE, RED
+from pyomo_sdasm.results.result import Result
 
 if TYPE_CHECKING:
-    from pyomo_sdasm.refinement.comparison import Comparison
+    from pyomo_sdasm.comparison.compare import Comparison
 
 
 def plot_qoi(result: Result, *, ax: Axes | None = None) -> Axes:

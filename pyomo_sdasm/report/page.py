@@ -1,7 +1,5 @@
 """A result as one HTML page that needs no other file, no network and no script."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Mapping
@@ -15,9 +13,9 @@ import matplotlib.style
 import pandas as pd
 
 from pyomo_sdasm import __version__
-from pyomo_sdasm.evaluation.writing import write_atomically
-from pyomo_sdasm.refinement.result import FAILURES, Result
 from pyomo_sdasm.report import panels
+from pyomo_sdasm.results.result import FAILURES, Result
+from pyomo_sdasm.tables.writing import write_atomically
 
 _MOST_ROWS = 200
 _FORMS = {"qoi": ".10g", "error_estimate": ".1e", "change": ".1e", "forecast": ".1e"}

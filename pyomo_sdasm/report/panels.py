@@ -1,7 +1,5 @@
 """The figures of the report page, each a small picture that the browser lays out."""
 
-from __future__ import annotations
-
 import base64
 import io
 import textwrap
@@ -14,8 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.modeling.problem import Signature
-from pyomo_sdasm.refinement.result import Result
+from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.report import style
 from pyomo_sdasm.report.convergence import plot_convergence, plot_qoi
 from pyomo_sdasm.report.samples import draw_samples, path_of, plot_close_up, plot_samples
@@ -26,6 +23,7 @@ from pyomo_sdasm.report.trajectories import (
     plot_trajectory,
     stem,
 )
+from pyomo_sdasm.results.result import Result
 
 # The text of a picture stays text, so that the browser finds a font for names in any script.
 SETTINGS: Any = {

@@ -1,7 +1,5 @@
 """The three figures that the paper draws for each of its two problems."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -9,12 +7,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from pyomo_sdasm.comparison.compare import Comparison
 from pyomo_sdasm.modeling.problem import Problem
-from pyomo_sdasm.refinement.api import refine
-from pyomo_sdasm.refinement.comparison import Comparison
-from pyomo_sdasm.refinement.result import Result
 from pyomo_sdasm.report import style
 from pyomo_sdasm.report.style import GREY, INK
+from pyomo_sdasm.results.result import Result
+from pyomo_sdasm.workflow.api import refine
 
 DESIGN, REFINEMENTS = 4, 10
 LOOKS = style.looks(["sd", "meb", "lh"])

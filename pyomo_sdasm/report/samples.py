@@ -1,7 +1,5 @@
 """Where a function was evaluated, over the trajectory that its inputs take."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -9,11 +7,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.modeling.problem import Signature
-from pyomo_sdasm.refinement.result import Result
+from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.report import style
 from pyomo_sdasm.report.style import BLUE, GREY, INK, ORANGE, PURPLE, RED
 from pyomo_sdasm.report.trajectories import signature_with
+from pyomo_sdasm.results.result import Result
 
 _KINDS: dict[str, dict[str, Any]] = {
     "imported": {"marker": "s", "color": PURPLE, "markersize": 3.5},

@@ -1,7 +1,5 @@
 """What all figures share. Matplotlib's global settings are left alone."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pyomo_sdasm.errors import InputError
-from pyomo_sdasm.refinement.result import Result
+from pyomo_sdasm.results.result import Result
 
 # Okabe and Ito's palette, which stays distinct for colour-blind readers.
 BLUE, ORANGE, GREEN, PURPLE, RED, SKY = COLOURS = (

@@ -1,7 +1,5 @@
 """Quantities along the trajectory: variables, costates, and where errors matter."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -12,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
 from pyomo_sdasm.errors import InputError
-from pyomo_sdasm.modeling.problem import Signature
-from pyomo_sdasm.refinement.result import Result
+from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.report import style
 from pyomo_sdasm.report.style import BLUE, COLOURS, GREEN, GREY, ORANGE
+from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.surrogates.protocol import Probes
 
 _BY_ROLE = {"state": BLUE, "control": ORANGE, "output": GREEN}

@@ -4,8 +4,6 @@ A grey box adds the rows g(y_k) - o_k = 0, with multipliers mu_k in the Lagrangi
 those rows by dg(y_k), and adds the force (Jacobian of dg at y_k)' mu_k on the inputs y_k.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -13,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_sdasm.arrays import Array, Indices
-from pyomo_sdasm.modeling.transcription import Slot, Transcription
 from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.sensitivity.kkt import Kkt
+from pyomo_sdasm.structure.layout import Slot, Structure
 from pyomo_sdasm.surrogates.protocol import Jet, Weights
 
 
@@ -26,8 +24,8 @@ class Sensitivity:
     are its weights with no KKT solve.
     """
 
-    def __init__(self, transcription: Transcription, solution: Solution, qoi_is_cost: bool) -> None:
-        self._transcription, self.solution, self.qoi_is_cost = transcription, solution, qoi_is_cost
+    def __init__(self, structure: Structure, solution: Solution, qoi_is_cost: bool) -> None:
+        self._structure, self.solution, self.qoi_is_cost = structure, solution, qoi_is_cost
 
     @cached_property
     def kkt(self) -> Kkt:
@@ -35,7 +33,7 @@ class Sensitivity:
 
     @cached_property
     def _qoi_gradient(self) -> Array:
-        function, row = self._transcription.translation.function, self._transcription.qoi_row
+        function, row = self._structure.translation.function, self._structure.qoi_row
         return function.jacobian(self.solution.x)[row].toarray().T
 
     def weights(self) -> Sequence[Weights]:
@@ -43,13 +41,13 @@ class Sensitivity:
 
         dq = sum_k  mu~_k . dg(y_k)  +  mu_k . (Jacobian of dg at y_k) y~_k
         """
-        transcription, x, mu = self._transcription, self.solution.x, self.solution.multipliers
+        structure, x, mu = self._structure, self.solution.x, self.solution.multipliers
         if self.qoi_is_cost:
-            sense = transcription.translation.sense
-            return [Weights(x[s.inputs], sense * mu[s.rows]) for s in transcription.slots]
+            sense = structure.translation.sense
+            return [Weights(x[s.inputs], sense * mu[s.rows]) for s in structure.slots]
         x_adjoint, mu_adjoint = (part[:, 0] for part in self.kkt.solve(self._qoi_gradient))
         weights = []
-        for slot in transcription.slots:
+        for slot in structure.slots:
             gradients = mu[slot.rows][:, :, None] * x_adjoint[slot.inputs][:, None, :]
             needed = gradients if gradients.any() else None
             weights.append(Weights(x[slot.inputs], mu_adjoint[slot.rows], needed))
@@ -58,30 +56,25 @@ class Sensitivity:
     def respond(self, slot: Slot, change: Jet) -> tuple[float, Array, Array]:
         """Forward mode: the changes in the QoI, in x and in the multipliers for dg = `change`."""
         pull = np.einsum("ki,kij->kj", self.solution.multipliers[slot.rows], change.gradients)
-        force = self._on_variables(slot.inputs, pull[None])
-        dx, dy = self.kkt.solve_in_full(force, self._on_rows(slot.rows, change.values[None]))
+        force = _scattered(self.solution.x, slot.inputs, pull[None])
+        shift = _scattered(self.solution.multipliers, slot.rows, change.values[None])
+        dx, dy = self.kkt.solve_in_full(force, shift)
         return float(self._qoi_gradient[:, 0] @ dx), dx, dy
 
     def displacement(self, slot: Slot, forces: Array) -> Array:
         """How the inputs move under each of `forces` on them; both are (count, points, inputs)."""
-        dx, _ = self.kkt.solve(self._on_variables(slot.inputs, forces))
+        dx, _ = self.kkt.solve(_scattered(self.solution.x, slot.inputs, forces))
         return np.moveaxis(dx[slot.inputs], 2, 0)
 
     def solution_error(self, slot: Slot, metric: sparse.csr_matrix, changes: Array) -> Array:
         """S' Q S dg for each of `changes` (count, points, outputs), where dx = S dg."""
         no_force = np.zeros((len(self.solution.x), len(changes)))
-        dx, _ = self.kkt.solve(no_force, self._on_rows(slot.rows, changes))
+        dx, _ = self.kkt.solve(no_force, _scattered(self.solution.multipliers, slot.rows, changes))
         _, weights = self.kkt.solve(metric @ dx)
         return np.moveaxis(weights[slot.rows], 2, 0)
 
-    def _on_variables(self, columns: Indices, batch: Array) -> Array:
-        return _scattered(len(self.solution.x), columns, batch)
 
-    def _on_rows(self, rows: Indices, batch: Array) -> Array:
-        return _scattered(len(self.solution.multipliers), rows, batch)
-
-
-def _scattered(size: int, places: Indices, batch: Array) -> Array:
-    result = np.zeros((size, len(batch)))
+def _scattered(like: Array, places: Indices, batch: Array) -> Array:
+    result = np.zeros((len(like), len(batch)))
     result[places] = np.moveaxis(batch, 0, 2)
     return result

@@ -1,29 +1,23 @@
 """Costates from the multipliers of the collocation equations."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.modeling.transcription import Transcription
 from pyomo_sdasm.nlp.plugin import derivative_definitions
+from pyomo_sdasm.structure.layout import Structure
 
 
-def costates(transcription: Transcription, multipliers: Array) -> dict[str, Array]:
+def costates(structure: Structure, multipliers: Array) -> dict[str, Array]:
     """By state: lambda(t), the change in the objective (in a simulation, the QoI) per unit of x(t).
 
     The row x'_k - sum_j D_jk x_j = 0 has the multiplier w_k lambda(t_k), with w_k the Radau weight,
     however the user has scaled or arranged the equation for x'. The start has no such row, and
     its costate is the Lagrangian's slope in x_0.
     """
-    structure, translation, mesh = (
-        transcription.structure,
-        transcription.translation,
-        transcription.mesh,
-    )
+    translation, mesh = structure.translation, structure.mesh
     names = {id(v): series.name for series in structure.series for v in series.members.values()}
     found: dict[str, Array] = {}
-    for equation, derivative in derivative_definitions(transcription.model):
+    for equation, derivative in derivative_definitions(structure.block.model()):
         state = derivative.parent_component().get_state_var()[derivative.index()]
         nu = found.setdefault(names[id(state)], np.zeros(len(mesh.keys)))
         position = structure.position[translation.column(derivative)]

@@ -1,7 +1,5 @@
 """The KKT matrix at a solution, with the active set held: factored once, back-solved many times."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

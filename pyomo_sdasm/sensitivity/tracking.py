@@ -6,8 +6,6 @@ Q integrates the user's weights over the horizon normalised to length 1. Bounds,
 and terminal conditions are left out.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,14 +16,14 @@ from scipy import sparse
 
 from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.errors import ModelError
-from pyomo_sdasm.modeling.scaling import OBJECTIVE_SIZE
-from pyomo_sdasm.modeling.solving import TRACKING, Solver
-from pyomo_sdasm.modeling.structure import Role, Structure
-from pyomo_sdasm.modeling.transcription import Transcription
 from pyomo_sdasm.nlp.function import NO_INDICES, Linear, Pattern, Piece, VectorFunction
 from pyomo_sdasm.nlp.ipopt import Ipopt, Solution
 from pyomo_sdasm.nlp.program import Program
 from pyomo_sdasm.nlp.scaled import Point, Scaled, Scaling
+from pyomo_sdasm.solving.scaling import OBJECTIVE_SIZE
+from pyomo_sdasm.solving.solver import TRACKING, Solver
+from pyomo_sdasm.structure.layout import Role, Structure
+from pyomo_sdasm.transcription.pipeline import Transcription
 
 
 class WeightMatrix:

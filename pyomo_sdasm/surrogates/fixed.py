@@ -1,7 +1,5 @@
 """The paper's surrogate: one given kernel for all outputs, with no trend and nothing learned."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pyomo_sdasm.arrays import Array

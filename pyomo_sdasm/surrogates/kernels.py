@@ -1,7 +1,5 @@
 """Radial kernels k(y, z) = phi(r), with r the distance in length scales and phi(0) = 1."""
 
-from __future__ import annotations
-
 import abc
 from dataclasses import dataclass
 

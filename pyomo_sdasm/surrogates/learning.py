@@ -10,8 +10,6 @@ The priors matter only while samples are few. They expect features somewhat wide
 and leave room for ones a hundred times narrower, and for inputs that do not matter at all.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The kernel before any sample, on measurements: a radial part and a polynomial trend."""
 
-from __future__ import annotations
-
 import functools
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """A kernel surrogate as plain data for JSON: its samples and its choices, not its coefficients."""
 
-from __future__ import annotations
-
 import dataclasses
 from typing import Any
 

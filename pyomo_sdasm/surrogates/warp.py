@@ -1,7 +1,5 @@
 """Inputs on a logarithmic scale, on which a power law is a plane."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

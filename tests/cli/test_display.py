@@ -6,8 +6,8 @@ import pytest
 
 from pyomo_sdasm.cli.display import StepTable
 from pyomo_sdasm.evaluation.executors import Inline
-from pyomo_sdasm.refinement.driver import drive
-from pyomo_sdasm.refinement.session import new_study
+from pyomo_sdasm.workflow.dispatch import drive
+from pyomo_sdasm.workflow.open_run import new_study
 from tests.toys import QUICK, problem
 
 

@@ -10,8 +10,10 @@ import pytest
 
 from pyomo_sdasm.errors import EvaluationError, ModelError
 from pyomo_sdasm.evaluation.command import Command
+from pyomo_sdasm.evaluation.command_process import cancel
+from pyomo_sdasm.evaluation.outcome import stored_outcome
 from pyomo_sdasm.evaluation.printout import results_in
-from pyomo_sdasm.evaluation.task import Task, cancel, check_truth, evaluate, stored_outcome
+from pyomo_sdasm.evaluation.run_once import Task, check_truth, evaluate
 
 X = 0.1 + 0.2
 GATED = "echo >> ../calls; until [ -e ../go ]; do sleep 0.02; done; echo y = 7"
@@ -156,7 +158,7 @@ def test_a_command_outlives_its_driver_and_is_harvested(death, tmp_path, driver,
         import signal
         from pathlib import Path
         from pyomo_sdasm.evaluation.command import Command
-        from pyomo_sdasm.evaluation.task import Task, evaluate
+        from pyomo_sdasm.evaluation.run_once import Task, evaluate
         signal.signal(signal.SIGHUP, signal.SIG_DFL)
         evaluate(Task(Command(["sh", "-c", {GATED!r}]), {{"x": 1.0}}, ("y",), Path("0")))
     """)

@@ -13,13 +13,14 @@ from pyomo_sdasm.errors import EvaluationError, InputError, ModelError
 from pyomo_sdasm.evaluation import executors
 from pyomo_sdasm.evaluation.command import Command
 from pyomo_sdasm.evaluation.executors import Inline, open_executor, submit
-from pyomo_sdasm.evaluation.task import Task, evaluate, stored_outcome
+from pyomo_sdasm.evaluation.outcome import stored_outcome
+from pyomo_sdasm.evaluation.run_once import Task, evaluate
 
 POOL_DRIVER = """
     import multiprocessing, os, signal, time
     from pathlib import Path
     from pyomo_sdasm.evaluation.executors import open_executor, submit
-    from pyomo_sdasm.evaluation.task import Task, evaluate
+    from pyomo_sdasm.evaluation.run_once import Task, evaluate
 
     def truth(x):
         semaphore = multiprocessing.Lock()

@@ -22,7 +22,7 @@ from pyomo_sdasm.surrogates.fixed import interpolate
 from pyomo_sdasm.surrogates.kernels import KERNELS, Wendland
 from pyomo_sdasm.surrogates.learning import learn
 from pyomo_sdasm.surrogates.protocol import Domain
-from tests.modeling.toys import decay, law, problem
+from tests.small_models import decay, law, problem
 
 DOMAIN = Domain(np.array([0.05, 300.0]), np.array([1.0, 400.0]))
 POINTS = DOMAIN.from_unit(np.random.default_rng(0).random((25, 2)))

@@ -15,7 +15,7 @@ from pyomo_sdasm.models.flight import (
     point_mass,
     standard_atmosphere,
 )
-from tests.modeling.toys import timed
+from tests.small_models import timed
 
 
 @pytest.mark.parametrize(

@@ -12,8 +12,8 @@ from pytest import approx
 
 import pyomo_sdasm as sd
 import pyomo_sdasm.nlp.plugin
-from tests.modeling.toys import timed
 from tests.nlp.boxes import Bowl, Circle, Cube, grey_box
+from tests.small_models import timed
 
 
 def solved(m, **options):

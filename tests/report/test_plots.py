@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 
 import pyomo_sdasm as sd
 from pyomo_sdasm import report
+from pyomo_sdasm.comparison.compare import Comparison
 from pyomo_sdasm.models import batch_reactor
-from pyomo_sdasm.refinement.comparison import Comparison
 from pyomo_sdasm.report import paper
 from pyomo_sdasm.report.trajectories import plot_remaining_error
 from tests import toys

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import pyomo_sdasm as sd
-from pyomo_sdasm.refinement.exact import true_functions
-from pyomo_sdasm.refinement.settings import Settings
-from pyomo_sdasm.refinement.stepping import Stepper
+from pyomo_sdasm.refinement.step import Stepper
+from pyomo_sdasm.runs.settings import Settings
+from pyomo_sdasm.workflow.exact_solve import true_functions
 from tests.sensitivity.oscillator import change, changed, problem
 
 SIZES = (4e-3, 2e-3)

@@ -1,0 +1,1 @@
+"""Strategies by seeds, measured against the solution with the true functions."""

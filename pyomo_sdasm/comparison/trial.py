@@ -1,0 +1,103 @@
+"""One run of a comparison, and what it had to show after each number of evaluations."""
+
+import math
+import tempfile
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pyomo_sdasm.comparison.pickling import Parcel
+from pyomo_sdasm.errors import EvaluationError
+from pyomo_sdasm.evaluation.executors import Inline
+from pyomo_sdasm.evaluation.outcome import describe
+from pyomo_sdasm.nlp.ipopt import Solution
+from pyomo_sdasm.refinement.ask_tell import Study, one_thread
+from pyomo_sdasm.refinement.step import Stepper
+from pyomo_sdasm.results.result import FAILURES
+from pyomo_sdasm.workflow.dispatch import drive
+from pyomo_sdasm.workflow.exact_solve import true_functions
+from pyomo_sdasm.workflow.open_run import new_study
+
+# Neither Pyomo nor CasADi is safe in threads, and a Dask worker has several.
+_ONE_AT_A_TIME = threading.Lock()
+
+_STATUS = {"solved": "solved", "relaxed": "infeasible", "failed": "solve_failed"}
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A run whose budget is the last of `sizes`, the numbers of evaluations at which it is read."""
+
+    label: str
+    seed: int
+    options: Mapping[str, Any]
+    sizes: Sequence[int]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Where a run stood. Unless `status` is "solved" it had no answer, and `note` says why."""
+
+    status: str
+    note: str = ""
+    qoi: float = math.nan
+    error_estimate: float = math.nan
+    tracking_qoi: float = math.nan
+
+
+def run_trial(parcel: Parcel, trial: Trial) -> list[Reading]:
+    """A reading for each size. A run that stops early keeps its last answer, or its failure."""
+    options = {**trial.options, "seed": trial.seed, "budget": trial.sizes[-1]}
+    with (
+        _ONE_AT_A_TIME,
+        tempfile.TemporaryDirectory(prefix="sdasm-") as folder,
+        new_study(parcel.problem, folder, options, 1) as study,
+    ):
+        readings, solutions = _watched(study)
+        latest = [max(count for count in readings if count <= size) for size in trial.sizes]
+        if study.stepper.transcription.optimising:
+            for count in sorted(set(latest)):
+                if readings[count].status == "solved":
+                    readings[count] = _tracked(study.stepper, solutions[count], readings[count])
+    return [readings[count] for count in latest]
+
+
+def _watched(study: Study) -> tuple[dict[int, Reading], dict[int, Solution]]:
+    """Run the study to its end. Both mappings are by the number of evaluations."""
+    readings = {0: Reading("evaluation_failed", "Too few evaluations had succeeded.")}
+    solutions = {}
+
+    def record(*_: Any) -> None:
+        if study.state is not None:
+            step = study.state.step
+            reading = Reading(_STATUS[step.solve], step.note, step.qoi, step.error_estimate)
+            readings[step.evaluations] = reading
+            solutions[step.evaluations] = study.state.answer.solution
+
+    try:
+        stop = drive(study, Inline(), 1, record)
+    except OSError:  # the disk's fault, not the strategy's
+        raise
+    except Exception as error:
+        record()
+        reached = min(max(readings) + 1, study.settings.budget)
+        readings[reached] = Reading("crashed", describe(error))
+    else:
+        if stop.status in FAILURES:
+            readings[study.ledger.evaluations] = Reading(stop.status, stop.message)
+    return readings, solutions
+
+
+@one_thread
+def _tracked(stepper: Stepper, planned: Solution, reading: Reading) -> Reading:
+    """Add the QoI that the true system reaches when it follows the surrogate's optimum."""
+    transcription = stepper.transcription
+    transcription.use(true_functions(transcription.problem)[0])
+    try:
+        flown = stepper.tracking.solve(planned)
+    except EvaluationError as error:
+        return replace(reading, note=f"The tracking problem failed: {error}")
+    if not flown.solved:
+        return replace(reading, note=f"The tracking problem failed: {flown.status}")
+    return replace(reading, tracking_qoi=transcription.qoi(flown.x))

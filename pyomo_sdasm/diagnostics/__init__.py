@@ -1,0 +1,1 @@
+"""Faults and warnings that a model shows before any true evaluation."""

@@ -1,0 +1,182 @@
+"""Faults that a model's structure shows, before any true evaluation."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_sdasm.arrays import Indices
+from pyomo_sdasm.errors import ModelError, quoted
+from pyomo_sdasm.structure.layout import Role, Slot, Structure
+from pyomo_sdasm.structure.matching import match, surplus, unmatched
+from pyomo_sdasm.structure.series import Series
+
+
+@dataclass(frozen=True)
+class Law:
+    """An equation that may be the very law that a component function replaces.
+
+    It may also be meant to hold beside the function, as a pump's operating line does.
+    """
+
+    function: str
+    output: str
+    constraint: str
+    explicit: bool  # written as `output == ...`
+    of_inputs: bool  # some of the function's inputs are in it, and nothing else that varies
+    surplus: bool  # it is one too many, together with the function
+
+    def error(self, advice: str = "") -> ModelError:
+        return ModelError(
+            f"Output '{self.output}' of component function '{self.function}' is already determined"
+            f" by constraint '{self.constraint}'. Remove or deactivate that constraint: the"
+            f" surrogate takes its place.{advice}"
+        )
+
+
+def find_laws(structure: Structure) -> list[Law]:
+    """The likeliest first."""
+    laws = [law for slot in structure.slots for law in _laws(structure, slot)]
+    return sorted(laws, key=lambda law: (not law.explicit, not law.of_inputs))
+
+
+def _laws(structure: Structure, slot: Slot) -> Iterator[Law]:
+    translation, k, role = structure.translation, structure.mesh.middle, structure.role
+    rows, columns = structure.equations_at(k)
+    too_many = rows[surplus(structure.incidence[rows][:, columns])]
+    ours, inputs = set(slot.links.tolist()), set(slot.inputs[k].tolist())
+    written = [row for row in rows if structure.row_names[row] and row not in ours]
+    inputs.update(*(structure.columns_of(row) for row in ours.intersection(rows)))
+
+    for name, column in zip(slot.signature.outputs, slot.outputs[k]):
+        for row in np.intersect1d(structure.rows_of([column]), written).astype(int):
+            others = {j for j in structure.columns_of(row) if role[j] != Role.PARAMETER} - {column}
+            explicit = structure.left_side(row) is translation.variables[column]
+            if explicit or all(j in inputs or role[j] == Role.STATE for j in others):
+                names = slot.signature.name, name, structure.name(row)
+                yield Law(*names, explicit, bool(others) and others <= inputs, row in too_many)
+
+
+def refuse_determined_outputs(laws: Sequence[Law], optimising: bool) -> None:
+    """In a control problem a law left in is no surplus: it quietly pins a control instead."""
+    for law in laws:
+        if law.surplus:
+            raise law.error()
+        if optimising and law.explicit and law.of_inputs:
+            raise law.error(" If both are meant to hold, write it as `0 == output - ...`.")
+
+
+def refuse_listed_dynamics(structure: Structure) -> None:
+    """Equations made in a loop over the ContinuousSet exist at the listed times only."""
+    positions = {structure.mesh.positions[t] for t in structure.mesh.listed}
+    counts = structure.incidence[np.flatnonzero(structure.equality)].getnnz(axis=0)
+    written = structure.equality & ~structure.along_path
+    for series, columns in zip(structure.series, structure.columns):
+        if structure.roles[series] != Role.DERIVATIVE or (columns[1:] < 0).any():
+            continue
+        # Every point after the first has its discretisation equation, and should have another.
+        governed = {k for k in range(1, len(columns)) if counts[columns[k]] > 1}
+        if governed == positions - {0} and len(positions) < len(columns):
+            rows = [row for row in structure.rows_of(columns[-1:]) if written[row]]
+            names = [structure.translation.owners[row].parent_component().name for row in rows]
+            if names and structure.incidence[rows].getnnz(axis=1).min() > 1:
+                raise ModelError(
+                    f"{quoted(names)} gives '{series.name}' an equation at the listed times only."
+                    " Write it as Constraint(m.t, rule=...), which Pyomo extends to the whole mesh."
+                )
+
+
+def refuse_loose_goals(structure: Structure) -> None:
+    """A variable that only the QoI or the duration holds would keep its initial value."""
+    translation = structure.translation
+    determined = structure.incidence[: translation.objective + 1].getnnz(axis=0) > 0
+    for row in range(translation.objective + 1, translation.first_variable_row):
+        columns = structure.columns_of(row)
+        if names := structure.names(columns[~determined[columns]]):
+            raise ModelError(
+                f"The {translation.name(row)} uses {quoted(names)}, which no equation determines"
+                " there. Add the equation, or fix the value."
+            )
+
+
+def refuse_false_controls(structure: Structure, declared: Sequence[Series]) -> None:
+    for series in declared:
+        fixed = all(variable.fixed for variable in series.members.values())
+        if structure.roles[series] != Role.CONTROL and not fixed:
+            raise ModelError(
+                f"'{series.name}' is declared as a control, but the model's equations determine it"
+                " or do not use it. Take it out of controls= or held=."
+            )
+
+
+def count_freedom(structure: Structure, laws: Sequence[Law]) -> int:
+    """The degrees of freedom, once it is sure that no part has too many equations."""
+    incidence = structure.incidence
+    rows = np.flatnonzero(structure.equality & (incidence.getnnz(axis=1) > 0))
+    if (match(incidence[rows]) >= 0).all():
+        return int(structure.used.sum()) - len(rows)
+
+    start = rows[structure.row_position[rows] <= 0]
+    culprits = start[surplus(incidence[start])]
+    at_start = len(culprits) > 0
+    culprits = culprits if at_start else rows[surplus(incidence[rows])]
+    conditions_first = culprits[np.argsort(structure.along_path[culprits], kind="stable")]
+    written = conditions_first[~structure.collocation[conditions_first]]
+    names = [name for row in written if (name := _written_name(structure, row))]
+    for law in laws:
+        if law.of_inputs and law.constraint in names and (len(names) == 1 or not at_start):
+            raise law.error()
+    raise ModelError(
+        f"The model has more equations than variables to determine, among {quoted(names)}. Remove"
+        " the one that is too many, or free a fixed variable."
+    )
+
+
+def _written_name(structure: Structure, row: int) -> str:
+    """What the user wrote to get this row; nothing if it is one of ours."""
+    name = structure.row_names[row]
+    if name.startswith("sdasm"):
+        owner = structure.translation.owners[row]
+        return str(owner.index()) if owner.parent_component().local_name == "fixed" else ""
+    return name
+
+
+def left_open(structure: Structure, role: Role) -> list[str]:
+    """The states without an initial condition, or the parameters that no equation sets."""
+    _, columns, matched = structure.start_block()
+    loose = columns[unmatched(matched, len(columns)) & structure.used[columns]]
+    return structure.names(loose[structure.role[loose] == role])
+
+
+def refuse_rigid_optimisation(laws: Sequence[Law], notes: Sequence[str]) -> None:
+    if laws:
+        raise laws[0].error()
+    message = (
+        "The model has an objective, but its equations leave nothing to choose. Free a control or"
+        " parameter, or drop the objective and pass it as qoi= to simulate."
+    )
+    raise ModelError(" ".join([message, *notes]))
+
+
+def refuse_loose_simulation(structure: Structure, freedom: int, notes: Sequence[str]) -> None:
+    causes = []
+    if states := left_open(structure, Role.STATE):
+        causes.append(f"there is no initial condition for {quoted(states)}")
+    if controls := structure.names(structure.used & (structure.role == Role.CONTROL)):
+        causes.append(f"no equation determines {quoted(controls)}")
+    if parameters := left_open(structure, Role.PARAMETER):
+        causes.append(f"the scalar {quoted(parameters)} is not fixed")
+    if not causes:
+        names = structure.names(_undetermined(structure))
+        causes.append(f"at some times no equation determines {quoted(names)}")
+    message = (
+        f"A simulation must have no degrees of freedom, and this one has {freedom}:"
+        f" {'; '.join(causes)}. Add the missing equations or fix those values; to optimise them"
+        " instead, add an Objective."
+    )
+    raise ModelError(" ".join([message, *notes]))
+
+
+def _undetermined(structure: Structure) -> Indices:
+    matched = match(structure.incidence[np.flatnonzero(structure.equality)])
+    return np.flatnonzero(unmatched(matched, len(structure.used)) & structure.used)

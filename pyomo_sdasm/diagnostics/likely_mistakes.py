@@ -1,0 +1,87 @@
+"""What is valid Pyomo, but probably not what the user meant. Every result repeats these notes."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+from pyomo.core.base.var import VarData
+from pyomo.dae import ContinuousSet
+
+from pyomo_sdasm.modeling.problem import Problem
+from pyomo_sdasm.structure.layout import Role, Structure
+from pyomo_sdasm.structure.series import time_place
+
+
+def find(problem: Problem, structure: Structure) -> Iterator[str]:
+    yield from _unused_outputs(structure)
+    yield from _frozen_inputs(problem)
+    if len(structure.mesh.listed) < len(structure.mesh.keys):
+        yield from _coarse_sums(structure)
+        yield from _coarse_limits(structure)
+
+
+def _unused_outputs(structure: Structure) -> Iterator[str]:
+    uses = structure.incidence.getnnz(axis=0)
+    for slot in structure.slots:
+        signature = slot.signature
+        for name, columns in zip(signature.outputs, slot.outputs.T):
+            if uses[columns].max() == 1:  # in the grey box alone
+                yield f"Output '{name}' of '{signature.name}' is not used in the model."
+
+
+def _frozen_inputs(problem: Problem) -> Iterator[str]:
+    """`m.v[0]` for `m.v` is valid, and gives a function of the initial speed."""
+    times = list(problem.model.component_objects(ContinuousSet))
+    for function in problem.functions:
+        for name, given in function.inputs.items():
+            whole = given.parent_component() if isinstance(given, VarData) else None
+            if whole is not None and any(time_place(whole, time) is not None for time in times):
+                yield (
+                    f"Input '{name}' of '{function.name}' is {given.name} at all times. To follow"
+                    " the trajectory, pass the Var or a slice of it over time."
+                )
+
+
+def _coarse_sums(structure: Structure) -> Iterator[str]:
+    """A sum over the ContinuousSet, written before discretisation, holds only the listed times.
+
+    For a state that is how one fits data, or takes a change from start to end. An Integral never
+    holds the first time.
+    """
+    translation, listed = structure.translation, structure.mesh.listed
+    positions = {structure.mesh.positions[t] for t in listed}
+    for row in (translation.objective, translation.objective + 1):
+        columns = structure.columns_of(row)
+        for index in np.unique(structure.series_of[columns]):
+            series = structure.series[index]
+            seen = set(structure.position[columns[structure.series_of[columns] == index]])
+            if seen >= positions and structure.roles[series] != Role.STATE:
+                yield (
+                    f"The {translation.name(row)} uses '{series.name}' at the {len(listed)} listed"
+                    " times only. If it is meant as a sum over time, use an Integral."
+                )
+                return
+
+
+def _coarse_limits(structure: Structure) -> Iterator[str]:
+    """Inequalities added in a loop over the ContinuousSet leave the times between unlimited."""
+    translation, listed = structure.translation, structure.mesh.listed
+    positions = {structure.mesh.positions[t] for t in listed}
+    times: dict[tuple[str, int], set[int]] = defaultdict(set)  # by constraint and variable
+    for row in np.flatnonzero(~structure.equality & ~structure.along_path).tolist():
+        if not structure.row_names[row]:
+            continue
+        constraint = translation.owners[row].parent_component()
+        if len(constraint) >= len(listed):
+            for column in structure.columns_of(row):
+                times[constraint.name, structure.series_of[column]].add(structure.position[column])
+    names = [
+        name
+        for (name, index), seen in times.items()
+        if seen == {k for k in positions if structure.columns[index, k] >= 0}
+    ]
+    for name in dict.fromkeys(names):
+        yield (
+            f"'{name}' holds at the {len(listed)} listed times only. If it is meant along the whole"
+            " path, write it as Constraint(m.t, rule=...)."
+        )

@@ -1,0 +1,107 @@
+"""A problem as we understand it, for its author to confirm before anything is spent."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.nlp.translation import the_objective
+from pyomo_sdasm.structure.layout import Role
+
+if TYPE_CHECKING:
+    from pyomo_sdasm.transcription.pipeline import Transcription
+
+_MOST_NAMES = 40
+_LONGEST_QOI = 150
+_MARGIN = 20
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What `check` found. Print it to read it.
+
+    Attributes:
+        goal: What is simulated or optimised, in words.
+        mesh: The time set and its elements, in words.
+        states: The variables that have a derivative.
+        controls: The time-indexed variables that the equations leave free.
+        algebraics: The other time-indexed variables, without the functions' outputs.
+        parameters: The scalar variables that are not fixed.
+        functions: Each component function with its domain, in words.
+        degrees_of_freedom: Of the discretised problem.
+        warnings: What is suspect.
+    """
+
+    goal: str
+    mesh: str
+    states: tuple[str, ...]
+    controls: tuple[str, ...]
+    algebraics: tuple[str, ...]
+    parameters: tuple[str, ...]
+    functions: tuple[str, ...]
+    degrees_of_freedom: int
+    warnings: tuple[str, ...]
+
+    def __str__(self) -> str:
+        rows = [("problem", self.goal), ("mesh", self.mesh)]
+        for kind in ("states", "controls", "algebraics", "parameters"):
+            rows.append((kind, _listed(getattr(self, kind))))
+        rows += [("function", function) for function in self.functions]
+        rows.append(("degrees of freedom", str(self.degrees_of_freedom)))
+        rows += [("warning", warning) for warning in self.warnings]
+        indent = " " * _MARGIN
+        return "\n".join(
+            textwrap.fill(text, 100, initial_indent=label.ljust(_MARGIN), subsequent_indent=indent)
+            for label, text in rows
+        )
+
+
+def outline(transcription: Transcription, risks: Iterable[str]) -> Outline:
+    return Outline(
+        goal=_goal(transcription),
+        mesh=_mesh(transcription),
+        states=_names(transcription, Role.STATE),
+        controls=_names(transcription, Role.CONTROL),
+        algebraics=_names(transcription, Role.ALGEBRAIC),
+        parameters=_names(transcription, Role.PARAMETER),
+        functions=tuple(_described(slot.signature) for slot in transcription.slots),
+        degrees_of_freedom=transcription.freedom,
+        warnings=(*transcription.notes, *risks),
+    )
+
+
+def _goal(transcription: Transcription) -> str:
+    qoi = transcription.problem.qoi
+    quantity = getattr(qoi, "name", "") if hasattr(qoi, "parent_component") else str(qoi)
+    quantity = quantity if len(quantity) <= _LONGEST_QOI else f"{quantity[:_LONGEST_QOI]} ..."
+    if not transcription.optimising:
+        return f"simulate, for {quantity}"
+    objective = the_objective(transcription.model)
+    goal = f"{'minimise' if objective.is_minimizing() else 'maximise'} {objective.name}"
+    return goal if transcription.qoi_is_objective else f"{goal}, for {quantity}"
+
+
+def _mesh(transcription: Transcription) -> str:
+    mesh = transcription.structure.mesh
+    span = f"{mesh.time.name} from {mesh.times[0]:g} to {mesh.times[-1]:g}"
+    return f"{span}, in {mesh.nfe} elements of {mesh.ncp} points"
+
+
+def _names(transcription: Transcription, role: Role) -> tuple[str, ...]:
+    structure = transcription.structure
+    present = structure.names(structure.used & (structure.role == role))
+    return tuple(name for name in present if not structure.is_ours(name))
+
+
+def _described(signature: Signature) -> str:
+    ranges = zip(signature.inputs, signature.lower, signature.upper)
+    inputs = ", ".join(f"{name} in [{lower:.6g}, {upper:.6g}]" for name, lower, upper in ranges)
+    return f"{signature.name}({inputs}) -> {', '.join(signature.outputs)}"
+
+
+def _listed(names: tuple[str, ...]) -> str:
+    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+    return ", ".join(names[:_MOST_NAMES]) + more or "none"

@@ -1,0 +1,117 @@
+"""Which point to evaluate next, and whether one is still needed."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_sdasm.acquisition.exploration import Ignorance
+from pyomo_sdasm.acquisition.search import Scorer, discounted
+from pyomo_sdasm.acquisition.situation import Situation
+from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.refinement.step import State, Stepper
+from pyomo_sdasm.runs.ledger import Ledger
+
+_EXPLORE_EVERY = 4
+_IGNORANT = 0.1  # a typical error, as a share of the outputs' own spread, that is worth exploring
+_NEGLIGIBLE = 1e-3  # a gain, as a share of the bound
+
+
+@dataclass(frozen=True)
+class Choice:
+    function: Signature
+    point: Array
+    origin: str
+    gain: float = 0.0
+    forecast: float | None = None
+
+
+def random_source(seed: int, ledger: Ledger) -> np.random.Generator:
+    """It follows from the record alone, so a resumed run draws what the first would have."""
+    return np.random.default_rng([seed, len(ledger.samples)])
+
+
+class Chooser:
+    """The choices open after a step that has a solution."""
+
+    def __init__(self, stepper: Stepper, ledger: Ledger, state: State) -> None:
+        self._stepper, self._ledger, self._state = stepper, ledger, state
+        self._method, self._settings = stepper.method, stepper.settings
+
+    def next(self) -> Choice | None:
+        """None if no point can add information."""
+        recent = [sample.origin for sample in self._ledger.samples[1 - _EXPLORE_EVERY :]]
+        due = recent == ["refine"] * (_EXPLORE_EVERY - 1) or self._within_tolerance()
+        return (due and self._exploration()) or self._refinement() or self._exploration()
+
+    def converged(self) -> bool:
+        return self._within_tolerance() and self._exploration() is None
+
+    def _within_tolerance(self) -> bool:
+        """The estimate meets the tolerance, and the latest evaluation bore out the one before."""
+        steps = self._ledger.steps
+        if len(steps) < 2 or steps[-1].samples != len(self._ledger.select("ok")):
+            return False
+        before, step = steps[-2:]
+        tolerance = self._settings.tolerance(step.qoi)
+        credible = min(3 * tolerance, max(tolerance, before.error_estimate))
+        return step.error_estimate <= tolerance and step.change <= credible
+
+    def _situations(self) -> Iterator[tuple[Signature, Situation]]:
+        """With the pending points counted as known, so that a batch spreads out."""
+        for function, situation in zip(self._ledger.signatures, self._state.situations):
+            pending = self._ledger.points(function, "pending")
+            yield function, situation.given(pending) if len(pending) else situation
+
+    def _search(
+        self, function: Signature, situation: Situation, score: Scorer
+    ) -> tuple[Array, float]:
+        territory = self._ledger.territory(function)
+        rng = random_source(self._settings.seed, self._ledger)
+        return self._method.search(score, situation, territory, self._method.candidates, rng)
+
+    def _refinement(self) -> Choice | None:
+        if self._method.strategy is self._method.bound:
+            return self._by_bound()
+        choices = []
+        for function, situation in self._situations():
+            point, gain = self._search(function, situation, self._method.strategy(situation))
+            choices.append(Choice(function, point, "refine", gain))
+        best = max(choices, key=lambda choice: choice.gain)
+        return best if best.gain > -math.inf else None
+
+    def _by_bound(self) -> Choice | None:
+        """Here a gain is in the QoI's units, so it can be foretold and can be found negligible."""
+        state, pending = self._state, bool(self._ledger.select("pending"))
+        choices = []
+        for (function, situation), known in zip(self._situations(), state.bounds):
+            bound = self._method.bound(situation) if pending else known
+            score = discounted(bound, situation) if self._method.guarded else bound
+            point, found = self._search(function, situation, score)
+            if found > 0:
+                gain = float(bound(point[None])[0])
+                foreseen = not pending and state.step.solve == "solved"
+                forecast = state.step.bound - gain if foreseen else None
+                choices.append(Choice(function, point, "refine", gain, forecast))
+        least = _NEGLIGIBLE * sum(bound.estimate for bound in state.bounds)
+        worthwhile = [c for c in choices if c.gain > least and not state.at_solver_accuracy]
+        return max(worthwhile, key=lambda choice: choice.gain, default=None)
+
+    def _exploration(self) -> Choice | None:
+        """Only an optimiser can be misled about where to go. It gets 2 d + 2 looks at the most."""
+        optimising = self._stepper.transcription.optimising
+        if not (optimising and self._method.guarded and self._settings.strategy == "sd"):
+            return None
+        ledger, choices = self._ledger, []
+        for function, situation in self._situations():
+            looks = [
+                s for s in ledger.samples if (s.function, s.origin) == (function.name, "explore")
+            ]
+            if len(looks) < 2 * len(function.inputs) + 2:
+                score = Ignorance(situation)
+                point, gain = self._search(function, situation, score)
+                if gain > _IGNORANT * (score.stakes @ ledger.values(function).std(axis=0)) > 0:
+                    choices.append(Choice(function, point, "explore", gain))
+        return max(choices, key=lambda choice: choice.gain, default=None)

@@ -1,0 +1,1 @@
+"""What a run gives: `Result`, its tables and its warnings."""

@@ -1,0 +1,130 @@
+"""What a run gives: numbers, messages and DataFrames."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_sdasm.errors import InputError
+from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.results.solution_tables import Response, Solved
+from pyomo_sdasm.runs.folder import without_nan
+from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
+
+FAILURES = ("infeasible", "solve_failed", "evaluation_failed")
+NUMBERS = ("qoi", "error_estimate", "mesh_error")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of `refine` or `solve`. Where there is no valid solution, `qoi` is NaN.
+
+    Attributes:
+        status: Why it stopped: converged, budget_spent, no_information, solved, waiting,
+            unfinished, infeasible, solve_failed or evaluation_failed.
+        message: The same in a sentence.
+        qoi: The quantity of interest.
+        error_estimate: Of the surrogate's effect on `qoi`; absolute, in the same units.
+        mesh_error: An estimate of the mesh's effect, or NaN if none was made.
+        evaluations: How many true evaluations were spent.
+        warnings: What to know before trusting the answer.
+        history: A row for each step.
+        samples: A row for each evaluation, failed and imported ones too.
+        trajectory: Physical time, then the model's variables and named Expressions.
+        costates: Time, then d(objective)/d(state); for a simulation, d(qoi)/d(state).
+        sensitivity: For each function and time, its inputs and each output's weight: d(qoi) per
+            unit of error at that point. Divide by `quadrature` for a density in time.
+        parameters: The scalar variables.
+        roles: For each of the trajectory's columns: time, state, control, algebraic, output,
+            input or expression.
+        units: By column, and for "qoi", where the model gives them.
+    """
+
+    status: str
+    message: str
+    qoi: float = math.nan
+    error_estimate: float = math.nan
+    mesh_error: float = math.nan
+    evaluations: int = 0
+    warnings: Sequence[str] = ()
+    history: pd.DataFrame = field(default_factory=pd.DataFrame)
+    samples: pd.DataFrame = field(default_factory=pd.DataFrame)
+    trajectory: pd.DataFrame = field(default_factory=pd.DataFrame)
+    costates: pd.DataFrame = field(default_factory=pd.DataFrame)
+    sensitivity: pd.DataFrame = field(default_factory=pd.DataFrame)
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    roles: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    _signatures: Sequence[Signature] = ()
+    _surrogates: Callable[[], Sequence[Any]] = tuple
+    _solved: Solved | None = None
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(status={self.status!r}, qoi={self.qoi:.10g},"
+            f" error_estimate={self.error_estimate:.2g}, evaluations={self.evaluations})"
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The numbers and messages as plain data for JSON, with None in place of NaN."""
+        names = ("status", "message", *NUMBERS, "evaluations")
+        plain = without_nan({name: getattr(self, name) for name in names})
+        return plain | {
+            "parameters": without_nan(dict(self.parameters)),
+            "warnings": list(self.warnings),
+        }
+
+    def predict(self, points: pd.DataFrame, function: str | None = None) -> pd.DataFrame:
+        """A refined surrogate's outputs at `points`. It is accurate only near the trajectory."""
+        signature, surrogate = self._surrogate(function)
+        return predicted(signature.inputs, signature.outputs, surrogate, points)
+
+    def response(
+        self, change: Callable[..., Mapping[str, float]], function: str | None = None
+    ) -> Response:
+        """How the solution would move if `change(**inputs)` were added to a function's outputs."""
+        return self._live().response(self._index(function), change)
+
+    def model(self) -> Any:
+        """A discretised copy of the Pyomo model that holds the solution, with its grey boxes."""
+        return self._live().model()
+
+    def _live(self) -> Solved:
+        if self._solved is None:
+            raise InputError(
+                f"This result ({self.status}) holds no live solution. For a stored run, get one"
+                " with resume(problem, folder)."
+            )
+        return self._solved
+
+    def _index(self, function: str | None) -> int:
+        names = [signature.name for signature in self._signatures]
+        if function is None and len(names) == 1:
+            return 0
+        if function not in names:
+            raise InputError(f"Name one of the component functions: {', '.join(names)}.")
+        return names.index(function)
+
+    def _surrogate(self, function: str | None) -> tuple[Signature, KernelSurrogate]:
+        if not (surrogates := self._surrogates()):
+            raise InputError(
+                f"This result ({self.status}) has no surrogate. Refine the problem first."
+            )
+        index = self._index(function)
+        return self._signatures[index], surrogates[index]
+
+
+def predicted(
+    inputs: Sequence[str], outputs: Sequence[str], surrogate: KernelSurrogate, points: pd.DataFrame
+) -> pd.DataFrame:
+    """A surrogate on a table of inputs, with the table's index."""
+    if isinstance(points, Mapping) and all(map(np.isscalar, points.values())):
+        points = [points]
+    points = pd.DataFrame(points)
+    if missing := [name for name in inputs if name not in points]:
+        raise InputError(f"The table lacks the input columns {', '.join(missing)}.")
+    values = surrogate.jet(points[list(inputs)].to_numpy(dtype=float), 0).values
+    return pd.DataFrame(values, columns=list(outputs), index=points.index)

@@ -1,0 +1,102 @@
+"""A result to and from its run folder."""
+
+import contextlib
+import functools
+import json
+import math
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pyomo_sdasm.errors import InputError
+from pyomo_sdasm.evaluation.outcome import describe
+from pyomo_sdasm.results.result import NUMBERS, Result
+from pyomo_sdasm.runs.folder import FORMAT, RECORD, Run
+from pyomo_sdasm.surrogates import storage
+from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
+from pyomo_sdasm.tables.writing import write_atomically, write_csv
+
+_TABLES = ("trajectory", "costates", "sensitivity")
+_SURROGATES = "surrogates.json"
+
+
+def ledger_fields(run: Run) -> dict[str, Any]:
+    """The part of a result that the record alone gives."""
+    (sample_names, samples), (step_names, steps) = run.ledger.table(), run.ledger.history()
+    return {
+        "evaluations": run.ledger.evaluations,
+        "samples": pd.DataFrame(samples, columns=sample_names),
+        "history": pd.DataFrame(steps, columns=step_names),
+        "_signatures": run.ledger.signatures,
+    }
+
+
+def store(result: Result, run: Run) -> None:
+    """The summary goes last: while it is missing, the tables count as stale."""
+    checksums = {}
+    for name in _TABLES:
+        table, file = getattr(result, name), run.path / f"{name}.csv"
+        if len(table.columns):
+            write_csv(file, list(table.columns), table.itertuples(index=False))
+            checksums[name] = _checksum(file)
+        else:
+            file.unlink(missing_ok=True)
+    kept = [storage.to_data(s) for s in result._surrogates() if isinstance(s, KernelSurrogate)]
+    text = json.dumps({"format": FORMAT, "surrogates": kept})
+    write_atomically(run.path / _SURROGATES, text.encode())
+    labels = {"roles": dict(result.roles), "units": dict(result.units)}
+    run.summary = result.to_dict() | labels | {"tables": checksums}
+    run.save()
+
+
+def stored(run: Run) -> Result:
+    """The result that `store` left in a folder."""
+    summary, fields = run.summary, ledger_fields(run)
+    if not summary:
+        message = "The run is still going, or was cut short: resume it."
+        return Result("unfinished", message, **fields)
+    with _rewritable(run.path / RECORD):
+        fields |= {n: math.nan if summary[n] is None else float(summary[n]) for n in NUMBERS}
+        fields |= {name: str(summary[name]) for name in ("status", "message")}
+        fields |= {name: dict(summary[name]) for name in ("parameters", "roles", "units")}
+        fields["warnings"] = tuple(summary["warnings"])
+        checksums = {name: summary["tables"][name] for name in _TABLES if name in summary["tables"]}
+    fields |= {name: _table(run.path / f"{name}.csv", crc) for name, crc in checksums.items()}
+    return Result(**fields, _surrogates=functools.cache(lambda: _surrogates(run.path)))
+
+
+def _checksum(file: Path) -> int:
+    """Blind to line ends, which version control and file transfers change."""
+    return zlib.crc32(b"\n".join(file.read_bytes().splitlines()))
+
+
+def _table(file: Path, checksum: int) -> pd.DataFrame:
+    with _rewritable(file):
+        if _checksum(file) != checksum:  # a spreadsheet that saves it rounds the numbers
+            raise ValueError("it has changed since the run wrote it")
+        # As text first, since the parser of pandas 2 does not keep every digit.
+        table = pd.read_csv(file, dtype=str, keep_default_na=False, na_values=[""])
+        text = ["function"] if file.stem == "sensitivity" else []
+        return table.astype({name: float for name in table if name not in text})
+
+
+def _surrogates(folder: Path) -> list[KernelSurrogate]:
+    with _rewritable(folder / _SURROGATES):
+        kept = json.loads((folder / _SURROGATES).read_bytes())["surrogates"]
+        return [storage.from_data(data) for data in kept]
+
+
+@contextlib.contextmanager
+def _rewritable(file: Path) -> Iterator[None]:
+    """Around the reading of anything that follows from the samples and the model."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (FileNotFoundError, LookupError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{file} is damaged ({describe(error)}). Resume the run to write it again."
+        ) from error

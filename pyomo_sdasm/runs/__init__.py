@@ -1,0 +1,1 @@
+"""The record of a run, its options, and its folder on disk."""

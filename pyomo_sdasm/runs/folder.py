@@ -1,0 +1,192 @@
+"""The run folder. `run.json` is the record; the CSV files are views of it for people and pandas."""
+
+from __future__ import annotations
+
+import io
+import json
+import math
+import zipfile
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyomo_sdasm.errors import InputError
+from pyomo_sdasm.evaluation.outcome import describe
+from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.nlp.scaled import Point
+from pyomo_sdasm.runs.ledger import Ledger, Sample, Step
+from pyomo_sdasm.tables.writing import write_atomically, write_csv
+
+FORMAT = 1
+RECORD = "run.json"
+EVALUATIONS = "evaluations"
+_STARTS = "starts.npz"
+
+
+@dataclass
+class Run:
+    """The contents of one folder. Each file is replaced whole, so a crash leaves a valid run."""
+
+    path: Path
+    ledger: Ledger
+    settings: dict[str, Any]
+    model: dict[str, Any] | None = None  # how the command line can load the model again
+    summary: dict[str, Any] = field(default_factory=dict)  # of the result; empty while it is stale
+
+    @classmethod
+    def read(cls, path: Path) -> Run:
+        require_run(path)
+        try:
+            data = json.loads((path / RECORD).read_bytes())
+            if data["format"] <= FORMAT:
+                model = data["model"] and dict(data["model"])
+                return cls(path, _ledger(data), dict(data["settings"]), model, dict(data["result"]))
+        except (ValueError, LookupError, TypeError, AttributeError) as error:
+            raise damaged(path, describe(error)) from error
+        raise InputError(
+            f"{path} has format {data['format']}, from a newer pyomo_sdasm. Upgrade to open it."
+        )
+
+    def save(self) -> None:
+        ledger = self.ledger
+        data = {
+            "format": FORMAT,
+            "model": self.model,
+            "settings": self.settings,
+            "functions": [asdict(signature) for signature in ledger.signatures],
+            "samples": [without_nan(vars(sample)) for sample in ledger.samples],
+            "forgiven": ledger.forgiven,
+            "steps": [without_nan(vars(step)) for step in ledger.steps],
+            "result": self.summary,
+        }
+        write_atomically(self.path / RECORD, json.dumps(data, allow_nan=False).encode())
+        write_csv(self.path / "samples.csv", *ledger.table(), sync=False)
+        write_csv(self.path / "history.csv", *ledger.history(), sync=False)
+
+    def folder_of(self, sample: Sample) -> Path:
+        return self.path / EVALUATIONS / f"{sample.number:04d}"
+
+    def require_current(self) -> None:
+        """Under a record from a backup, a new request would take another's outcome as its own."""
+        for folder in (self.path / EVALUATIONS).glob("*"):
+            if folder.name.isdecimal() and int(folder.name) > len(self.ledger.samples):
+                raise damaged(self.path, f"it is older than {EVALUATIONS}/{folder.name}")
+
+    def require_same(self, signatures: Sequence[Signature]) -> None:
+        """Refuse a model whose functions are no longer the ones that were sampled."""
+        if change := _change(self.ledger.signatures, signatures):
+            raise InputError(
+                f"The model has changed since {self.path} began: {change}. Restore the model, or"
+                f" start a new run with --initial {self.path / 'samples.csv'}."
+            )
+
+    def keep_starts(self, step: int, before: Point | None, after: Point | None) -> None:
+        """The warm starts of this step and the next, so that a resumed run repeats no choice."""
+        arrays: dict[str, Any] = {}
+        for number, point in ((step, before), (step + 1, after)):
+            if point is not None:
+                arrays |= {f"x{number}": point.x, f"y{number}": point.multipliers}
+        np.savez(buffer := io.BytesIO(), **arrays)
+        write_atomically(self.path / _STARTS, buffer.getvalue(), sync=False)
+
+    def start(self, step: int, shape: tuple[int, int]) -> Point | None:
+        """Nothing if the file is lost or the mesh has changed: the step then starts cold."""
+        try:
+            stream = io.BytesIO((self.path / _STARTS).read_bytes())
+            with np.load(stream, allow_pickle=False) as arrays:
+                x, y = arrays[f"x{step}"], arrays[f"y{step}"]
+        except (OSError, KeyError, ValueError, EOFError, zipfile.BadZipFile):
+            return None
+        return Point(x, y) if (len(y), len(x)) == shape else None
+
+
+def without_nan(data: dict[str, Any]) -> dict[str, Any]:
+    """JSON has no NaN or infinity, so they become null."""
+    return {
+        k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in data.items()
+    }
+
+
+def is_run(path: Path) -> bool:
+    return (path / RECORD).is_file()
+
+
+def require_run(path: Path) -> None:
+    if not is_run(path):
+        raise InputError(f"{path} is not a run folder: it has no {RECORD}. Give a run's --out.")
+
+
+def require_unused(path: Path) -> None:
+    if is_run(path):
+        raise InputError(
+            f"{path} already holds a run. Continue it with resume, or choose another folder."
+        )
+    if path.is_file() or any(not file.name.startswith(".") for file in path.glob("*")):
+        raise InputError(f"{path} is not an empty folder. Choose a new one for the run.")
+
+
+def damaged(path: Path, how: str) -> InputError:
+    return InputError(
+        f"{path / RECORD} is damaged ({how}). Start a new run from its samples, with --initial"
+        f" {path / 'samples.csv'}."
+    )
+
+
+def _change(old: Sequence[Signature], new: Sequence[Signature]) -> str:
+    def ports(functions: Sequence[Signature]) -> str:
+        calls = (f"{f.name}({', '.join(f.inputs)}) -> {', '.join(f.outputs)}" for f in functions)
+        return "; ".join(calls) or "none"
+
+    if ports(old) != ports(new):
+        return f"its component functions were {ports(old)} and are now {ports(new)}"
+    for a, b in zip(old, new):
+        for name, was, now in zip(a.inputs, zip(a.lower, a.upper), zip(b.lower, b.upper)):
+            if not np.allclose(was, now, rtol=1e-12, atol=0):
+                return f"the domain of '{name}' in '{a.name}' was {was} and is now {now}"
+    return ""
+
+
+def _ledger(data: dict[str, Any]) -> Ledger:
+    """Raises ValueError, LookupError, TypeError or AttributeError if the record is not sound."""
+    functions = {entry["name"]: _signature(**entry) for entry in data["functions"]}
+    samples = [_entry(Sample, entry) for entry in data["samples"]]
+    for number, sample in enumerate(samples, 1):
+        if sample.number != number or not _is_sound(sample, functions[sample.function]):
+            raise ValueError(f"sample {number} is malformed")
+    steps = [_entry(Step, entry) for entry in data["steps"]]
+    return Ledger(list(functions.values()), samples, steps, int(data["forgiven"]))
+
+
+def _signature(name: str, **lists: Any) -> Signature:
+    signature = Signature(name, **{key: tuple(items) for key, items in lists.items()})
+    size = len(signature.inputs)
+    if not (size and _are_numbers(signature.lower, size) and _are_numbers(signature.upper, size)):
+        raise ValueError(f"the domain of '{name}' is malformed")
+    return signature
+
+
+def _entry(kind: type, entry: dict[str, Any]) -> Any:
+    """A dataclass from JSON, where null stands for a field's default."""
+    made = kind(**{name: value for name, value in entry.items() if value is not None})
+    types: dict[Any, Any] = {int: int, float: int | float, str: str, bool: bool}
+    for declared in fields(kind):
+        if not isinstance(value := getattr(made, declared.name), types.get(declared.type, object)):
+            raise TypeError(f"{declared.name} cannot be {value!r}")
+    return made
+
+
+def _is_sound(sample: Sample, function: Signature) -> bool:
+    outputs = len(function.outputs) if sample.status == "ok" else 0
+    return (
+        sample.status in ("pending", "ok", "failed")
+        and _are_numbers(sample.inputs, len(function.inputs))
+        and _are_numbers(sample.outputs or (), outputs)
+        and (sample.retry_of is None or sample.retry_of in range(1, sample.number))
+    )
+
+
+def _are_numbers(values: Sequence[float], count: int) -> bool:
+    return len(values) == count and all(map(math.isfinite, values))

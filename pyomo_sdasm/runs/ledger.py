@@ -1,0 +1,170 @@
+"""The record of a run: every sample that was asked for, and every step that was taken."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pyomo_sdasm.acquisition.search import Territory
+from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.modeling.function import Signature
+
+Table = tuple[list[str], list[list[Any]]]  # the names of the columns, and the rows
+
+_HISTORY = ("step", "evaluations", "qoi", "error_estimate", "change", "solve", "iterations", "note")
+
+
+@dataclass
+class Sample:
+    """`origin` is design, refine, explore, retry or imported. Only an imported one is free."""
+
+    number: int
+    function: str
+    inputs: Sequence[float]
+    origin: str
+    step: int  # the first step that it could inform
+    status: str = "pending"  # or ok, or failed
+    outputs: Sequence[float] | None = None
+    cause: str = ""
+    forecast: float | None = None  # the error estimate that it was expected to leave
+    order: int = 0  # of arrival, from 1
+    retry_of: int | None = None  # the number of the failed sample that it tries again
+    fatal: bool = False  # it failed through a fault that would recur at every point
+
+
+@dataclass(frozen=True)
+class Step:
+    """One solve. `solve` is solved, relaxed (limits had to give way) or failed."""
+
+    step: int
+    evaluations: int
+    samples: int
+    solve: str
+    iterations: int
+    qoi: float = math.nan
+    error_estimate: float = math.nan
+    change: float = math.nan  # in the QoI, since the step before
+    bound: float = math.nan  # the estimate before it is checked against such changes
+    note: str = ""
+    hopeless: bool = False  # the violation is far beyond what the surrogate's error could explain
+
+
+@dataclass
+class Ledger:
+    signatures: Sequence[Signature]
+    samples: list[Sample] = field(default_factory=list)
+    steps: list[Step] = field(default_factory=list)
+    forgiven: int = 0  # failures up to this order of arrival no longer stop the run
+
+    def signature(self, name: str) -> Signature:
+        return next(signature for signature in self.signatures if signature.name == name)
+
+    def select(self, *statuses: str, function: Signature | None = None) -> list[Sample]:
+        return [
+            sample
+            for sample in self.samples
+            if sample.status in statuses and (function is None or sample.function == function.name)
+        ]
+
+    def points(self, function: Signature, *statuses: str) -> Array:
+        rows = [sample.inputs for sample in self.select(*statuses, function=function)]
+        return np.array(rows, dtype=float).reshape(-1, len(function.inputs))
+
+    def values(self, function: Signature) -> Array:
+        return np.array(
+            [sample.outputs for sample in self.select("ok", function=function)], dtype=float
+        )
+
+    def territory(self, function: Signature) -> Territory:
+        """A fatal failure says nothing about its point, so it marks no bad region."""
+        failed = [sample.inputs for sample in self.standing_failures(function) if not sample.fatal]
+        return Territory(
+            function.domain,
+            taken=self.points(function, "ok", "pending"),
+            failed=np.array(failed, dtype=float).reshape(-1, len(function.inputs)),
+        )
+
+    def standing_failures(self, function: Signature) -> list[Sample]:
+        """The failures that have been neither tried again nor made good by a later success."""
+        retried = {sample.retry_of for sample in self.samples}
+        good = {tuple(sample.inputs) for sample in self.select("ok", function=function)}
+        return [
+            sample
+            for sample in self.select("failed", function=function)
+            if sample.number not in retried and tuple(sample.inputs) not in good
+        ]
+
+    @property
+    def asked(self) -> int:
+        """What counts against the budget, finished or not."""
+        return sum(sample.origin != "imported" for sample in self.samples)
+
+    @property
+    def evaluations(self) -> int:
+        return self.asked - len(self.select("pending"))
+
+    def request(
+        self, function: Signature, point: Any, origin: str, forecast: float | None = None
+    ) -> Sample:
+        number, inputs = len(self.samples) + 1, [float(value) for value in point]
+        sample = Sample(number, function.name, inputs, origin, len(self.steps), forecast=forecast)
+        self.samples.append(sample)
+        return sample
+
+    def settle(self, sample: Sample, outputs: Sequence[float] | None, cause: str = "") -> None:
+        sample.status = "failed" if outputs is None else "ok"
+        sample.outputs, sample.cause = None if outputs is None else list(outputs), cause
+        sample.order = 1 + max(other.order for other in self.samples)
+
+    def retry(self, failed: Sample) -> None:
+        again = self.request(self.signature(failed.function), failed.inputs, "retry")
+        again.retry_of = failed.number
+
+    def retries_before(self, sample: Sample) -> int:
+        """How many tries at the same point led to this one."""
+        if sample.retry_of is None:
+            return 0
+        return 1 + self.retries_before(self.samples[sample.retry_of - 1])
+
+    def forgive(self) -> None:
+        self.forgiven = max((sample.order for sample in self.samples), default=0)
+
+    def streak(self, function: Signature) -> list[Sample]:
+        """The function's failures since its last success and since the last were forgiven."""
+        since = max([self.forgiven, *(s.order for s in self.select("ok", function=function))])
+        failures = [
+            sample
+            for sample in self.select("failed", function=function)
+            if sample.order > since and sample.origin != "imported"
+        ]
+        return sorted(failures, key=lambda sample: sample.order)
+
+    def inputs_of(self, sample: Sample) -> dict[str, float]:
+        return dict(zip(self.signature(sample.function).inputs, sample.inputs))
+
+    def table(self) -> Table:
+        """The contents of samples.csv."""
+        inputs = [name for signature in self.signatures for name in signature.inputs]
+        outputs = [name for signature in self.signatures for name in signature.outputs]
+        names = list(dict.fromkeys(inputs + outputs))
+
+        def row(sample: Sample) -> list[Any]:
+            cells = self.inputs_of(sample)
+            cells.update(zip(self.signature(sample.function).outputs, sample.outputs or ()))
+            numbers = [cells.get(name, math.nan) for name in names]
+            notes = [sample.status, sample.origin, sample.step, sample.cause]
+            return [sample.function, *numbers, *notes]
+
+        columns = ["function", *names, "status", "origin", "step", "cause"]
+        return columns, [row(sample) for sample in self.samples]
+
+    def history(self) -> Table:
+        """The contents of history.csv."""
+        forecasts = {s.step: s.forecast for s in reversed(self.samples) if s.forecast is not None}
+        rows = [
+            [*(getattr(step, name) for name in _HISTORY), forecasts.get(step.step + 1, math.nan)]
+            for step in self.steps
+        ]
+        return [*_HISTORY, "forecast"], rows

@@ -1,0 +1,51 @@
+"""One process at a time changes a run folder. The system frees the locks of one that dies."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+
+from pyomo_sdasm.errors import InputError
+
+_log = logging.getLogger("pyomo_sdasm")
+
+_PATIENCE = 0.5  # seconds; far longer than a mere look at a lock holds it
+
+
+@contextlib.contextmanager
+def locked(folder: Path, driving: bool) -> Iterator[None]:
+    """Wait for an ask or a tell, which is soon over. Refuse to wait for a driver, which is not.
+
+    So the jobs of a cluster can each tell their result as they end. A driver marks itself by
+    holding a second lock.
+    """
+    lock, driver = filelock.FileLock(folder / ".lock"), filelock.FileLock(folder / ".driver")
+    tries = 0
+    while not _acquired(lock):
+        if not _acquired(driver):
+            raise InputError(f"Another process is working in {folder}. Wait for it, or stop it.")
+        driver.release()
+        if (tries := tries + 1) == 10:
+            _log.warning("Waiting for another ask or tell in %s.", folder)
+    try:
+        with driver if driving else contextlib.nullcontext():
+            for leftover in folder.glob(".*.????????.tmp"):  # from a writer that was killed
+                leftover.unlink()
+            yield
+    finally:
+        lock.release()
+
+
+def _acquired(lock: filelock.BaseFileLock) -> bool:
+    try:
+        lock.acquire(timeout=_PATIENCE)
+    except filelock.Timeout:
+        return False
+    except NotImplementedError:
+        raise InputError(
+            f"The file system of {Path(lock.lock_file).parent} has no locks (flock), which a run"
+            " folder needs. Choose a folder on another one."
+        ) from None
+    return True

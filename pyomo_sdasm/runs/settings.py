@@ -1,0 +1,87 @@
+"""The options of a run."""
+
+import math
+import numbers
+from dataclasses import dataclass, fields
+from typing import Any
+
+from pyomo_sdasm.acquisition.situation import Strategy
+from pyomo_sdasm.errors import InputError
+from pyomo_sdasm.surrogates.kernels import KERNELS, Kernel
+from pyomo_sdasm.tables.records import MAX_SAMPLES
+
+MAX_CANDIDATES = 100_000
+STRATEGIES = ("sd", "meb", "lh", "variance", "solution")
+_CHOICES = {
+    "preset": ("default", "paper"),
+    "strategy": STRATEGIES,
+    "sensitivity": ("direct", "tracking"),
+    "kernel": tuple(KERNELS),
+}
+_RANGES = {
+    "budget": (0, MAX_SAMPLES),
+    "seed": (0, 2**63),
+    "initial": (2, MAX_SAMPLES),
+    "candidates": (6, MAX_CANDIDATES),
+    "retries": (0, 100),
+    "max_failures": (1, MAX_SAMPLES),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """As `refine` documents them. None leaves the choice to the preset."""
+
+    budget: int = 20
+    seed: int = 0
+    initial: int | None = None
+    strategy: str | Strategy = "sd"
+    preset: str = "default"
+    rtol: float | None = None
+    atol: float | None = None
+    sensitivity: str | None = None
+    kernel: str | Kernel | None = None
+    candidates: int | None = None
+    retries: int = 0
+    max_failures: int = 3
+    mesh_check: bool | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            given = getattr(self, name)
+            own = (name == "strategy" and callable(given)) or (
+                name == "kernel" and isinstance(given, Kernel)
+            )
+            if not (given is None or own or given in choices):
+                raise InputError(f"Unknown {name} {given!r}. Choose from {', '.join(choices)}.")
+        for name, (least, most) in _RANGES.items():
+            if (given := getattr(self, name)) is not None:
+                if not isinstance(given, numbers.Integral) or not least <= int(given) <= most:
+                    raise InputError(
+                        f"{name} must be a whole number from {least} to {most}, not {given!r}."
+                    )
+                object.__setattr__(self, name, int(given))
+        for name in ("rtol", "atol"):
+            if (given := getattr(self, name)) is not None:
+                if not isinstance(given, numbers.Real) or not 0 <= float(given) < math.inf:
+                    raise InputError(f"{name} must be a number of at least 0, not {given!r}.")
+                object.__setattr__(self, name, float(given))
+
+    @classmethod
+    def known(cls, options: dict[str, Any]) -> dict[str, Any]:
+        """The options that are given, once it is sure that each is one of ours."""
+        names = [field.name for field in fields(cls)]
+        for name in options.keys() - set(names):
+            raise InputError(f"Unknown option '{name}'. The options are {', '.join(names)}.")
+        return {name: given for name, given in options.items() if given is not None}
+
+    def to_data(self) -> dict[str, Any]:
+        """Code is not stored. A run that used the user's own must be given it again."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {
+            k: v if v is None or isinstance(v, (str, int, float)) else "custom"
+            for k, v in values.items()
+        }
+
+    def tolerance(self, qoi: float) -> float:
+        return max(self.atol or 0.0, (self.rtol or 0.0) * abs(qoi))

@@ -1,0 +1,123 @@
+"""Typical sizes of variables and rows, read off a trajectory, so that the user need give none."""
+
+import re
+
+import numpy as np
+
+from pyomo_sdasm.arrays import Array, Indices
+from pyomo_sdasm.nlp.plugin import given_scales
+from pyomo_sdasm.nlp.program import Program
+from pyomo_sdasm.nlp.scaled import Scaling
+from pyomo_sdasm.structure.layout import Role, Structure
+
+# A variable is scaled as at least this share of the size that would move one of its equations.
+_FLOOR = 1e-2
+
+# An input is scaled as at least this share of its domain, or a surrogate's round-off would show.
+_INPUT = 1e-2
+
+# The objective is scaled as at least this share of its second-order change.
+_BEND = 1e-4
+
+# The far end of an indexed variable is scaled as at least this share of its largest member.
+_TAIL = 1e-6
+
+# Spread over a hundred or so time points, an objective of this size gives multipliers near 1.
+OBJECTIVE_SIZE = 100.0
+
+
+def _largest(groups: Indices, values: Array, count: int) -> Array:
+    result = np.zeros(count)
+    np.maximum.at(result, groups, values)
+    return result
+
+
+class Scaler:
+    """One size for each series of variables or constraints. A `scaling_factor` overrides it."""
+
+    def __init__(self, structure: Structure, program: Program) -> None:
+        self._program = program
+        self._structure = structure
+        translation = structure.translation
+        self._first = first = translation.first_variable_row
+        self._cost = translation.function.restrict(np.array([translation.objective]))
+        self._series = len(structure.series)
+        self._groups = np.append(structure.row_series, first + structure.series_of)
+        families = [re.sub(r"\[.*?\]", "", series.name) for series in structure.series]
+        self._families = np.unique(families, return_inverse=True)[1]
+        self._given = np.zeros(first + self._series)
+        self._given_objective = 0.0
+        series_of = {
+            id(v): i for i, series in enumerate(structure.series) for v in series.members.values()
+        }
+        for component, size in given_scales(structure.block.model()):
+            if id(component) in series_of:
+                self._given[first + series_of[id(component)]] = size
+            elif (row := translation.row(component)) >= 0:
+                self._given[self._groups[row]] = size
+            elif getattr(component, "sense", None) is not None and component.active:
+                self._given_objective = size
+        limits = np.maximum(np.abs(program.lower), np.abs(program.upper))[first:]
+        usable = np.isfinite(limits) & (structure.role >= Role.CONTROL)
+        self._limits = _largest(structure.series_of[usable], limits[usable], self._series)
+        self._least = np.zeros(self._series)
+        for slot in structure.slots:
+            inputs = structure.series_of[slot.inputs[-1]]
+            np.maximum.at(self._least, inputs, _INPUT * slot.signature.domain.width)
+
+    def __call__(self, x: Array) -> Scaling:
+        program, first, series_of = self._program, self._first, self._structure.series_of
+        with np.errstate(all="ignore"):
+            jacobian = program.function.jacobian(x)
+        jacobian.data[~np.isfinite(jacobian.data)] = 0.0
+        reduced = abs(jacobian @ program.basis).tocoo()
+        rows, series, slopes = (
+            self._groups[reduced.row],
+            series_of[program.free][reduced.col],
+            reduced.data,
+        )
+        equations = np.zeros(program.function.n_rows, dtype=bool)
+        equations[program.rows] = (program.lower == program.upper)[program.rows]
+        binding = equations[reduced.row]
+
+        seen = _largest(series_of, np.abs(x), self._series)
+        seen = np.where(seen > 0, np.maximum(seen, self._least), self._limits)
+        sizes, given = self._with_level_tails(seen, rows, series), self._given[first:]
+        for _ in range(3):
+            sizes = np.where(given > 0, given, sizes)
+            row_sizes = _largest(rows, slopes * sizes[series], len(self._given))
+            telling = binding & (row_sizes[rows] > 0)
+            reach = _largest(
+                series[telling], slopes[telling] / row_sizes[rows[telling]], self._series
+            )
+            moving = np.divide(1.0, reach, out=np.zeros_like(reach), where=reach > 0)
+            sizes = np.where(sizes > 0, np.maximum(sizes, _FLOOR * moving), moving)
+        sizes = np.where(given > 0, given, np.where(sizes > 0, sizes, 1.0))
+        row_sizes = _largest(rows, slopes * sizes[series], len(self._given))
+        row_sizes = np.where(self._given > 0, self._given, np.where(row_sizes > 0, row_sizes, 1.0))
+        variables = sizes[series_of]
+        return Scaling(variables, row_sizes[self._groups], self._objective(x, jacobian, variables))
+
+    def _with_level_tails(self, sizes: Array, rows: Indices, series: Indices) -> Array:
+        """Ahead of a front in a discretised PDE, values fall by a factor from cell to cell.
+
+        Scaling each by its own size makes the Jacobian exponentially ill-conditioned. A member that
+        is small but shares an equation with a larger quantity, as a trace species does, is kept.
+        """
+        least = _TAIL * _largest(self._families, sizes, self._series)[self._families]
+        tail = (sizes > 0) & (sizes < least)
+        tail[series[np.isin(rows, rows[sizes[series] >= least[series]])]] = False
+        return np.where(tail, least, sizes)
+
+    def _objective(self, x: Array, jacobian: Array, variables: Array) -> float:
+        """How far the objective moves when every variable moves by its size."""
+        program = self._program
+        if self._given_objective:
+            return self._given_objective / OBJECTIVE_SIZE
+        slope = np.abs((program.objective @ jacobian) @ program.basis) @ variables[program.free]
+        if not program.square:  # a least-squares objective has no slope at a perfect fit
+            with np.errstate(all="ignore"):
+                curvature = abs(self._cost.hessian(x, np.ones(1)))
+            bend = np.nan_to_num(variables @ curvature @ variables, posinf=0.0)
+            slope = max(slope, _BEND * bend) if slope else bend
+        return (float(slope) or 1.0) / OBJECTIVE_SIZE

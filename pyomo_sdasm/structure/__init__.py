@@ -1,0 +1,1 @@
+"""What a discretised model consists of: its mesh, and the role and time of each part."""

@@ -1,0 +1,72 @@
+"""Which variables are controls: those that the equations leave free."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.base.var import VarData
+from scipy import sparse
+
+from pyomo_sdasm.errors import ModelError
+from pyomo_sdasm.structure.layout import Role, Structure
+from pyomo_sdasm.structure.matching import match, unmatched
+from pyomo_sdasm.structure.series import Series
+
+# Costs beside those of the roles, which run from 0 to 20.
+_SETS_STATE, _DECLARED = 5, 1e6
+
+_PROBES = 5  # times at which to look, since a control may act in one phase only
+
+
+def declared_variables(declared: Sequence[Any]) -> set[int]:
+    """The ids of the variables in `controls=` or `held=`, as far as they exist yet."""
+    ids = set()
+    for given in declared:
+        if isinstance(given, IndexedComponent_slice):
+            given = pyo.Reference(given)
+        if not isinstance(given, pyo.Var) or isinstance(given, VarData):
+            raise ModelError(
+                "controls= and held= take lists of Vars that are indexed by time, not"
+                f" {getattr(given, 'name', given)!r}."
+            )
+        ids |= {id(variable) for variable in given.values()}
+    return ids
+
+
+def declared_series(all_series: Iterable[Series], ids: set[int]) -> list[Series]:
+    found = [series for series in all_series if id(series.first) in ids]
+    for series in found:
+        if series.static:
+            raise ModelError(
+                f"controls= and held= take Vars that are indexed by time, not '{series.name}'."
+            )
+    return found
+
+
+def find_controls(structure: Structure, declared: Sequence[Series]) -> list[Series]:
+    positions = np.linspace(1, len(structure.mesh.keys) - 1, _PROBES).astype(int)
+    return [s for k in np.unique(positions) for s in _free_at(structure, k, set(declared))]
+
+
+def _free_at(structure: Structure, position: int, declared: set[Series]) -> list[Series]:
+    """Match equations to the variables that cost least. What is left over is free.
+
+    Where there is a choice, a state is best left to its derivative: heat sets a temperature, not
+    the other way round. Between lift and angle of attack, an equation `y == ...` is taken to define
+    y, and a variable with bounds is more likely to be a control.
+    """
+    rows, columns = structure.equations_at(position)
+    incidence, role = structure.incidence[rows][:, columns], structure.role[columns]
+    defined = {id(structure.left_side(row)) for row in rows}
+    series = [structure.series[index] for index in structure.series_of[columns]]
+    variables = [structure.translation.variables[column] for column in columns]
+    costs = 4.0 * role
+    costs += [2 * (id(v) not in defined) + (v.has_lb() and v.has_ub()) for v in variables]
+    costs += [_DECLARED * (s in declared) for s in series]
+    written = sparse.diags(1.0 * ~structure.collocation[rows])
+    sets_state = written @ incidence.multiply(role == Role.STATE)
+    matched = match(incidence, incidence.multiply(costs) + _SETS_STATE * sets_state)
+    free = unmatched(matched, len(columns)) & structure.used[columns]
+    return [series[k] for k in np.flatnonzero(free)]

@@ -1,0 +1,219 @@
+"""The part that each variable and equation of a translated model plays."""
+
+import enum
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.dae import DerivativeVar
+from scipy import sparse
+
+from pyomo_sdasm.arrays import Indices, Mask
+from pyomo_sdasm.errors import ModelError
+from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.nlp.translation import Translation, the_objective
+from pyomo_sdasm.structure.matching import match
+from pyomo_sdasm.structure.mesh import Mesh
+from pyomo_sdasm.structure.series import Series, all_series
+
+
+class Role(enum.IntEnum):
+    """In the order in which equations take variables: what is left over is a control."""
+
+    OUTPUT = 0
+    STATE = 1
+    DERIVATIVE = 2
+    ALGEBRAIC = 3
+    CONTROL = 4
+    PARAMETER = 5
+
+
+def first_roles(model: Any, variables: Sequence[Series], outputs: set[int]) -> dict[Series, Role]:
+    """What declarations alone say. Controls still count as algebraic."""
+    declared = model.component_objects(pyo.Var, active=True)
+    derivatives = [variable for variable in declared if isinstance(variable, DerivativeVar)]
+    known = {id(dx): Role.DERIVATIVE for derivative in derivatives for dx in derivative.values()}
+    known |= {id(x): Role.STATE for dx in derivatives for x in dx.get_state_var().values()}
+    known |= dict.fromkeys(outputs, Role.OUTPUT)
+    return {
+        series: Role.PARAMETER if series.static else known.get(id(series.first), Role.ALGEBRAIC)
+        for series in variables
+    }
+
+
+@dataclass(frozen=True)
+class Slot:
+    """Where a component function sits, with the points of all its places end to end."""
+
+    signature: Signature
+    rows: Indices  # (points, outputs): the rows g(y) - o = 0
+    inputs: Indices  # (points, inputs): the columns of y
+    outputs: Indices  # (points, outputs): the columns of o
+    links: Indices  # the rows that set inputs which are not the user's own variables
+    units: dict[str, str]
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """A translation's rows and columns, placed in time. What does not vary in time is at -1."""
+
+    block: Any  # of the model; it holds all that we have added
+    translation: Translation
+    mesh: Mesh
+    roles: dict[Series, Role]
+    slots: Sequence[Slot]
+    incidence: sparse.csr_matrix  # [row, column], without the variables' own rows
+    equality: Mask  # of each row
+    columns: Indices  # [series, time point]
+    series_of: Indices  # of each column
+    position: Indices  # of each column
+    row_position: Indices
+    row_names: list[str]
+    row_series: Indices  # the first row of each row's series
+    along_path: Mask  # of each row
+
+    @cached_property
+    def series(self) -> list[Series]:
+        return list(self.roles)
+
+    @property
+    def role(self) -> Indices:
+        """Of each column."""
+        return np.array([self.roles[series] for series in self.series])[self.series_of]
+
+    @cached_property
+    def optimising(self) -> bool:
+        return the_objective(self.block.model()) is not None
+
+    @property
+    def qoi_row(self) -> int:
+        """The duration's row follows it."""
+        return self.translation.objective + 1
+
+    def is_ours(self, name: str) -> bool:
+        """Whether we added the series of this name to the user's model."""
+        return name.startswith(f"{self.block.local_name}.")
+
+    def name(self, row: int) -> str:
+        """A row's constraint, without the time."""
+        return self.row_names[row] or self.translation.name(row)
+
+    def names(self, columns: Mask | Indices) -> list[str]:
+        return [self.series[index].name for index in np.unique(self.series_of[columns])]
+
+    def equations_at(self, position: int) -> tuple[Indices, Indices]:
+        """The equations that hold at a time point as at the others, and that point's variables."""
+        rows = self.equality & self.along_path & (self.row_position == position)
+        return np.flatnonzero(rows), np.flatnonzero(self.position == position)
+
+    def columns_of(self, row: int) -> Indices:
+        """The variables in a row."""
+        return self.incidence.indices[self.incidence.indptr[row] : self.incidence.indptr[row + 1]]
+
+    def rows_of(self, columns: Indices | Sequence[int]) -> Indices:
+        """The rows that hold any of these variables."""
+        return np.flatnonzero(self.incidence[:, columns].getnnz(axis=1))
+
+    @property
+    def used(self) -> Mask:
+        """The columns that some row holds."""
+        return self.incidence.getnnz(axis=0) > 0
+
+    @property
+    def collocation(self) -> Mask:
+        """The rows that Pyomo wrote to tie derivatives to their states."""
+        return np.array(["_disc_eq" in name for name in self.row_names])
+
+    def left_side(self, row: int) -> Any:
+        """What stands before the `==` of a constraint, as the user wrote it."""
+        owner = self.translation.owners[row]
+        return owner.expr.args[0] if getattr(owner, "ctype", None) is pyo.Constraint else None
+
+    def start_block(self) -> tuple[Indices, Indices, Indices]:
+        """The rows and columns at the first time or at none, and the column that each row sets."""
+        rows = np.flatnonzero(self.equality & (self.row_position <= 0))
+        columns = np.flatnonzero(self.position <= 0)
+        order = np.zeros(len(Role))
+        order[[Role.ALGEBRAIC, Role.STATE, Role.CONTROL, Role.PARAMETER]] = 1, 2, 4, 3
+        return rows, columns, match(self.incidence[rows][:, columns], order[self.role[columns]])
+
+    def start_stage(self) -> tuple[Indices, Indices]:
+        """The rows that set up the first time point, and the column that each determines."""
+        rows, columns, matched = self.start_block()
+        return rows[matched >= 0], columns[matched[matched >= 0]]
+
+    def stages(self) -> list[tuple[Indices, Indices]]:
+        """(rows, the columns that they determine) at the start and on each element in turn.
+
+        These rows are the dynamics: with controls and parameters given they make a simulation.
+        """
+        ncp = self.mesh.ncp
+        rows = np.flatnonzero(self.equality & self.along_path & (self.row_position > 0))
+        columns = np.flatnonzero((self.position > 0) & (self.role != Role.CONTROL))
+        row_stage, stage = (self.row_position[rows] - 1) // ncp, (self.position[columns] - 1) // ncp
+        links = self.incidence[rows][:, columns].tocoo()
+        links.data[row_stage[links.row] != stage[links.col]] = 0
+        links.eliminate_zeros()
+        matched = match(links.tocsr())
+        order = np.flatnonzero(matched >= 0)
+        order = order[np.argsort(row_stage[order], kind="stable")]
+        cuts = np.searchsorted(row_stage[order], np.arange(1, self.mesh.nfe))
+        elements = [(rows[part], columns[matched[part]]) for part in np.split(order, cuts)]
+        return [self.start_stage(), *elements]
+
+
+def structure_of(
+    block: Any, translation: Translation, mesh: Mesh, roles: dict[Series, Role], slots: list[Slot]
+) -> Structure:
+    constraints = all_series(block.model(), mesh.time, pyo.Constraint)
+    first = translation.first_variable_row
+    incidence = translation.function.incidence()[:first]
+    equality = (translation.lower == translation.upper)[:first]
+    columns, series_of, position = _place_columns(translation, mesh, list(roles))
+    latest = incidence.multiply(position + 2).max(axis=1).toarray().ravel().astype(int) - 2
+    rows = _place_rows(translation, mesh, constraints, slots, np.maximum(latest, -1))
+    placed = incidence, equality, columns, series_of, position, *rows
+    return Structure(block, translation, mesh, roles, slots, *placed)
+
+
+def _place_columns(
+    translation: Translation, mesh: Mesh, variables: Sequence[Series]
+) -> tuple[Indices, Indices, Indices]:
+    columns = np.full((len(variables), len(mesh.keys)), -1)
+    series_of, position = np.full((2, len(translation.variables)), -1)
+    for index, series in enumerate(variables):
+        for t, variable in series.members.items():
+            if (column := translation.column(variable)) >= 0:
+                series_of[column], position[column] = index, mesh.positions.get(t, -1)
+                columns[index, mesh.positions.get(t, slice(None))] = column
+    for column in np.flatnonzero(series_of < 0).tolist():
+        raise ModelError(
+            f"Variable '{translation.variables[column].name}' is not part of the model. Add it"
+            " to the model, and in rules reach it through the rule's first argument."
+        )
+    return columns, series_of, position
+
+
+def _place_rows(
+    translation: Translation,
+    mesh: Mesh,
+    constraints: Sequence[Series],
+    slots: Sequence[Slot],
+    latest: Indices,
+) -> tuple[Indices, list[str], Indices, Mask]:
+    """A row that holds along the path stands at its own time; another, at its `latest`."""
+    position, names, firsts = latest.copy(), [""] * len(latest), np.arange(len(latest))
+    along_path = firsts < translation.objective  # stays so for grey boxes
+    for series in constraints:
+        rows = {t: row for t, c in series.members.items() if (row := translation.row(c)) >= 0}
+        later = len(rows) - (mesh.keys[0] in rows)
+        for t, row in rows.items():
+            names[row], firsts[row] = series.name, next(iter(rows.values()))
+            along_path[row] = not series.static and later >= min(2, len(mesh.keys) - 1)
+            position[row] = mesh.positions[t] if along_path[row] else position[row]
+    for slot in slots:
+        firsts[slot.rows] = slot.rows[0]
+    return position, names, firsts, along_path

@@ -1,0 +1,45 @@
+"""Which equation determines which variable, from the sparsity alone."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from pyomo_sdasm.arrays import Array, Indices, Mask
+
+
+def match(incidence: sparse.csr_matrix, costs: Array | sparse.spmatrix | None = None) -> Indices:
+    """A column for as many rows as possible, and -1 for the others; the cheapest such columns.
+
+    `costs` has an entry for each column, or for each nonzero of `incidence`.
+    """
+    rows, columns = incidence.shape
+    if costs is None or not incidence.nnz:
+        return csgraph.maximum_bipartite_matching(incidence, perm_type="column")
+    edges = incidence + incidence.multiply(costs)
+    spare = sparse.identity(rows) * edges.max() * (rows + 1)
+    _, matched = csgraph.min_weight_full_bipartite_matching(sparse.hstack([edges, spare]).tocsr())
+    return np.where(matched < columns, matched, -1)
+
+
+def unmatched(matched: Indices, columns: int) -> Mask:
+    """The columns that no row has taken."""
+    return ~np.isin(np.arange(columns), matched)
+
+
+def influenced(incidence: sparse.csr_matrix, matched: Indices, sources: Mask) -> Mask:
+    """The `sources` among the columns, and all whose rows depend on them, however indirectly."""
+    root = len(sources)  # an extra node that leads to all the sources
+    rows, columns = incidence.nonzero()
+    kept = matched[rows] >= 0
+    tails = np.append(columns[kept], np.full(sources.sum(), root))
+    heads = np.append(matched[rows[kept]], np.flatnonzero(sources))
+    graph = sparse.csr_matrix((np.ones(len(tails)), (tails, heads)), (root + 1, root + 1))
+    reached = csgraph.breadth_first_order(graph, root, return_predecessors=False)
+    return np.isin(np.arange(root), reached)
+
+
+def surplus(incidence: sparse.csr_matrix) -> Mask:
+    """The rows among which there are more equations than variables to determine."""
+    transposed = incidence.T.tocsr()
+    matched = match(transposed)
+    return influenced(transposed, matched, unmatched(matched, incidence.shape[0]))

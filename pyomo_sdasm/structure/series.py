@@ -1,0 +1,142 @@
+"""A model's components as series in time, however they are indexed and nested."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyomo.core as pyo
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.base.units_container import UnitsError
+from pyomo.core.base.units_container import units as pyomo_units
+from pyomo.core.expr import identify_variables
+
+from pyomo_sdasm.errors import ModelError
+from pyomo_sdasm.nlp.translation import BLOCKS
+
+
+@dataclass(eq=False)
+class Series:
+    """One scalar quantity, such as `tank[:].level['a']`, named `tank.level[a]`.
+
+    `members` maps each time to its component. What does not vary in time has the one key None.
+    """
+
+    name: str
+    members: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def static(self) -> bool:
+        return None in self.members
+
+    @property
+    def first(self) -> Any:
+        return next(iter(self.members.values()))
+
+    @property
+    def unit(self) -> str:
+        return unit_of(self.first)
+
+
+def unit_of(member: Any) -> str:
+    """A component's Pyomo units, or else the end of a doc like "altitude [km]"."""
+    if not hasattr(member, "parent_component"):
+        return ""
+    component = member.parent_component()
+    units = component.get_units() if hasattr(component, "get_units") else None
+    if units is None and component.ctype is pyo.Expression and component.is_indexed():
+        units = _derived_units(member)
+    if units is not None:
+        return "" if str(units) == "dimensionless" else str(units)
+    written = re.search(r"\[([^\[\]]+)\]\s*$", component.doc or "")
+    return written[1] if written else ""
+
+
+def _derived_units(expression: Any) -> Any:
+    """Only for a model that uses units, since the first use imports pint."""
+    if expression.expr is None:
+        return None
+    variables = list(identify_variables(expression))
+    if not variables or any(variable.get_units() is None for variable in variables):
+        return None
+    try:
+        return pyomo_units.get_units(expression)
+    except UnitsError:
+        return None
+
+
+def time_place(component: Any, time: Any) -> int | None:
+    """Where in a component's index the time stands."""
+    if not component.is_indexed():
+        return None
+    place, places = 0, []
+    for subset in component.index_set().subsets(expand_all_set_operators=False):
+        if subset is time:
+            places.append(place)
+        place += subset.dimen if isinstance(subset.dimen, int) else 1
+    if len(places) > 1:
+        raise ModelError(f"'{component.name}' is indexed by time twice. Use one time index.")
+    return places[0] if places else None
+
+
+def as_tuple(index: Any) -> tuple[Any, ...]:
+    """A Pyomo index, which is bare if it has one part and None if it has none."""
+    return index if type(index) is tuple else () if index is None else (index,)
+
+
+def all_series(model: Any, time: Any, kind: Any, active: bool | None = None) -> list[Series]:
+    """Every series of one kind of component, in order of declaration; by default inactive too."""
+    found: dict[str, Series] = {}
+    kinds = kind if isinstance(kind, tuple) else (kind,)
+
+    def visit(block: Any, path: str, now: Any) -> None:
+        for component in block.component_objects((*kinds, *BLOCKS), active, descend_into=False):
+            if component.is_reference():
+                continue
+            place, stem = time_place(component, time), path + component.local_name
+            wanted, nested = component.ctype in kinds, component.ctype in BLOCKS
+            for index, member in _items(component):
+                if active and not getattr(member, "active", True):
+                    continue
+                at, rest = now, as_tuple(index)
+                if place is not None:
+                    at, rest = rest[place], rest[:place] + rest[place + 1 :]
+                name = f"{stem}[{','.join(map(str, rest))}]" if rest else stem
+                if wanted:
+                    (found.get(name) or found.setdefault(name, Series(name))).members[at] = member
+                if nested:
+                    visit(member, name + ".", at)
+
+    visit(model, "", None)
+    return list(found.values())
+
+
+def _items(component: Any) -> Iterable[tuple[Any, Any]]:
+    """An immutable Param has numbers, not members, and a default is not a member until read."""
+    if component.ctype is not pyo.Param:
+        return component.items()
+    return component.sparse_items() if component.mutable else ()
+
+
+def along(given: Any, time: Any, what: str) -> list[Any]:
+    """Something that the user named, at each time point."""
+    if given is time:
+        return list(time)
+    if isinstance(given, IndexedComponent_slice):
+        name, members = "the slice", dict(given.wildcard_items())
+    elif not hasattr(given, "is_indexed"):
+        raise ModelError(
+            f"{what} must be a component of the model, not {given!r}. For a formula, add an"
+            " Expression indexed by time."
+        )
+    elif given.is_indexed():
+        name, members = f"'{given.name}'", given
+    else:
+        return [given] * len(time)
+    try:
+        return [members[t] for t in time]
+    except (KeyError, IndexError):
+        raise ModelError(
+            f"{what} must have one value at each time of this model, and {name} does not. To pick"
+            " one index of several, pass a slice such as m.x[:, 'a']."
+        ) from None

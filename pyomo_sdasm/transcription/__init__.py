@@ -1,0 +1,1 @@
+"""From the user's Pyomo.DAE model to a nonlinear program."""

@@ -1,0 +1,143 @@
+"""Equations at the ends of time and of elements, so that each variable is determined once."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from pyomo_sdasm.errors import ModelError
+from pyomo_sdasm.structure.layout import Role, Structure
+from pyomo_sdasm.structure.matching import influenced, unmatched
+from pyomo_sdasm.structure.mesh import Mesh
+from pyomo_sdasm.structure.series import Series
+
+
+def pin_fixed_points(block: Any, roles: dict[Series, Role], mesh: Mesh) -> None:
+    """Turn a value fixed at one later time into an equation, which a solve can relax."""
+    for series in roles:
+        later = [v for t, v in series.members.items() if t is not None and t != mesh.keys[0]]
+        fixed = [variable for variable in later if variable.fixed]
+        if len(fixed) == len(later) and (roles[series] != Role.STATE or len(later) > 1):
+            continue
+        for variable in fixed:
+            if variable.value is None:
+                raise ModelError(f"'{variable.name}' is fixed without a value. Give it one.")
+            block.fixed[variable.name] = variable == variable.value
+            variable.unfix()
+
+
+def hold(block: Any, held: Iterable[Series], mesh: Mesh) -> list[tuple[Any, Any]]:
+    """Tie each held control to its value at the element's end. Returns (equation, variable)."""
+    ties = []
+    for series in held:
+        u = [series.members[t] for t in mesh.keys]
+        for k in range(1, len(u)):
+            if k % mesh.ncp and not u[k].fixed:
+                ties.append((block.ties.add(u[k] == u[k + -k % mesh.ncp]), u[k]))
+    return ties
+
+
+def drop_idle_derivatives(structure: Structure, controls: Collection[int]) -> list[Series]:
+    """A DerivativeVar that nothing uses does not make its variable a state. Returns those."""
+    uses = np.append(structure.incidence.getnnz(axis=0), 0)[structure.columns]  # -1 has none
+    series_of = {id(series.first): series for series in structure.series}
+    found = []
+    for series, counts, columns in zip(structure.series, uses, structure.columns):
+        if structure.roles[series] != Role.DERIVATIVE or counts[0] or counts.max() != 1:
+            continue
+        limited = any(v.fixed or v.has_lb() or v.has_ub() for v in series.members.values())
+        if limited or id(series.first) in controls:
+            continue
+        for row in structure.rows_of(columns[1:]):
+            structure.translation.owners[row].deactivate()
+        variable = series.first.parent_component().get_state_var()[series.first.index()]
+        found.append(series_of[id(variable)])
+    return found
+
+
+def drop_start_derivatives(structure: Structure) -> Structure:
+    """No collocation equation holds at the first time, so its derivatives are of no use there.
+
+    They stay only where something else needs them, as a start from steady state does.
+    """
+    uses = structure.incidence.tocsc()
+    alive = np.ones(uses.shape[0], dtype=bool)
+    columns = np.flatnonzero((structure.position == 0) & (structure.role == Role.DERIVATIVE))
+    rows_of = [uses.indices[uses.indptr[j] : uses.indptr[j + 1]] for j in columns]
+    dropping = True
+    while dropping:
+        dropping = False
+        for rows in rows_of:
+            if len(left := rows[alive[rows]]) == 1 and structure.along_path[left[0]]:
+                owner = structure.translation.owners[left[0]]
+                if owner.ctype is pyo.Constraint:
+                    owner.deactivate()
+                    alive[left[0]], dropping = False, True
+    incidence = structure.incidence.multiply(alive[:, None]).tocsr()
+    incidence.eliminate_zeros()
+    return replace(structure, incidence=incidence, equality=structure.equality & alive)
+
+
+def tie_start(block: Any, structure: Structure) -> list[tuple[Any, Any]]:
+    """Tie what floats at the first time, controls above all, to its value at the next point.
+
+    Limits on what follows from such a value would only repeat those at the next point, so they go.
+    """
+    translation = structure.translation
+    rows, columns, matched = structure.start_block()
+    may_float = ~np.isin(structure.role[columns], (Role.STATE, Role.PARAMETER))
+    floating = unmatched(matched, len(columns)) & structure.used[columns] & may_float
+    loose = [structure.series[index] for index in structure.series_of[columns[floating]]]
+    ties = []
+    for series in loose + _idle_controls(structure):
+        start, following = map(series.members.get, structure.mesh.keys[:2])
+        if start is not None and following is not None and not start.fixed:
+            ties.append((block.ties.add(start == following), start))
+            _unbind(start)
+
+    moved = columns[influenced(structure.incidence[rows][:, columns], matched, floating)]
+    touched = structure.incidence[:, moved].getnnz(axis=1) > 0
+    at_start = structure.along_path & (structure.row_position == 0)
+    for row in np.flatnonzero(touched & at_start & ~structure.equality):
+        translation.owners[row].deactivate()
+    for column in moved[structure.role[moved] != Role.STATE]:
+        _unbind(translation.variables[column])
+    return ties
+
+
+def _idle_controls(structure: Structure) -> list[Series]:
+    """Those that nothing uses at the first time. Tied as well, they leave no gap in the tables."""
+    used = np.append(structure.used, False)[structure.columns[:, :2]]  # column -1 is unused
+    return [
+        series
+        for series, (at_start, afterwards) in zip(structure.series, used)
+        if structure.roles[series] == Role.CONTROL and afterwards and not at_start
+    ]
+
+
+def unbind_pinned(structure: Structure) -> None:
+    """A variable that one equation sets by itself needs no bounds, and may sit exactly on one."""
+    translation, incidence = structure.translation, structure.incidence
+    alone = np.flatnonzero(structure.equality & (incidence.getnnz(axis=1) == 1))
+    for row in alone.tolist():
+        equation = translation.owners[row]
+        variable = translation.variables[structure.columns_of(row)[0]]
+        if equation.ctype is pyo.Constraint and equation.body is variable:
+            _refuse_outside_bounds(variable, equation.ub)
+            _unbind(variable)
+
+
+def _refuse_outside_bounds(variable: Any, number: float) -> None:
+    lower, upper = variable.bounds
+    slack = 1e-9 * max(1.0, abs(number))
+    too_low = lower is not None and number < lower - slack
+    if too_low or (upper is not None and number > upper + slack):
+        raise ModelError(
+            f"'{variable.name}' must equal {number:g}, outside its bounds {variable.bounds}."
+        )
+
+
+def _unbind(variable: Any) -> None:
+    variable.domain, variable.bounds = pyo.Reals, (None, None)

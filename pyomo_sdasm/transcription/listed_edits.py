@@ -1,0 +1,212 @@
+"""What the user did to all the listed times, done to the new time points too.
+
+Before discretisation `m.x.setlb(0)` or `m.u.fix(1)` reaches only the times that the ContinuousSet
+lists. Pyomo builds the others from the declaration, as if nothing had happened.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.core.base.initializer import DefaultInitializer
+from pyomo.core.expr import identify_variables
+from pyomo.dae import DerivativeVar
+
+from pyomo_sdasm.errors import ModelError, quoted
+from pyomo_sdasm.nlp.translation import the_objective
+from pyomo_sdasm.pyomo_private import rule_of, set_value_rule, variable_rules
+from pyomo_sdasm.structure.series import Series, all_series, time_place
+
+_SWITCHED = (pyo.Constraint, pyo.Block)
+
+
+@dataclass
+class _Notes:
+    """The variables whose edits have more than one reading."""
+
+    loosened: list[str] = field(default_factory=list)
+    fixed: list[str] = field(default_factory=list)
+    gapped: list[str] = field(default_factory=list)
+
+    def sentences(self, optimising: bool) -> Iterator[str]:
+        if self.loosened:
+            yield (
+                f"The bounds of {quoted(self.loosened)} were set at each listed time, and differ."
+                " The loosest hold in between. Declare bounds= to say otherwise."
+            )
+        if self.fixed and optimising:  # in a simulation nothing else could be meant
+            yield (
+                "Taken as fixed throughout, being fixed at every listed time:"
+                f" {quoted(self.fixed)}. To leave one free in between, name it in controls=."
+            )
+        if self.gapped:
+            yield (
+                "Fixed to different values at the listed times, and free in between:"
+                f" {quoted(self.gapped)}. To prescribe a course, use a Constraint with a rule."
+            )
+
+
+class Edits:
+    """Made before discretisation, and spread after it."""
+
+    def __init__(self, model: Any, time: Any) -> None:
+        self._model, self._time, self._listed = model, time, tuple(time)
+        self._inactive = {
+            series.name
+            for series in all_series(model, time, _SWITCHED)
+            if _switched_off(series, self._listed)
+        }
+        self._differential = _differential(model)
+        for variable in model.component_objects((pyo.Var, DerivativeVar)):
+            _tolerate_missing_values(variable)
+
+    def spread(self, controls: Collection[int]) -> list[str]:
+        """Returns notes on what had more than one reading."""
+        if self._inactive:
+            for series in all_series(self._model, self._time, _SWITCHED):
+                if series.name in self._inactive:
+                    for member in series.members.values():
+                        member.deactivate()
+        self._spread_block_params()
+        notes = _Notes()
+        for series in all_series(self._model, self._time, pyo.Var):
+            old, new = self._split(series)
+            if not old:
+                continue
+            if not _spread_bounds(list(old.values()), list(new.values())):
+                notes.loosened.append(series.name)
+            _spread_values(old, new)
+            boundary = id(series.first) in self._differential or id(series.first) in controls
+            if not boundary and _only_listed_fixed(old, new):
+                (notes.fixed if _spread_fixing(old, new) else notes.gapped).append(series.name)
+        return list(notes.sentences(optimising=the_objective(self._model) is not None))
+
+    def _split(self, series: Series) -> tuple[dict[Any, Any], dict[Any, Any]]:
+        """The listed and the new members, of a series that has both."""
+        new = dict(series.members)
+        old = {t: new.pop(t) for t in self._listed if t in new}
+        return (old, new) if new and len(old) == len(self._listed) else ({}, {})
+
+    def _spread_block_params(self) -> None:
+        """A mutable Param in a time-indexed Block, set by hand at all the listed times."""
+        for series in all_series(self._model, self._time, pyo.Param):
+            old, new = self._split(series)
+            if not old or time_place(series.first.parent_component(), self._time) is not None:
+                continue
+            if all(map(_param_edited, old.values())) and not any(map(_param_edited, new.values())):
+                values = {member.value for member in old.values()}
+                if len(values) > 1:
+                    raise ModelError(
+                        f"Param '{series.name}' has no values between the listed times. Set it in"
+                        " the rule of its Block."
+                    )
+                for member in new.values():
+                    member.set_value(*values)
+
+
+def _differential(model: Any) -> set[int]:
+    """The derivatives, and the states of those in use. To fix one gives a boundary condition."""
+    rows = model.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
+    used = {id(variable) for row in rows for variable in identify_variables(row.expr)}
+    ids = set()
+    for derivative in model.component_objects(DerivativeVar, active=True):
+        ids |= {id(variable) for variable in derivative.values()}
+        if any(id(v) in used or v.has_lb() or v.has_ub() for v in derivative.values()):
+            ids |= {id(variable) for variable in derivative.get_state_var().values()}
+    return ids
+
+
+def _switched_off(series: Series, listed: Sequence[Any]) -> bool:
+    members = series.members.values()
+    if series.static or any(member.active for member in members):
+        return False
+    return len(members) >= max(2, len(listed) - 1) or not series.first.parent_component().active
+
+
+def _tolerate_missing_values(variable: Any) -> None:
+    """Initial values in a dict cover the listed times only."""
+    rule = variable_rules(variable)[0]
+    if rule is not None and rule.contains_indices():
+        set_value_rule(variable, DefaultInitializer(rule, None, KeyError))
+
+
+def _param_edited(member: Any) -> bool:
+    param = member.parent_component()
+    declared = param.default() if rule_of(param) is None else rule_of(param)
+    if callable(declared) and declared is not pyo.Param.NoValue:
+        declared = declared(param.parent_block(), member.index())
+    declared = None if declared is pyo.Param.NoValue else pyo.value(declared)
+    return bool(declared != pyo.value(member, exception=False))
+
+
+def _as_declared(variable: Any) -> Any:
+    """A new variable, as the declaration alone would make this one."""
+    component, block, index = variable.parent_component(), variable.parent_block(), variable.index()
+    value, bounds, domain = variable_rules(component)
+    fresh = pyo.Var(domain=domain(block, index, component), units=component.get_units())
+    fresh.construct()
+    if bounds is not None:
+        fresh.lower, fresh.upper = bounds(block, index)
+    if value is not None:
+        fresh.set_value(value(block, index), skip_validation=True)
+    return fresh
+
+
+def _edited(variable: Any, attribute: str) -> bool:
+    return bool(getattr(variable, attribute) != getattr(_as_declared(variable), attribute))
+
+
+def _was_edited(old: Collection[Any], new: Collection[Any], attribute: str) -> bool:
+    """At every listed time, and by something other than a Block's rule, which would do all."""
+    sample = next(iter(new))
+    return all(_edited(v, attribute) for v in old) and not _edited(sample, attribute)
+
+
+def _spread_bounds(old: list[Any], new: list[Any]) -> bool:
+    """Returns whether the listed times agreed."""
+    if len({id(v.domain) for v in old}) == 1 and _was_edited(old, new, "domain"):
+        for variable in new:
+            variable.domain = old[0].domain
+    agreed = True
+    for side, loosest in (("lb", min), ("ub", max)):
+        if _was_edited(old, new, side):
+            given = {getattr(variable, side) for variable in old}
+            agreed &= len(given) == 1
+            for variable in new:
+                setattr(variable, side, None if None in given else loosest(given))
+    return agreed
+
+
+def _has_rule_for_values(variable: Any) -> bool:
+    rule = variable_rules(variable.parent_component())[0]
+    return not (rule is None or rule.constant() or isinstance(rule, DefaultInitializer))
+
+
+def _spread_values(old: dict[Any, Any], new: dict[Any, Any]) -> None:
+    """Interpolate initial values, unless a rule gives them."""
+    known = {t: v.value for t, v in old.items() if v.value is not None}
+    sample = next(iter(new.values()))
+    if not known or _has_rule_for_values(sample):
+        return
+    guessed = sample.value is None and not all(old[t].fixed for t in known)
+    if guessed or _was_edited(old.values(), new.values(), "value"):
+        numbers = np.interp(list(new), list(known), list(known.values()))
+        for variable, number in zip(new.values(), numbers.tolist()):
+            variable.set_value(number, skip_validation=True)
+
+
+def _only_listed_fixed(old: dict[Any, Any], new: dict[Any, Any]) -> bool:
+    return all(v.fixed for v in old.values()) and not any(v.fixed for v in new.values())
+
+
+def _spread_fixing(old: dict[Any, Any], new: dict[Any, Any]) -> bool:
+    """Fix at the values of the variable's rule, or at the one listed value, if there is either."""
+    first = next(iter(old.values()))
+    by_rule = _has_rule_for_values(first) and not any(_edited(v, "value") for v in old.values())
+    if not by_rule and len({variable.value for variable in old.values()}) > 1:
+        return False
+    for variable in new.values():
+        variable.fix(variable.value if by_rule else first.value, skip_validation=True)
+    return True

@@ -1,0 +1,198 @@
+"""The functions that users call."""
+
+import contextlib
+import dataclasses
+import logging
+import shutil
+import tempfile
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pyomo_sdasm.acquisition.situation import Strategy
+from pyomo_sdasm.diagnostics.numerical_risks import numerical_risks
+from pyomo_sdasm.diagnostics.outline import Outline, outline
+from pyomo_sdasm.errors import InputError
+from pyomo_sdasm.evaluation.command import Command
+from pyomo_sdasm.evaluation.executors import open_executor
+from pyomo_sdasm.modeling.problem import Problem
+from pyomo_sdasm.results.result import Result
+from pyomo_sdasm.results.storage import stored
+from pyomo_sdasm.runs.folder import EVALUATIONS, Run
+from pyomo_sdasm.runs.settings import Settings
+from pyomo_sdasm.solving.guess import settle
+from pyomo_sdasm.surrogates.kernels import Kernel
+from pyomo_sdasm.tables.records import MAX_SAMPLES
+from pyomo_sdasm.workflow import open_run
+from pyomo_sdasm.workflow.dispatch import drive
+from pyomo_sdasm.workflow.exact_solve import solve_exactly
+from pyomo_sdasm.workflow.finish_run import announce, conclude
+from pyomo_sdasm.workflow.open_run import Folder, Options
+
+_log = logging.getLogger("pyomo_sdasm")
+
+_SETTINGS = {field.name for field in dataclasses.fields(Settings)}
+
+
+def check(problem: Problem) -> Outline:
+    """Say how a problem is understood and what looks wrong, with no true evaluation.
+
+    Raises:
+        ModelError: For each fault that would stop `refine`.
+    """
+    solver = open_run.prepared(problem, Settings()).solver
+    structure = solver.transcription.structure
+    risks = numerical_risks(structure, solver.given, settle(structure, solver.given))
+    doubts = (f.truth._doubt() for f in problem.functions if isinstance(f.truth, Command))
+    return outline(solver.transcription, [*risks, *filter(None, doubts)])
+
+
+def refine(
+    problem: Problem,
+    budget: int = 20,
+    *,
+    seed: int = 0,
+    initial: int | Folder | pd.DataFrame | None = None,
+    strategy: str | Strategy = "sd",
+    preset: str | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    out: Folder | None = None,
+    sensitivity: str | None = None,
+    kernel: str | Kernel | None = None,
+    candidates: int | None = None,
+    retries: int = 0,
+    max_failures: int = 3,
+    mesh_check: bool | None = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+) -> Result:
+    """Solve a problem from few evaluations of its true functions, placed where they matter.
+
+    Args:
+        problem: The model and its component functions.
+        budget: The most true evaluations to spend, the initial design and failures included.
+        seed: The same seed gives the same serial run.
+        initial: The size of each function's initial design, or a table of earlier results, which
+            cost no budget.
+        strategy: "sd" (by sensitivity), "solution", the baselines "meb", "lh" and "variance", or
+            your own.
+        preset: "paper" for the paper's kernel, bound, candidates and sensitivities.
+        rtol: Stop once the error estimate is below this share of the QoI, and the latest
+            evaluation has changed the QoI no more than was foreseen.
+        atol: The same in the QoI's units.
+        out: A new folder in which to keep the run, so that it can be resumed.
+        sensitivity: For optimal control, "direct" or "tracking".
+        kernel: A kernel's name or a `Kernel`, in place of the choice from the data.
+        candidates: How many points the search for the next one starts from.
+        retries: How often to try a failed point again.
+        max_failures: Stop after this many points have failed in a row.
+        mesh_check: Whether to estimate the mesh's error, by one solve on a finer mesh.
+        workers: How many evaluations to keep running at once. By default, one, or as many as
+            `executor` has room for.
+        executor: Where to run them: any `concurrent.futures.Executor`, or a Dask `Client`. By
+            default here, or in `workers` local processes.
+    """
+    options = {name: given for name, given in locals().items() if name in _SETTINGS}
+    with (
+        open_executor(workers, given=executor) as (executor, workers),
+        _scratch(problem) if out is None else contextlib.nullcontext(out) as folder,
+        open_run.new_study(problem, folder, options, workers) as study,
+    ):
+        return announce(conclude(study, drive(study, executor, workers)))
+
+
+def resume(
+    problem: Problem,
+    out: Folder,
+    budget: int | None = None,
+    *,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    **options: Any,
+) -> Result:
+    """Continue the run in `out`. `budget` is the new total.
+
+    `options` may change rtol, atol, retries, max_failures and mesh_check, and must give again a
+    strategy or kernel of your own.
+    """
+    with (
+        open_executor(workers, given=executor) as (executor, workers),
+        open_run.old_study(problem, out, {"budget": budget, **options}) as study,
+    ):
+        return announce(conclude(study, drive(study, executor, workers)))
+
+
+def ask(problem: Problem, out: Folder, n: int | None = None, **options: Any) -> pd.DataFrame:
+    """The points to evaluate, with a column for each input. Empty once the run has stopped.
+
+    The first call starts a run in `out`, with the `options` of `refine`, and gives its initial
+    design. Points stay in the table until they are told, and new ones are added only until there
+    are `n` (by default, one). With several component functions, a `function` column says whose
+    point each row is.
+    """
+    points, result = ask_in_folder(problem, out, n, options)
+    if points.empty:
+        announce(result)
+    return points
+
+
+def ask_in_folder(
+    problem: Problem, out: Folder, n: int | None, options: Options, model: Options | None = None
+) -> tuple[pd.DataFrame, Result]:
+    if n is not None and not (isinstance(n, Integral) and 1 <= n <= MAX_SAMPLES):
+        raise InputError(f"n must be a whole number from 1 to {MAX_SAMPLES}, not {n!r}.")
+    with open_run.asked_study(problem, out, options, n or 1, model) as study:
+        study.advance()
+        requests, ledger = study.ask(n or 1)[:n], study.ledger
+        result = conclude(study, study.stop())
+    columns = list(dict.fromkeys(name for f in ledger.signatures for name in f.inputs))
+    if len(ledger.signatures) > 1:
+        columns.insert(0, "function")
+    rows = [{"function": sample.function, **ledger.inputs_of(sample)} for sample in requests]
+    return pd.DataFrame(rows, columns=columns), result
+
+
+def tell(problem: Problem, out: Folder, results: Folder | pd.DataFrame, **options: Any) -> Result:
+    """Record a table of inputs and outputs, solve with them, and return where the run stands.
+
+    Rows may come late, in part, in any order and at rounded inputs. Rows that nobody asked for
+    cost no budget. `options` are those of `resume`.
+    """
+    open_run.record_table(out, results)
+    return announce(open_run.update(problem, out, options))
+
+
+def load(out: Folder) -> Result:
+    """The result stored in a run folder. It needs no model and runs nothing."""
+    return stored(Run.read(Path(out).absolute()))
+
+
+def solve(problem: Problem, *, sensitivity: str | None = None, mesh_check: bool = True) -> Result:
+    """Solve with the true functions themselves, which must be cheap: it takes thousands of calls.
+
+    `sensitivity` and `mesh_check` are as in `refine`.
+    """
+    return announce(solve_exactly(problem, sensitivity, mesh_check))
+
+
+@contextlib.contextmanager
+def _scratch(problem: Problem) -> Iterator[Path]:
+    """A folder for a run that was given none. It outlives an error, if it holds evaluations."""
+    untrue = [function.truth is None for function in getattr(problem, "functions", ())]
+    if any(untrue) and not all(untrue):
+        raise InputError("A function with truth=None needs ask and tell, in a folder: pass out=.")
+    folder = Path(tempfile.mkdtemp(prefix="sdasm-"))
+    try:
+        yield folder
+    except BaseException:
+        if (folder / EVALUATIONS).is_dir():
+            _log.error("The evaluations so far are kept in %s. Pass it to resume.", folder)
+        else:
+            shutil.rmtree(folder, ignore_errors=True)
+        raise
+    shutil.rmtree(folder, ignore_errors=True)

@@ -1,0 +1,161 @@
+"""Ask, evaluate, record, tell: a study joined to the true functions.
+
+A request is on disk before it starts, and a worker stores its own outcome before it returns. So
+wherever a driver is cut short, the next one finds every finished evaluation.
+"""
+
+import contextlib
+import logging
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+
+from pyomo_sdasm.errors import EvaluationError, SdasmError
+from pyomo_sdasm.evaluation.command_process import cancel
+from pyomo_sdasm.evaluation.executors import crashed, submit
+from pyomo_sdasm.evaluation.outcome import Outcome, describe, reserve, store_outcome, stored_outcome
+from pyomo_sdasm.evaluation.run_once import Task, evaluate
+from pyomo_sdasm.refinement.ask_tell import Study
+from pyomo_sdasm.refinement.stopping import Stop
+from pyomo_sdasm.runs.folder import Run
+from pyomo_sdasm.runs.ledger import Ledger, Sample
+
+Watcher = Callable[[Study, Sequence[Sample]], None]  # after each change, with what is under way
+
+_log = logging.getLogger("pyomo_sdasm")
+
+# Evaluations that start together often end together. Waiting this share of one's duration for
+# the others lets the next points be chosen from all their results, not from the first alone.
+_GRACE = 0.05
+
+
+def drive(study: Study, executor: Executor, workers: int, watch: Watcher | None = None) -> Stop:
+    """Keep `workers` evaluations running until the study has a reason to stop."""
+    functions = study.stepper.transcription.problem.functions
+    truths = {f.name: f.truth for f in functions if f.truth is not None}
+    crew = _Crew(study.run, executor)
+    try:
+        while True:
+            study.advance()
+            requests = [] if study.breakdown() else study.ask(workers)
+            study.run.save()
+            waiting = [s for s in requests if s.function in truths and s not in crew.samples]
+            starting = waiting[: workers - len(crew.samples)]
+            if watch is not None:
+                watch(study, [*crew.samples, *starting])
+            for sample in starting:
+                crew.start(sample, truths[sample.function])
+            if not crew.samples:
+                return study.breakdown() or study.stop()
+            crew.await_some()
+            study.run.save()
+    except KeyboardInterrupt:
+        crew.cancel()
+        raise
+    except Exception as error:
+        crew.finish(error)
+        raise
+
+
+def collect(run: Run) -> None:
+    """Take in what workers finished after the last driver had gone."""
+    for sample in run.ledger.select("pending"):
+        if outcome := stored_outcome(run.folder_of(sample)):
+            _record(run.ledger, sample, outcome)
+
+
+class _Crew:
+    """The evaluations under way."""
+
+    def __init__(self, run: Run, executor: Executor) -> None:
+        self._run, self._executor = run, executor
+        self._running: dict[Future[Outcome], Sample] = {}
+        self._began: dict[int, float] = {}  # by the sample's number
+        self._restarted: set[int] = set()
+
+    @property
+    def samples(self) -> list[Sample]:
+        return list(self._running.values())
+
+    def start(self, sample: Sample, truth: Callable[..., object]) -> None:
+        ledger, folder = self._run.ledger, self._run.folder_of(sample)
+        reserve(folder)
+        outputs = ledger.signature(sample.function).outputs
+        task = Task(truth, ledger.inputs_of(sample), outputs, folder)
+        self._began[sample.number] = time.monotonic()
+        try:
+            self._running[submit(self._executor, evaluate, task)] = sample
+        except SdasmError:
+            raise
+        except Exception as error:
+            raise _executor_failed(error) from error
+
+    def await_some(self) -> None:
+        """Wait until at least one has ended, and record all that have."""
+        first = wait(self._running, return_when=FIRST_COMPLETED).done
+        began = max(self._began[self._running[future].number] for future in first)
+        done = wait(self._running, timeout=_GRACE * (time.monotonic() - began)).done
+        for future in [future for future in self._running if future in done]:
+            sample = self._running.pop(future)
+            if not self._may_restart(sample, future):
+                _record(self._run.ledger, sample, self._outcome(sample, future))
+
+    def _may_restart(self, sample: Sample, future: Future[Outcome]) -> bool:
+        """Once, for a command that was ended from outside, as by a batch job's time limit."""
+        ended = not future.cancelled() and isinstance(future.exception(), CancelledError)
+        if not ended or sample.number in self._restarted:
+            return False
+        self._restarted.add(sample.number)
+        return True
+
+    def _outcome(self, sample: Sample, future: Future[Outcome]) -> Outcome:
+        """What is not the function's fault raises, so that its request stays pending."""
+        folder = self._run.folder_of(sample)
+        if outcome := stored_outcome(folder):
+            return outcome
+        try:
+            outcome = future.result()
+        except Exception as error:
+            if isinstance(error, OSError) and error.errno:  # the disk
+                raise
+            if not crashed(error):
+                raise _executor_failed(error) from error
+            outcome = Outcome(None, describe(error).removeprefix("EvaluationError: "))
+        with contextlib.suppress(OSError):  # the worker could not store it
+            store_outcome(folder, outcome)
+        return outcome
+
+    def finish(self, error: Exception) -> None:
+        """The driver cannot go on, but what is running may have cost hours already."""
+        if unfinished := sum(not future.done() for future in self._running):
+            _log.error(
+                "%s\nWaiting for %d running evaluations to end.", describe(error), unfinished
+            )
+        try:
+            while self._running:
+                with contextlib.suppress(OSError, EvaluationError):
+                    self.await_some()
+        except KeyboardInterrupt:
+            self.cancel()
+            raise
+        with contextlib.suppress(OSError):
+            self._run.save()
+
+    def cancel(self) -> None:
+        for future in self._running:
+            future.cancel()
+        for sample in self._run.ledger.select("pending"):
+            cancel(self._run.folder_of(sample))
+
+
+def _executor_failed(error: Exception) -> EvaluationError:
+    return EvaluationError(
+        f"The executor could not run an evaluation ({describe(error)}). Check that its workers are"
+        " alive and can import what the true function needs, then resume."
+    )
+
+
+def _record(ledger: Ledger, sample: Sample, outcome: Outcome) -> None:
+    names, values = ledger.signature(sample.function).outputs, outcome.values
+    ledger.settle(sample, [values[name] for name in names] if values else None, outcome.cause)
+    sample.fatal = outcome.fatal

@@ -1,0 +1,62 @@
+"""The result of a study that has stopped, with its warnings."""
+
+import logging
+from collections.abc import Iterator
+
+from pyomo_sdasm.refinement.ask_tell import Study, one_thread
+from pyomo_sdasm.refinement.stopping import Stop
+from pyomo_sdasm.results.result import FAILURES, Result
+from pyomo_sdasm.results.solution_review import review
+from pyomo_sdasm.results.storage import ledger_fields, store
+
+_log = logging.getLogger("pyomo_sdasm")
+
+
+@one_thread
+def conclude(study: Study, stop: Stop) -> Result:
+    """Make the result, and store it."""
+    state, fields = study.state, ledger_fields(study.run)
+    if state is not None:
+        fields["_surrogates"] = lambda: state.surrogates
+        if state.step.solve == "solved" and state.sensitivity is not None:
+            mesh_check = study.method.mesh_check and stop.status != "waiting"
+            estimate = state.step.error_estimate
+            fields |= review(
+                study.stepper.solver,
+                state.answer,
+                state.sensitivity,
+                state.surrogates,
+                estimate,
+                mesh_check,
+                study.settings.tolerance(state.step.qoi),
+            )
+    fields["warnings"] = (*fields.get("warnings", ()), *_run_warnings(study, stop))
+    result = Result(stop.status, stop.message, **fields)
+    store(result, study.run)
+    return result
+
+
+def _run_warnings(study: Study, stop: Stop) -> Iterator[str]:
+    ledger, settings = study.ledger, study.settings
+    failed = [sample for sample in ledger.select("failed") if sample.origin != "imported"]
+    if failed and stop.status != "evaluation_failed":
+        share = f"{len(failed)} of {ledger.evaluations}"
+        yield f"{share} evaluations failed. The last: {failed[-1].cause}"
+    if (settings.rtol or settings.atol) and stop.status in ("budget_spent", "no_information"):
+        met = ledger.steps[-1].error_estimate <= settings.tolerance(ledger.steps[-1].qoi)
+        if met:
+            yield (
+                "The estimate meets the tolerance, but no evaluation has borne it out yet. Resume"
+                " with a larger budget: one or two more usually do."
+            )
+        else:
+            yield "The tolerance was not met."
+
+
+def announce(result: Result) -> Result:
+    """In Python, a failure or a warning must not go unseen by one who reads only `qoi`."""
+    if result.status in FAILURES:
+        _log.error("%s: %s", result.status, result.message)
+    for warning in result.warnings:
+        _log.warning("%s", warning)
+    return result

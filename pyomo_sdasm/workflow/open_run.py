@@ -1,0 +1,176 @@
+"""Begin or reopen a run folder, and hold its lock while a study works in it."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from pyomo_sdasm.errors import InputError
+from pyomo_sdasm.evaluation.run_once import check_truth
+from pyomo_sdasm.modeling.problem import Problem
+from pyomo_sdasm.refinement.ask_tell import Study
+from pyomo_sdasm.refinement.initial_design import request_design
+from pyomo_sdasm.refinement.step import Stepper
+from pyomo_sdasm.results.result import Result
+from pyomo_sdasm.runs.folder import Run, is_run, require_run, require_unused
+from pyomo_sdasm.runs.ledger import Ledger
+from pyomo_sdasm.runs.locking import locked
+from pyomo_sdasm.runs.settings import Settings
+from pyomo_sdasm.runs.table_import import Intake, take_in
+from pyomo_sdasm.workflow.dispatch import collect
+from pyomo_sdasm.workflow.finish_run import conclude
+
+Folder = str | os.PathLike[str]
+Options = dict[str, Any]  # those of `refine`; None stands for one that was not given
+
+# What may change in a run that has begun. The rest would make its steps mean different things.
+_ADJUSTABLE = ("budget", "rtol", "atol", "retries", "max_failures", "mesh_check")
+
+
+def prepared(problem: Problem, settings: Settings) -> Stepper:
+    """Find every fault of the model that can be found without a true evaluation."""
+    if not isinstance(problem, Problem):
+        hint = " Call the function that builds it." if callable(problem) else ""
+        raise InputError(f"Expected an sd.Problem, received {type(problem).__name__}.{hint}")
+    stepper = Stepper(problem, settings)
+    for function in problem.functions:
+        if function.truth is not None:
+            check_truth(function.truth, tuple(function.inputs))
+    return stepper
+
+
+@contextlib.contextmanager
+def new_study(
+    problem: Problem, out: Folder, options: Options, workers: int, model: Options | None = None
+) -> Iterator[Study]:
+    """Nothing is written until the model, the options and any table have all been accepted."""
+    path = Path(out).absolute()
+    require_unused(path)
+    study = _begun(problem, path, options, workers, model)
+    if study.settings.budget and all(function.truth is None for function in problem.functions):
+        raise InputError(
+            "With truth=None there is nothing to call. Use ask and tell, or give a table as the"
+            " initial samples and a budget of 0."
+        )
+    path.mkdir(parents=True, exist_ok=True)
+    with locked(path, driving=True):
+        require_unused(path)
+        study.run.save()
+        yield study
+
+
+@contextlib.contextmanager
+def old_study(problem: Problem, out: Folder, options: Options) -> Iterator[Study]:
+    """To drive a run further. Whoever resumes one that failures have stopped has mended them."""
+    with _opened(out, driving=True) as run:
+        if run.summary.get("status") == "evaluation_failed":
+            run.ledger.forgive()
+        yield _continued(problem, run, options)
+
+
+@contextlib.contextmanager
+def asked_study(
+    problem: Problem, out: Folder, options: Options, count: int, model: Options | None = None
+) -> Iterator[Study]:
+    """To ask of a run, which begins here if the folder holds none."""
+    path, study = Path(out).absolute(), None
+    if not is_run(path):
+        require_unused(path)
+        study = _begun(problem, path, options, count, model)
+        path.mkdir(parents=True, exist_ok=True)
+    with locked(path, driving=False):
+        if study is None or is_run(path):  # perhaps since a moment ago
+            study = _continued(problem, _current(path), options)
+        study.run.model = model or study.run.model
+        study.run.save()
+        yield study
+
+
+def record_table(out: Folder, table: Any) -> Intake:
+    """Told results reach the disk before the model is so much as loaded."""
+    with _opened(out, driving=False) as run:
+        intake = take_in(run.ledger, table, answering=True)
+        run.summary = {}
+        run.save()
+        return intake
+
+
+def update(problem: Problem, out: Folder, options: Options) -> Result:
+    """Solve with what has been told."""
+    with _opened(out, driving=False) as run:
+        study = _continued(problem, run, options)
+        study.advance()
+        return conclude(study, study.stop())
+
+
+@contextlib.contextmanager
+def _opened(out: Folder, driving: bool) -> Iterator[Run]:
+    path = Path(out).absolute()
+    require_run(path)
+    with locked(path, driving):
+        yield _current(path)
+
+
+def _current(path: Path) -> Run:
+    run = Run.read(path)
+    run.require_current()
+    collect(run)
+    return run
+
+
+def _begun(
+    problem: Problem, path: Path, options: Options, workers: int, model: Options | None
+) -> Study:
+    options, table = _without_table(options)
+    stepper = prepared(problem, Settings(**options))
+    if not problem.functions:
+        raise InputError("The problem has no component function to refine. Use solve instead.")
+    ledger = Ledger(stepper.signatures)
+    if table is not None:
+        take_in(ledger, table, answering=False)
+    request_design(ledger, stepper, workers)
+    return Study(stepper, Run(path, ledger, stepper.settings.to_data(), model))
+
+
+def _continued(problem: Problem, run: Run, options: Options) -> Study:
+    options, table = _without_table(options)
+    stepper = prepared(problem, _adjusted(run, options))
+    run.require_same(stepper.signatures)
+    run.ledger.signatures = stepper.signatures  # the noise may have changed
+    run.settings, run.summary = stepper.settings.to_data(), {}
+    if table is not None:
+        take_in(run.ledger, table, answering=False)
+    if stepper.settings.strategy == "lh":
+        request_design(run.ledger, stepper)
+    return Study(stepper, run)
+
+
+def _without_table(options: Options) -> tuple[Options, Any]:
+    """The settings that are given, and `initial` apart from them if it is a table."""
+    given = Settings.known(options)
+    initial = given.get("initial")
+    is_table = isinstance(initial, str | os.PathLike) or hasattr(initial, "columns")
+    return given, given.pop("initial") if is_table else None
+
+
+def _adjusted(run: Run, options: Options) -> Settings:
+    """The run's settings with those of `options` that may change."""
+    for name, stored in (Settings().to_data() | run.settings).items():
+        if stored == "custom":
+            if isinstance(options.get(name, ""), str):
+                raise InputError(
+                    f"This run uses a {name} of your own. Pass it again, as {name}= in Python."
+                )
+        elif name not in _ADJUSTABLE and options.get(name, stored) != stored:
+            raise InputError(
+                f"{run.path} began with {name}={stored!r}, which cannot change. For {name}="
+                f"{options[name]!r}, start a new run with --initial {run.path / 'samples.csv'}."
+            )
+    settings = Settings(**Settings.known(run.settings) | options)
+    if settings.budget < run.ledger.asked:
+        raise InputError(
+            f"The budget is the run's total, and {run.ledger.asked} evaluations have been asked"
+            f" for already, so it cannot be {settings.budget}."
+        )
+    return settings
