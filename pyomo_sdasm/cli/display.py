@@ -18,7 +18,8 @@ from pyomo_sdasm.cli.options import NO_ANSWER, printable, resume_command
 if TYPE_CHECKING:
     from pyomo_sdasm.refinement.ask_tell import Study
     from pyomo_sdasm.results.result import Result
-    from pyomo_sdasm.runs.ledger import Ledger, Sample, Step
+    from pyomo_sdasm.runs.ledger import Ledger, Sample
+    from pyomo_sdasm.runs.steps import Step
 
 _ROW = "{:>4} {:>5} {:>15} {:>8} {:>7}  {}"
 _SHOWN_PARAMETERS = 8

@@ -5,12 +5,14 @@ from dataclasses import replace
 from threadpoolctl import ThreadpoolController
 
 from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.refinement.estimate import State
 from pyomo_sdasm.refinement.initial_design import FEWEST_SAMPLES
 from pyomo_sdasm.refinement.next_point import Chooser, random_source
-from pyomo_sdasm.refinement.step import State, Stepper
+from pyomo_sdasm.refinement.step import Stepper
 from pyomo_sdasm.refinement.stopping import CONVERGED, Stop, unsolved
 from pyomo_sdasm.runs.folder import Run
 from pyomo_sdasm.runs.ledger import Sample
+from pyomo_sdasm.runs.starts import keep_starts, kept_start
 
 _FAILED_SOLVES = 5  # in a row, before more samples are no longer expected to help
 _HOPELESS_STEPS = 3
@@ -41,10 +43,12 @@ class Study:
         again = bool(ledger.steps) and ledger.steps[-1].samples == known
         past = replace(ledger, steps=ledger.steps[:-1]) if again else ledger
         function = self.stepper.transcription.translation.function
-        start = self.run.start(len(past.steps), (function.n_rows, function.n_variables))
+        start = kept_start(self.run.path, len(past.steps), (function.n_rows, function.n_variables))
         self.state = self.stepper.step(past, start)
         step, answer = self.state.step, self.state.answer
-        self.run.keep_starts(step.step, start, answer.solution.point if answer.solved else start)
+        keep_starts(
+            self.run.path, step.step, start, answer.solution.point if answer.solved else start
+        )
         if again:  # failures may have been counted since
             step = replace(step, evaluations=ledger.steps[-1].evaluations)
         ledger.steps, self._exhausted = [*past.steps, step], False

@@ -11,7 +11,8 @@ from pyomo_sdasm.acquisition.search import Scorer, discounted
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.function import Signature
-from pyomo_sdasm.refinement.step import State, Stepper
+from pyomo_sdasm.refinement.estimate import State
+from pyomo_sdasm.refinement.step import Stepper
 from pyomo_sdasm.runs.ledger import Ledger
 
 _EXPLORE_EVERY = 4

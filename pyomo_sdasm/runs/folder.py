@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import io
 import json
 import math
-import zipfile
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
@@ -16,14 +14,13 @@ import numpy as np
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.evaluation.outcome import describe
 from pyomo_sdasm.modeling.function import Signature
-from pyomo_sdasm.nlp.scaled import Point
-from pyomo_sdasm.runs.ledger import Ledger, Sample, Step
+from pyomo_sdasm.runs.ledger import Ledger, Sample
+from pyomo_sdasm.runs.steps import Step
 from pyomo_sdasm.tables.writing import write_atomically, write_csv
 
 FORMAT = 1
 RECORD = "run.json"
 EVALUATIONS = "evaluations"
-_STARTS = "starts.npz"
 
 
 @dataclass
@@ -82,25 +79,6 @@ class Run:
                 f"The model has changed since {self.path} began: {change}. Restore the model, or"
                 f" start a new run with --initial {self.path / 'samples.csv'}."
             )
-
-    def keep_starts(self, step: int, before: Point | None, after: Point | None) -> None:
-        """The warm starts of this step and the next, so that a resumed run repeats no choice."""
-        arrays: dict[str, Any] = {}
-        for number, point in ((step, before), (step + 1, after)):
-            if point is not None:
-                arrays |= {f"x{number}": point.x, f"y{number}": point.multipliers}
-        np.savez(buffer := io.BytesIO(), **arrays)
-        write_atomically(self.path / _STARTS, buffer.getvalue(), sync=False)
-
-    def start(self, step: int, shape: tuple[int, int]) -> Point | None:
-        """Nothing if the file is lost or the mesh has changed: the step then starts cold."""
-        try:
-            stream = io.BytesIO((self.path / _STARTS).read_bytes())
-            with np.load(stream, allow_pickle=False) as arrays:
-                x, y = arrays[f"x{step}"], arrays[f"y{step}"]
-        except (OSError, KeyError, ValueError, EOFError, zipfile.BadZipFile):
-            return None
-        return Point(x, y) if (len(y), len(x)) == shape else None
 
 
 def without_nan(data: dict[str, Any]) -> dict[str, Any]:

@@ -10,10 +10,7 @@ import numpy as np
 from pyomo_sdasm.acquisition.search import Territory
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.function import Signature
-
-Table = tuple[list[str], list[list[Any]]]  # the names of the columns, and the rows
-
-_HISTORY = ("step", "evaluations", "qoi", "error_estimate", "change", "solve", "iterations", "note")
+from pyomo_sdasm.runs.steps import Step, Table, history
 
 
 @dataclass
@@ -32,23 +29,6 @@ class Sample:
     order: int = 0  # of arrival, from 1
     retry_of: int | None = None  # the number of the failed sample that it tries again
     fatal: bool = False  # it failed through a fault that would recur at every point
-
-
-@dataclass(frozen=True)
-class Step:
-    """One solve. `solve` is solved, relaxed (limits had to give way) or failed."""
-
-    step: int
-    evaluations: int
-    samples: int
-    solve: str
-    iterations: int
-    qoi: float = math.nan
-    error_estimate: float = math.nan
-    change: float = math.nan  # in the QoI, since the step before
-    bound: float = math.nan  # the estimate before it is checked against such changes
-    note: str = ""
-    hopeless: bool = False  # the violation is far beyond what the surrogate's error could explain
 
 
 @dataclass
@@ -163,8 +143,4 @@ class Ledger:
     def history(self) -> Table:
         """The contents of history.csv."""
         forecasts = {s.step: s.forecast for s in reversed(self.samples) if s.forecast is not None}
-        rows = [
-            [*(getattr(step, name) for name in _HISTORY), forecasts.get(step.step + 1, math.nan)]
-            for step in self.steps
-        ]
-        return [*_HISTORY, "forecast"], rows
+        return history(self.steps, forecasts)

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 
 from pyomo_sdasm.refinement.ask_tell import Study, one_thread
+from pyomo_sdasm.refinement.findings import findings
 from pyomo_sdasm.refinement.stopping import Stop
 from pyomo_sdasm.results.result import FAILURES, Result
 from pyomo_sdasm.results.solution_review import review
@@ -37,20 +38,13 @@ def conclude(study: Study, stop: Stop) -> Result:
 
 
 def _run_warnings(study: Study, stop: Stop) -> Iterator[str]:
-    ledger, settings = study.ledger, study.settings
+    ledger = study.ledger
     failed = [sample for sample in ledger.select("failed") if sample.origin != "imported"]
     if failed and stop.status != "evaluation_failed":
         share = f"{len(failed)} of {ledger.evaluations}"
         yield f"{share} evaluations failed. The last: {failed[-1].cause}"
-    if (settings.rtol or settings.atol) and stop.status in ("budget_spent", "no_information"):
-        met = ledger.steps[-1].error_estimate <= settings.tolerance(ledger.steps[-1].qoi)
-        if met:
-            yield (
-                "The estimate meets the tolerance, but no evaluation has borne it out yet. Resume"
-                " with a larger budget: one or two more usually do."
-            )
-        else:
-            yield "The tolerance was not met."
+    if study.state is not None:
+        yield from findings(ledger, study.settings, study.state, stop.status)
 
 
 def announce(result: Result) -> Result:

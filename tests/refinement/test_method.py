@@ -8,8 +8,8 @@ import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
 import pyomo_sdasm as sd
-from pyomo_sdasm.refinement.step import _surprise
-from pyomo_sdasm.runs.ledger import Step
+from pyomo_sdasm.refinement.estimate import _surprise
+from pyomo_sdasm.runs.steps import Step
 from tests import toys
 
 
