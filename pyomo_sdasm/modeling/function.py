@@ -31,6 +31,8 @@ class ComponentFunction:
             `Command`, or None where results arrive through `tell`.
         noise: The standard deviation of an evaluation's error, for all outputs or by output, or
             "estimate" to learn it from the samples. By default evaluations are exact.
+        gradients: Whether `truth` and tables may also give derivatives, under names such as
+            "dCL/dalpha". Any of them may be missing at any point.
     """
 
     name: str
@@ -40,6 +42,7 @@ class ComponentFunction:
     truth: Callable[..., Mapping[str, float]] | None = None
     _: KW_ONLY
     noise: float | str | Mapping[str, float | str] | None = None
+    gradients: bool = False
 
     def __post_init__(self) -> None:
         if not _is_name(self.name):
@@ -56,6 +59,11 @@ class ComponentFunction:
                 self._refuse(f"cannot use the name '{name}', which tables reserve. Choose another")
             if name in self.inputs and name in self.outputs:
                 self._refuse(f"has '{name}' as both an input and an output. Rename one")
+        if not isinstance(self.gradients, bool):
+            self._refuse(
+                "takes True or False as gradients. Return the derivatives from truth, under names"
+                f" such as 'd{next(iter(self.outputs))}/d{next(iter(self.inputs))}'"
+            )
         self._check_domain()
         self._deviations()
 
@@ -109,17 +117,24 @@ class Signature:
     lower: tuple[float, ...]
     upper: tuple[float, ...]
     noise: tuple[float | None, ...] = ()
+    gradients: bool = False
 
     @classmethod
     def of(cls, function: ComponentFunction) -> "Signature":
         ranges = [map(float, (function.domain or {})[name]) for name in function.inputs]
         names = tuple(function.inputs), tuple(function.outputs)
         lower, upper = zip(*ranges)
-        return cls(function.name, *names, lower, upper, function._deviations())
+        return cls(function.name, *names, lower, upper, function._deviations(), function.gradients)
 
     @property
     def columns(self) -> tuple[str, ...]:
         return self.inputs + self.outputs
+
+    @property
+    def derivatives(self) -> tuple[str, ...]:
+        """The names of those that a sample may have, by output and then by input."""
+        names = (f"d{output}/d{name}" for output in self.outputs for name in self.inputs)
+        return tuple(names) if self.gradients else ()
 
     @property
     def noisy(self) -> bool:

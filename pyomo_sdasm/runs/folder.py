@@ -138,8 +138,9 @@ def _ledger(data: dict[str, Any]) -> Ledger:
     return Ledger(list(functions.values()), samples, steps, int(data["forgiven"]))
 
 
-def _signature(name: str, **lists: Any) -> Signature:
-    signature = Signature(name, **{key: tuple(items) for key, items in lists.items()})
+def _signature(name: str, gradients: bool = False, **lists: Any) -> Signature:
+    tuples: dict[str, Any] = {key: tuple(items) for key, items in lists.items()}
+    signature = Signature(name, gradients=bool(gradients), **tuples)
     size = len(signature.inputs)
     if not (size and _are_numbers(signature.lower, size) and _are_numbers(signature.upper, size)):
         raise ValueError(f"the domain of '{name}' is malformed")
