@@ -11,7 +11,7 @@ import os
 import reprlib
 import sys
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -20,12 +20,13 @@ from typing import Any
 _LONGEST_CAUSE = 300
 OUTCOME = "outcome.json"
 _OUTCOME_BYTES = 8192
+_NUMBER_BYTES = 28
 _LOCK = ".lock"
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """The declared outputs, or `None` and the cause of the failure in one line.
+    """The outputs with any derivatives, or `None` and the cause of the failure in one line.
 
     A `fatal` failure would recur at every point, so trying another one is pointless.
     """
@@ -36,8 +37,8 @@ class Outcome:
     fatal: bool = False
 
 
-def judge(returned: Any, outputs: tuple[str, ...]) -> Outcome:
-    """Take the declared outputs from whatever the true function returned."""
+def judge(returned: Any, outputs: tuple[str, ...], derivatives: tuple[str, ...] = ()) -> Outcome:
+    """Take the outputs, and the derivatives that are finite, from what the function returned."""
     # Duck typing admits a pandas Series, which is not a Mapping.
     if not hasattr(returned, "keys"):
         example = ", ".join(f"{name!r}: ..." for name in outputs)
@@ -65,14 +66,22 @@ def judge(returned: Any, outputs: tuple[str, ...]) -> Outcome:
                 "return each number under its own name",
                 fatal=True,
             )
-        try:
-            values[name] = float(value.item() if hasattr(value, "item") else value)
-        except (TypeError, ValueError, OverflowError):
-            return Outcome(None, f"returned {_show(value)} for {name}")
-        if not math.isfinite(values[name]):
-            shown = "NaN" if math.isnan(values[name]) else values[name]
+        if (number := _finite(value)) is None:
+            shown = "NaN" if str(value) == "nan" else _show(value)
             return Outcome(None, f"returned {shown} for {name}")
+        values[name] = number
+    for name in derivatives:
+        if name in returned and (number := _finite(returned[name])) is not None:
+            values[name] = number
     return Outcome(values)
+
+
+def _finite(value: Any) -> float | None:
+    try:
+        number = float(value.item() if hasattr(value, "item") else value)
+    except (TypeError, ValueError, OverflowError):
+        return None
+    return number if math.isfinite(number) else None
 
 
 def describe(error: BaseException) -> str:
@@ -94,13 +103,14 @@ def _show(value: Any) -> str:
     return textwrap.shorten(shortener.repr(value), 2000)
 
 
-def reserve(folder: Path) -> None:
-    """Make the folder and the space for its outcome, or raise `OSError`. Safe to repeat."""
+def reserve(folder: Path, names: Iterable[str] = ()) -> None:
+    """Make the folder and the space for an outcome with these names, or raise `OSError`."""
+    size = _OUTCOME_BYTES + sum(len(json.dumps(name)) + _NUMBER_BYTES for name in names)
     folder.mkdir(parents=True, exist_ok=True)
     (folder / _LOCK).touch()
     with (folder / OUTCOME).open("ab") as file:
         if not (folder / OUTCOME).read_bytes().strip():
-            file.write(b" " * (_OUTCOME_BYTES - file.tell()))
+            file.write(b" " * (size - file.tell()))
             file.flush()
             os.fsync(file.fileno())
 

@@ -10,7 +10,7 @@ from pyomo_sdasm.tables.number_formats import parse_number
 
 _TAIL_BYTES = 8_000_000  # a CFD log can run to gigabytes, and its results come last
 _OBJECT_START = re.compile(r'\{\s*"')
-_ASSIGNMENT = re.compile(r"(?<![\w./-])([^\W\d]\w*)[ \t]*=[ \t]*([^\s,;]+(?:,\d+\S*)?)")
+_ASSIGNMENT = re.compile(r"(?<![\w./-])(d\w+/d\w+|[^\W\d]\w*)[ \t]*=[ \t]*([^\s,;]+(?:,\d+\S*)?)")
 
 
 def tail(path: Path) -> str:

@@ -38,6 +38,7 @@ class Task:
     inputs: dict[str, float]
     outputs: tuple[str, ...]
     folder: Path
+    derivatives: tuple[str, ...] = ()  # to keep, if the function gives them
 
     def __post_init__(self) -> None:
         # A worker has a working directory of its own, and the true function may change it.
@@ -122,7 +123,7 @@ def _run_command(command: Command, task: Task, lock: tuple[int, ...]) -> Outcome
 
 def _attempt(task: Task, produce: Callable[[], Any]) -> Outcome:
     try:
-        return judge(produce(), task.outputs)
+        return judge(produce(), task.outputs, task.derivatives)
     except CommandFailed as error:
         return _failure(error, task.truth, task.inputs)
     except (Exception, SystemExit) as error:

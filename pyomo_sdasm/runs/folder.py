@@ -18,7 +18,7 @@ from pyomo_sdasm.runs.ledger import Ledger, Sample
 from pyomo_sdasm.runs.steps import Step
 from pyomo_sdasm.tables.writing import write_atomically, write_csv
 
-FORMAT = 1
+FORMAT = 2
 RECORD = "run.json"
 EVALUATIONS = "evaluations"
 
@@ -56,6 +56,7 @@ class Run:
             "functions": [asdict(signature) for signature in ledger.signatures],
             "samples": [without_nan(vars(sample)) for sample in ledger.samples],
             "forgiven": ledger.forgiven,
+            "notes": ledger.notes,
             "steps": [without_nan(vars(step)) for step in ledger.steps],
             "result": self.summary,
         }
@@ -135,7 +136,8 @@ def _ledger(data: dict[str, Any]) -> Ledger:
         if sample.number != number or not _is_sound(sample, functions[sample.function]):
             raise ValueError(f"sample {number} is malformed")
     steps = [_entry(Step, entry) for entry in data["steps"]]
-    return Ledger(list(functions.values()), samples, steps, int(data["forgiven"]))
+    notes = [str(note) for note in data.get("notes", ())]
+    return Ledger(list(functions.values()), samples, steps, int(data["forgiven"]), notes)
 
 
 def _signature(name: str, gradients: bool = False, **lists: Any) -> Signature:
@@ -163,6 +165,7 @@ def _is_sound(sample: Sample, function: Signature) -> bool:
         sample.status in ("pending", "ok", "failed")
         and _are_numbers(sample.inputs, len(function.inputs))
         and _are_numbers(sample.outputs or (), outputs)
+        and all(map(math.isfinite, sample.derivatives.values()))
         and (sample.retry_of is None or sample.retry_of in range(1, sample.number))
     )
 

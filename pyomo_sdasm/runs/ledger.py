@@ -1,7 +1,7 @@
 """The record of a run: every sample that was asked for, and every step that was taken."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -29,6 +29,7 @@ class Sample:
     order: int = 0  # of arrival, from 1
     retry_of: int | None = None  # the number of the failed sample that it tries again
     fatal: bool = False  # it failed through a fault that would recur at every point
+    derivatives: dict[str, float] = field(default_factory=dict)  # by names such as dCL/dalpha
 
 
 @dataclass
@@ -37,6 +38,7 @@ class Ledger:
     samples: list[Sample] = field(default_factory=list)
     steps: list[Step] = field(default_factory=list)
     forgiven: int = 0  # failures up to this order of arrival no longer stop the run
+    notes: list[str] = field(default_factory=list)  # what was chosen or skipped in reading tables
 
     def signature(self, name: str) -> Signature:
         return next(signature for signature in self.signatures if signature.name == name)
@@ -56,6 +58,13 @@ class Ledger:
         return np.array(
             [sample.outputs for sample in self.select("ok", function=function)], dtype=float
         )
+
+    def gradients(self, function: Signature) -> Array:
+        """(good samples, outputs, inputs), with NaN for each that is missing or not declared."""
+        samples, names = self.select("ok", function=function), function.derivatives
+        shape = len(samples), len(function.outputs), len(function.inputs)
+        rows = [[sample.derivatives.get(name, math.nan) for name in names] for sample in samples]
+        return np.array(rows, dtype=float).reshape(shape) if names else np.full(shape, np.nan)
 
     def territory(self, function: Signature) -> Territory:
         """A fatal failure says nothing about its point, so it marks no bad region."""
@@ -124,14 +133,32 @@ class Ledger:
     def inputs_of(self, sample: Sample) -> dict[str, float]:
         return dict(zip(self.signature(sample.function).inputs, sample.inputs))
 
+    def warnings(self) -> Iterator[str]:
+        """What to know of how the samples were read."""
+        yield from self.notes
+        for function in self.signatures:
+            good = self.select("ok", function=function)
+            given = [name for sample in good for name in sample.derivatives]
+            if function.gradients and good and not given:
+                yield (
+                    f"'{function.name}' has gradients=True, but no sample has a derivative. Give"
+                    f" them under names such as {function.derivatives[0]}."
+                )
+            elif given and not function.gradients:
+                yield (
+                    f"Samples of '{function.name}' have derivatives, such as {given[0]}, which are"
+                    " not used. To use them, declare gradients=True and resume."
+                )
+
     def table(self) -> Table:
         """The contents of samples.csv."""
         inputs = [name for signature in self.signatures for name in signature.inputs]
         outputs = [name for signature in self.signatures for name in signature.outputs]
-        names = list(dict.fromkeys(inputs + outputs))
+        derivatives = [name for signature in self.signatures for name in signature.derivatives]
+        names = list(dict.fromkeys(inputs + outputs + derivatives))
 
         def row(sample: Sample) -> list[Any]:
-            cells = self.inputs_of(sample)
+            cells = self.inputs_of(sample) | sample.derivatives
             cells.update(zip(self.signature(sample.function).outputs, sample.outputs or ()))
             numbers = [cells.get(name, math.nan) for name in names]
             notes = [sample.status, sample.origin, sample.step, sample.cause]

@@ -68,6 +68,7 @@ def take_in(ledger: Ledger, table: Any, answering: bool) -> Intake:
             sample = answered.get(row) or ledger.request(function, record.inputs, "imported")
             sample.inputs = list(record.inputs)
             ledger.settle(sample, record.outputs, record.cause)
+            sample.derivatives = record.derivatives
 
         # A retry that failed again, or a request that was rounded onto an earlier sample. Left
         # pending, it would be handed out and evaluated for ever.

@@ -3,14 +3,15 @@
 import math
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.tables.cells import Grid, read_sheets
-from pyomo_sdasm.tables.header import Header, find_header
+from pyomo_sdasm.tables.header import Header, find_header, looks_numeric
+from pyomo_sdasm.tables.names import possible_derivatives
 from pyomo_sdasm.tables.sheet import FAILED, Entry, Sheet
 from pyomo_sdasm.tables.writing import FORMULA_STARTS
 
@@ -32,12 +33,14 @@ class Record:
     outputs: tuple[float, ...] | None
     where: str
     cause: str = ""
+    derivatives: dict[str, float] = field(default_factory=dict, compare=False)
 
 
 def read_records(source: "str | Path | pd.DataFrame", layouts: Sequence[Signature]) -> list[Record]:
     """The table's distinct evaluations in order, or an `InputError` that names row and column."""
     groups = [layout.columns for layout in layouts]
-    names = list(dict.fromkeys(name for group in (*groups, _BOOKKEEPING) for name in group))
+    optional = (*map(possible_derivatives, layouts), _BOOKKEEPING)
+    names = list(dict.fromkeys(name for group in (*groups, *optional) for name in group))
     headers = [find_header(grids, names, groups) for grids in read_sheets(source, names)]
     found = [pair for pair in headers if pair is not None]
     complete = [(grid, header) for grid, header in found if any(map(header.has, groups))]
@@ -161,7 +164,9 @@ def _record(sheet: Sheet, entry: Entry, layout: Signature) -> Record:
         return Record(layout.name, inputs, None, entry.where, cause)
     advice = f"; if the evaluation failed, write {FAILED} there, or else remove the row"
     outputs = tuple(sheet.number(entry, name, advice) for name in layout.outputs)
-    return Record(layout.name, inputs, outputs, entry.where)
+    given = [n for n in possible_derivatives(layout) if looks_numeric(entry.cells.get(n, ""))]
+    derivatives = {name: sheet.number(entry, name) for name in given}
+    return Record(layout.name, inputs, outputs, entry.where, derivatives=derivatives)
 
 
 def _status(entry: Entry) -> str:

@@ -19,6 +19,7 @@ from pyomo_sdasm.refinement.ask_tell import Study
 from pyomo_sdasm.refinement.stopping import Stop
 from pyomo_sdasm.runs.folder import Run
 from pyomo_sdasm.runs.ledger import Ledger, Sample
+from pyomo_sdasm.tables.names import possible_derivatives
 
 Watcher = Callable[[Study, Sequence[Sample]], None]  # after each change, with what is under way
 
@@ -79,9 +80,10 @@ class _Crew:
 
     def start(self, sample: Sample, truth: Callable[..., object]) -> None:
         ledger, folder = self._run.ledger, self._run.folder_of(sample)
-        reserve(folder)
-        outputs = ledger.signature(sample.function).outputs
-        task = Task(truth, ledger.inputs_of(sample), outputs, folder)
+        function = ledger.signature(sample.function)
+        derivatives = possible_derivatives(function)
+        reserve(folder, function.outputs + function.derivatives)
+        task = Task(truth, ledger.inputs_of(sample), function.outputs, folder, derivatives)
         self._began[sample.number] = time.monotonic()
         try:
             self._running[submit(self._executor, evaluate, task)] = sample
@@ -156,6 +158,7 @@ def _executor_failed(error: Exception) -> EvaluationError:
 
 
 def _record(ledger: Ledger, sample: Sample, outcome: Outcome) -> None:
-    names, values = ledger.signature(sample.function).outputs, outcome.values
-    ledger.settle(sample, [values[name] for name in names] if values else None, outcome.cause)
+    names, values = ledger.signature(sample.function).outputs, dict(outcome.values or {})
+    ledger.settle(sample, [values.pop(name) for name in names] if values else None, outcome.cause)
+    sample.derivatives = values
     sample.fatal = outcome.fatal
