@@ -25,6 +25,7 @@ class Step:
     bound: float = math.nan  # the estimate before it is checked against such changes
     note: str = ""
     hopeless: bool = False  # the violation is far beyond what the surrogate's error could explain
+    mesh_error: float = math.nan  # absolute; NaN where the mesh is not being adapted
 
 
 def history(steps: Sequence[Step], forecasts: Mapping[int, float]) -> Table:
