@@ -39,6 +39,7 @@ def conclude(study: Study, stop: Stop) -> Result:
 
 def _run_warnings(study: Study, stop: Stop) -> Iterator[str]:
     ledger = study.ledger
+    yield from ledger.warnings()
     failed = [sample for sample in ledger.select("failed") if sample.origin != "imported"]
     if failed and stop.status != "evaluation_failed":
         share = f"{len(failed)} of {ledger.evaluations}"
