@@ -15,11 +15,11 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.opt import SolutionStatus, SolverFactory, SolverResults, TerminationCondition
 
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.errors import InputError, ModelError
-from pyomo_sdasm.nlp.ipopt import Ipopt, Solution
+from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.nlp.program import Definitions, Program
-from pyomo_sdasm.nlp.scaled import Point, Scaling
+from pyomo_sdasm.nlp.scaled import Scaling
 from pyomo_sdasm.nlp.translation import BLOCKS, Translation, active, translate
+from pyomo_sdasm.nlp.user_options import solve_as_given
 from pyomo_sdasm.pyomo_private import keep_symbols, require_private_names
 
 _CONDITIONS = {
@@ -110,7 +110,7 @@ class Solver:
         settings = {"print_level": 5 * tee, **self.options, **(options or {})}
         if timelimit is not None:
             settings["max_wall_time"] = float(timelimit)
-        solution = _run(program, x, _scaling(model, translation), settings)
+        solution = solve_as_given(program, x, _scaling(model, translation), settings)
         if solution.solved:
             found = solution.x, solution.multipliers, solution.status
             results = _found(model, translation, *found, load_solutions)
@@ -142,16 +142,6 @@ def _obstacle(translation: Translation, program: Program, x: Array) -> str:
     for row in program.broken_constants(x):
         return f"'{translation.name(row)}' is violated by fixed values"
     return ""
-
-
-def _run(program: Program, x: Array, scaling: Scaling, options: Mapping[str, Any]) -> Solution:
-    try:
-        return Ipopt(program).solve(Point(x), scaling, options)
-    except RuntimeError as error:
-        if not any(words in str(error).lower() for words in ("option", "type mismatch")):
-            raise
-        given = ", ".join(f"{name}={value!r}" for name, value in options.items())
-        raise InputError(f"IPOPT does not accept one of these options: {given}.") from error
 
 
 def _found(

@@ -142,10 +142,30 @@ def test_a_model_with_nothing_free():
 
 
 def test_a_bad_option_is_named():
-    with pytest.raises(sd.InputError, match="tolerance=1"):
-        solved(parabola(), options={"tolerance": 1})
-    with pytest.raises(sd.InputError, match="tol='1e-6'"):
-        solved(parabola(), options={"tol": "1e-6"})
+    for name, value in (("tolerance", 1), ("tol", -1), ("tol", "low"), ("linear_solver", "ma00")):
+        with pytest.raises(sd.InputError, match=rf"accept {name}={value!r}\."):
+            solved(parabola(), options={"max_iter": 50, name: value})
+
+
+def test_options_are_taken_as_pyomos_ipopt_takes_them():
+    m = parabola()
+    options = {"tol": "1e-10", "max_iter": "50", "mu_init": 1, "OF_mu_strategy": "adaptive"}
+    solved(m, options=options | {"nlp_scaling_method": "user-scaling"})
+    assert m.x.value == approx(2)
+
+
+@pytest.mark.parametrize("as_constraint", [False, True])
+def test_a_small_scaling_factor_does_not_loosen_a_bound(as_constraint):
+    m = pyo.ConcreteModel()
+    m.y = pyo.Var(bounds=(None if as_constraint else 0, None), initialize=1)
+    m.cost = pyo.Objective(expr=m.y)
+    m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    m.scaling_factor[m.y] = 1e-7
+    if as_constraint:
+        m.floor = pyo.Constraint(expr=m.y >= 0)
+        m.scaling_factor[m.floor] = 1e-7
+    solved(m)
+    assert m.y.value == approx(0, abs=1e-6)
 
 
 def test_a_near_miss_is_not_optimal():
