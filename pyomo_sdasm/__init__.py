@@ -17,6 +17,7 @@ _PUBLIC = {
     "Kernel": "surrogates.kernels",
     "Problem": "modeling.problem",
     "Result": "results.result",
+    "Table": "tables.sources",
     "ask": "workflow.api",
     "check": "workflow.api",
     "compare": "comparison.compare",
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from pyomo_sdasm.modeling.problem import Problem
     from pyomo_sdasm.results.result import Result
     from pyomo_sdasm.surrogates.kernels import Kernel
+    from pyomo_sdasm.tables.sources import Table
     from pyomo_sdasm.workflow.api import ask, check, load, refine, resume, solve, tell
 else:
 

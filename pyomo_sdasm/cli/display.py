@@ -33,7 +33,10 @@ class StepTable:
     """
 
     def __init__(self, title: str) -> None:
+        from pyomo_sdasm.workflow.dispatch import reading_notes
+
         self._title = title
+        self._notes = reading_notes(lambda note: self._write(f"Note: {note}", cut=False))
         self._step: Step | None = None  # the last one shown
         self._order: int | None = None  # of the last evaluation shown
         self._terminal = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
@@ -62,6 +65,7 @@ class StepTable:
         if step is not None:
             self._step_row(step, _point(ledger, beside) if beside else f"({step.samples} samples)")
             self._step = step
+        self._notes(study, running)
         if running and self._terminal:
             what = f"{len(running)} points" if running[1:] else _point(ledger, running[0])
             self._write(f"evaluating {what} ... ", end="", dim=True)
@@ -114,10 +118,14 @@ def finish(result: Result, as_json: bool, folder: Path | None = None) -> None:
     caution(result, folder)
 
 
+def warn(warning: str) -> None:
+    click.echo(f"Warning: {printable(warning)}", err=True)
+
+
 def caution(result: Result, folder: Path | None) -> None:
     """Last on the screen, where it is seen."""
     for warning in result.warnings:
-        click.echo(f"Warning: {printable(warning)}", err=True)
+        warn(warning)
     if _failed(result):
         click.echo(f"Error: {printable(result.message)}", err=True)
         if folder and result.status == "evaluation_failed":

@@ -8,13 +8,13 @@ import json
 import os
 import shlex
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import click
 
-from pyomo_sdasm.errors import EvaluationError, SdasmError
+from pyomo_sdasm.errors import EvaluationError, InputError, SdasmError
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -37,18 +37,16 @@ def _option(kind: type, metavar: str, flag: str, text: str) -> Decorator:
     return click.option(flag, type=kind, metavar=metavar, help=text)
 
 
+def _repeated(flag: str, name: str, metavar: str, text: str) -> Decorator:
+    return click.option(flag, name, multiple=True, metavar=metavar, help=text)
+
+
 _count = functools.partial(_option, int, "N")
 _number = functools.partial(_option, float, "X")
 _name = functools.partial(_option, str, "NAME")
 model = together(
     click.argument("model"),
-    click.option(
-        "--set",
-        "assignments",
-        multiple=True,
-        metavar="KEY=VALUE",
-        help="An argument for the model's function.",
-    ),
+    _repeated("--set", "assignments", "KEY=VALUE", "An argument for the model's function."),
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object on stdout.")
 preset = click.option("--preset", metavar="NAME", help="'paper' for the paper's own settings.")
@@ -78,10 +76,43 @@ method = together(
     _name("--kernel", "Such as matern52 or gaussian. By default, chosen from the data."),
     _count("--candidates", "Starting points of the search for the next sample."),
 )
+reading = together(
+    _repeated("--name", "names", "NAME=TITLE", "The table's title for a name of the model."),
+    _repeated("--constant", "constants", "NAME=X", "An input that the table has no column for."),
+    _repeated("--failure", "failure", "TEXT", "A status in the table that means failure."),
+)
 parallel = together(
     _count("--workers", "Run N at once.  [default: 1, or the cluster's threads]"),
     click.option("--scheduler", metavar="ADDRESS", help="Send the work to this Dask scheduler."),
 )
+
+
+def table_from(source: Any, arguments: dict[str, Any]) -> Any:
+    """The file with the options of `reading`, which are taken out of `arguments`."""
+    names, constants, failure = (arguments.pop(key) for key in ("names", "constants", "failure"))
+    if not (names or constants or failure):
+        return source
+    if not isinstance(source, Path):
+        raise InputError("--name, --constant and --failure describe a table: add --initial FILE.")
+    from pyomo_sdasm.tables.sources import Table
+
+    return Table(
+        source,
+        names=_pairs(names, str, "--name takes NAME=TITLE"),
+        constants=_pairs(constants, float, "--constant takes NAME=NUMBER"),
+        failure=failure or None,
+    )
+
+
+def _pairs(texts: Iterable[str], kind: type, usage: str) -> dict[str, Any]:
+    pairs = {}
+    for text in texts:
+        try:
+            name, value = text.split("=", 1)
+            pairs[name.strip()] = kind(value.strip())
+        except ValueError:
+            raise InputError(f"{usage}, not {text!r}.") from None
+    return pairs
 
 
 def explained(command: Callable[..., None]) -> Callable[..., None]:
@@ -147,7 +178,10 @@ def _how_to_resume() -> str:
 
 
 def resume_command(folder: Path) -> str:
-    return f"sdasm resume {shlex.quote(str(folder))}"
+    quoted = shlex.quote(str(folder))
+    if sys.platform == "win32" and quoted != str(folder):  # cmd.exe keeps single quotes
+        quoted = f'"{folder}"'
+    return f"sdasm resume {quoted}"
 
 
 def printable(text: str) -> str:

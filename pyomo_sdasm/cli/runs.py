@@ -6,9 +6,9 @@ from typing import Any
 import click
 
 from pyomo_sdasm.cli import options
-from pyomo_sdasm.cli.display import StepTable, caution, finish, summary
+from pyomo_sdasm.cli.display import StepTable, caution, finish, summary, warn
 from pyomo_sdasm.cli.loading import Source, bundled
-from pyomo_sdasm.cli.options import explained, new_folder, resumable, stdout_kept_clean
+from pyomo_sdasm.cli.options import explained, new_folder, resumable, stdout_kept_clean, table_from
 from pyomo_sdasm.cli.startup import quicken
 
 _PATH = click.Path(path_type=Path)
@@ -22,6 +22,7 @@ _moved_model = click.option(
 @options.model
 @options.stopping
 @options.method
+@options.reading
 @click.option(
     "--out", type=_PATH, metavar="DIR", help="A new folder for the run.  [default: runs/MODEL-N]"
 )
@@ -52,6 +53,7 @@ def refine(
     ):
         path = folder.absolute()  # now, since a model file may change the working directory
         problem = source.load()
+        settings["initial"] = table_from(settings["initial"], settings)
         from pyomo_sdasm.evaluation.executors import open_executor
         from pyomo_sdasm.workflow.dispatch import drive
         from pyomo_sdasm.workflow.finish_run import conclude
@@ -142,6 +144,7 @@ def resume(
 @click.option("-n", "count", type=int, metavar="K", help="Have K points outstanding.")
 @options.stopping
 @options.method
+@options.reading
 @explained
 def ask(model: str, assignments: list[str], out: Path, count: int | None, **settings: Any) -> None:
     """Print, as CSV, the points to evaluate next.
@@ -159,9 +162,10 @@ def ask(model: str, assignments: list[str], out: Path, count: int | None, **sett
     source, path = Source.parse(model, assignments).in_run(out), out.absolute()
     with stdout_kept_clean():
         problem = source.load()
+        settings["initial"] = table_from(settings["initial"], settings)
         from pyomo_sdasm.workflow.api import ask_in_folder
 
-        points, result = ask_in_folder(problem, path, count, settings, source.to_data(path))
+        points, result = ask_in_folder(problem, path, count, settings, warn, source.to_data(path))
     click.echo(points.to_csv(index=False, lineterminator="\n"), nl=False)
     if points.empty:
         click.echo(f"Nothing is left to evaluate.\n\n{summary(result, out)}", err=True)
@@ -171,27 +175,34 @@ def ask(model: str, assignments: list[str], out: Path, count: int | None, **sett
 @click.command()
 @_folder
 @click.argument("file", type=_PATH)
+@click.option("--replace", is_flag=True, help="Let rows correct or withdraw the run's samples.")
+@options.reading
 @_moved_model
 @options.as_json
 @explained
-def tell(folder: Path, file: Path, model: str | None, as_json: bool) -> None:
+def tell(
+    folder: Path, file: Path, replace: bool, model: str | None, as_json: bool, **reading: Any
+) -> None:
     """Record the results in FILE, and solve with them.
 
     FILE has a column for each input and output. Rows may come late, in part, in any order and at
     rounded inputs. Write `failed` as an output of a point that failed.
 
     \b
-    Example:
+    Examples:
       sdasm tell runs/cfd results.csv
+      sdasm tell runs/cfd polar.txt --name alpha=AoA --constant mach=0.6
+      sdasm tell runs/cfd corrected.csv --replace
     """
     quicken()
     from pyomo_sdasm.workflow.open_run import record_table, update
 
     path = folder.absolute()
-    rows = record_table(path, file)
+    rows = record_table(path, table_from(file, reading), replace)
+    replaced = f", {rows.replacements} replaced" if replace else ""
     click.echo(
         f"Recorded {options.printable(str(file))}: {rows.answers} asked for, {rows.gifts} not asked"
-        f" for, {rows.repeats} already known.",
+        f" for, {rows.repeats} already known{replaced}.",
         err=True,
     )
     with stdout_kept_clean():

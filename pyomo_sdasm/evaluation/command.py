@@ -1,22 +1,27 @@
 """An external program as the true function."""
 
 import json
+import logging
 import os
 import shlex
 import shutil
 import signal
 import sys
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from pyomo_sdasm.errors import ModelError
+from pyomo_sdasm.errors import ModelError, quoted
 from pyomo_sdasm.evaluation import command_process, placeholders, printout
 from pyomo_sdasm.evaluation.command_process import CommandFailed, Ending
 from pyomo_sdasm.evaluation.outcome import OUTCOME, locked, one_line
+from pyomo_sdasm.evaluation.printout import Printout
 from pyomo_sdasm.evaluation.supervisor import ENDING, INPUTS, STDERR, STDOUT
+from pyomo_sdasm.tables.names import checked_failure, checked_names
+
+_log = logging.getLogger("pyomo_sdasm")
 
 _SCRIPT_SUFFIXES = {".py", ".sh", ".bash", ".jl", ".m", ".r", ".pl", ".rb", ".js", ".jar", ".tcl"}
 _TEMPLATE_SUFFIXES = {".template", ".tmpl", ".tpl"}
@@ -34,10 +39,13 @@ class Command:
         template: A file with placeholders. It is filled in and written to the evaluation's folder
             under its own name, less a final `.template`, `.tmpl` or `.tpl`.
         result: The file that the program writes its outputs to; by default they are on stdout.
-            Either holds a JSON object or `name = value` lines.
+            Either holds a JSON object, `name = value` or `name: value` lines, or a table, whose
+            last row counts.
         timeout: Seconds after which the program's whole process group is ended.
         env: Variables to add to the environment.
         parse: `parse(folder)` returns the outputs, for any other format.
+        names: For an output or a derivative, what the program calls it: `{"CL": "cl-wing"}`.
+        failure: A text, or a list of them, that the program prints only when it has failed.
     """
 
     def __init__(
@@ -49,8 +57,15 @@ class Command:
         timeout: float | None = None,
         env: Mapping[str, object] | None = None,
         parse: Callable[[Path], Mapping[str, float]] | None = None,
+        names: Mapping[str, str] | None = None,
+        failure: str | Sequence[str] | None = None,
     ) -> None:
         _check_options(args, result, timeout, parse)
+        if names and parse:
+            raise ModelError("give names or parse, not both: parse returns the model's own names")
+        self._names = checked_names(names, ModelError)
+        self._failure = checked_failure(failure, ModelError)
+        self._said: set[str] = set()
         self._result = None if result is None else os.fspath(result)
         self._timeout = None if timeout is None else float(timeout)
         self._env = {name: str(value) for name, value in (env or {}).items()}
@@ -74,10 +89,31 @@ class Command:
         with tempfile.TemporaryDirectory(prefix="sdasm-") as scratch:
             folder = Path(scratch)
             try:
-                with locked(folder) as lock:
-                    return self._harvest(folder, self._run(inputs, folder, lock))
+                with locked(folder, shared=False) as lock:
+                    outputs = self._harvest(folder, self._run(inputs, folder, lock))
             finally:
                 command_process.cancel(folder)
+        self._say(outputs.notes if isinstance(outputs, Printout) else ())
+        return outputs
+
+    def _say(self, notes: Iterable[str]) -> None:
+        """Outside a run there is no record to keep notes in, so each is logged, once."""
+        for note in notes:
+            if note not in self._said:
+                self._said.add(note)
+                _log.warning("%s: %s.", Path(self._args[0]).name, note)
+
+    def _check_names(self, known: Sequence[str]) -> None:
+        for name in self._names.keys() - set(known):
+            raise ModelError(
+                f"the command's names has {name!r}, but its outputs are {quoted(known)}; the"
+                " model's name comes first, then the program's"
+            )
+
+    def _reported_failure(self, folder: Path) -> str:
+        files = dict.fromkeys(folder / name for name in (STDERR, STDOUT, self._result or STDOUT))
+        line = printout.line_with(self._failure or (), files)
+        return line and one_line(f"reported a failure: {line}")
 
     def _check(self, inputs: Sequence[str]) -> None:
         """Raise `ModelError` unless the placeholders and the inputs agree."""
@@ -141,14 +177,17 @@ class Command:
             if ending.code < 0:
                 how = f"killed by signal {-ending.code} ({signal.strsignal(-ending.code)})"
             raise CommandFailed(_with_last_words(how, folder))
+        if cause := self._reported_failure(folder):
+            raise CommandFailed(cause)
         if self._parse is not None:
             return self._parse(folder)
         source = folder / (self._result or STDOUT)
         if not source.is_file():
             raise CommandFailed(_with_last_words(f"wrote no {self._result}", folder))
-        if results := printout.results_in(printout.tail(source)):
+        wary = self._failure is None
+        if results := Printout(printout.tail(source), printout.head(source), self._names, wary):
             return results
-        problem = f"no JSON object or 'name = value' line in {source.name}"
+        problem = f"no JSON object, table or 'name = value' line in {source.name}"
         raise CommandFailed(_with_last_words(problem, folder))
 
 

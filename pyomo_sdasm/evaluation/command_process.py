@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -76,7 +77,7 @@ def cancel(folder: Path) -> None:
         return
 
     def wait_for_supervisor() -> None:
-        with locked(folder):
+        with suppress(OSError), locked(folder):
             pass
 
     # In a thread, because flock has no time limit and Ctrl-C must not hang on a stuck process.

@@ -11,9 +11,9 @@ import os
 import reprlib
 import sys
 import textwrap
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,16 +28,19 @@ _LOCK = ".lock"
 class Outcome:
     """The outputs with any derivatives, or `None` and the cause of the failure in one line.
 
-    A `fatal` failure would recur at every point, so trying another one is pointless.
+    A `fatal` failure would recur at every point, so trying another one is pointless. If it is
+    only that the result is `incomplete`, a success at another point proves otherwise.
     """
 
     values: dict[str, float] | None
     cause: str = ""
     seconds: float = 0.0
     fatal: bool = False
+    incomplete: bool = False
+    notes: Sequence[str] = ()  # what was chosen or converted in reading a program's output
 
 
-def judge(returned: Any, outputs: tuple[str, ...], derivatives: tuple[str, ...] = ()) -> Outcome:
+def judge(returned: Any, outputs: tuple[str, ...], derivatives: Iterable[str] = ()) -> Outcome:
     """Take the outputs, and the derivatives that are finite, from what the function returned."""
     # Duck typing admits a pandas Series, which is not a Mapping.
     if not hasattr(returned, "keys"):
@@ -47,15 +50,11 @@ def judge(returned: Any, outputs: tuple[str, ...], derivatives: tuple[str, ...] 
             f"expected a mapping from output names to numbers, received {_show(returned)}; "
             f"return {{{example}}}",
             fatal=True,
+            incomplete=returned is None,
         )
-    missing = [name for name in outputs if name not in returned]
-    if missing:
-        return Outcome(
-            None,
-            f"expected the outputs {', '.join(outputs)}, received {_show(dict(returned))}; "
-            f"return {', '.join(missing)} too, or change the names in outputs=",
-            fatal=True,
-        )
+    if missing := [name for name in outputs if name not in returned]:
+        remedy = f"return {', '.join(missing)} too, or change the names in outputs="
+        return lacking(returned, outputs, remedy)
     values = {}
     for name in outputs:
         value = returned[name]
@@ -74,6 +73,11 @@ def judge(returned: Any, outputs: tuple[str, ...], derivatives: tuple[str, ...] 
         if name in returned and (number := _finite(returned[name])) is not None:
             values[name] = number
     return Outcome(values)
+
+
+def lacking(returned: Any, outputs: tuple[str, ...], remedy: str) -> Outcome:
+    cause = f"expected the outputs {', '.join(outputs)}, received {_show(dict(returned))}; {remedy}"
+    return Outcome(None, cause, fatal=True, incomplete=True)
 
 
 def _finite(value: Any) -> float | None:
@@ -128,16 +132,18 @@ def store_outcome(folder: Path, outcome: Outcome) -> None:
 def stored_outcome(folder: Path) -> Outcome | None:
     """The outcome of a finished evaluation; `None` if its file is absent, blank or torn."""
     try:
-        return Outcome(**json.loads((folder / OUTCOME).read_bytes()))
+        outcome = Outcome(**json.loads((folder / OUTCOME).read_bytes()))
+        return replace(outcome, notes=tuple(outcome.notes))
     except (FileNotFoundError, NotADirectoryError, ValueError, TypeError):
         return None
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[tuple[int, ...]]:
+def locked(folder: Path, shared: bool = True) -> Iterator[tuple[int, ...]]:
     """Wait for the folder's lock and hold it. The system frees it when its holders die.
 
-    Yields the descriptors that a child process must inherit to hold the lock too.
+    Yields the descriptors that a child process must inherit to hold the lock too. Where the file
+    system has no locks, a folder that is `shared` raises `OSError`, so that nothing runs twice.
     """
     if sys.platform == "win32":
         from filelock import FileLock
@@ -147,11 +153,11 @@ def locked(folder: Path) -> Iterator[tuple[int, ...]]:
     else:
         import fcntl
 
-        with ExitStack() as stack:
-            descriptors: tuple[int, ...] = ()
-            # Some cluster file systems have no locks, which is no reason not to evaluate.
-            with suppress(OSError):
-                lock = stack.enter_context((folder / _LOCK).open("ab"))
+        with (folder / _LOCK).open("ab") as lock:
+            try:
                 fcntl.flock(lock, fcntl.LOCK_EX)
-                descriptors = (lock.fileno(),)
-            yield descriptors
+            except OSError as error:
+                if shared:
+                    cause = f"An evaluation's folder cannot be locked with flock ({error.strerror})"
+                    raise OSError(error.errno, cause, str(folder)) from None
+            yield (lock.fileno(),)

@@ -14,6 +14,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 from pyomo_sdasm.errors import EvaluationError
@@ -117,8 +118,13 @@ def _prepare_worker(driver: int) -> None:
 
 
 def _exit_with(driver: int) -> None:
-    while os.getppid() == driver:
-        time.sleep(0.2)
+    import psutil
+
+    # Not os.getppid(), which on Windows does not change when the parent dies.
+    with suppress(psutil.NoSuchProcess):
+        process = psutil.Process(driver)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.2)
     with _busy:
         os._exit(0)
 

@@ -7,15 +7,17 @@ import shutil
 import tempfile
 import time
 import traceback
+import uuid
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import CancelledError
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from pyomo_sdasm.errors import EvaluationError, ModelError
 from pyomo_sdasm.evaluation.command import Command
-from pyomo_sdasm.evaluation.command_process import CommandFailed
+from pyomo_sdasm.evaluation.command_process import CommandFailed, Ending, recorded_ending
 from pyomo_sdasm.evaluation.outcome import (
     Outcome,
     describe,
@@ -25,9 +27,13 @@ from pyomo_sdasm.evaluation.outcome import (
     store_outcome,
     stored_outcome,
 )
+from pyomo_sdasm.evaluation.printout import Printout
 from pyomo_sdasm.evaluation.supervisor import ENDING
+from pyomo_sdasm.tables.names import derivative_names
 
 Truth = Callable[..., Any]
+
+_ATTEMPT = ".attempt"
 
 
 @dataclass(frozen=True)
@@ -38,17 +44,19 @@ class Task:
     inputs: dict[str, float]
     outputs: tuple[str, ...]
     folder: Path
-    derivatives: tuple[str, ...] = ()  # to keep, if the function gives them
+    units: Mapping[str, str] = field(default_factory=dict)  # the model's, by name
+    attempt: str = field(default_factory=lambda: uuid.uuid4().hex)  # copies of a task share it
 
     def __post_init__(self) -> None:
         # A worker has a working directory of its own, and the true function may change it.
         object.__setattr__(self, "folder", self.folder.absolute())
 
 
-def check_truth(truth: object, inputs: tuple[str, ...]) -> None:
+def check_truth(truth: object, inputs: tuple[str, ...], outputs: tuple[str, ...] = ()) -> None:
     """Raise `ModelError` if `truth` cannot take these inputs, without calling it."""
     if isinstance(truth, Command):
         truth._check(inputs)
+        truth._check_names([*outputs, *derivative_names(inputs, outputs)])
     elif not callable(truth):
         raise ModelError(
             f"truth must be a function, a Command or None, received {type(truth).__name__}; "
@@ -74,10 +82,7 @@ def evaluate(task: Task) -> Outcome:
     with locked(task.folder) as lock:
         if stored := stored_outcome(task.folder):
             return stored
-        if isinstance(task.truth, Command):
-            outcome = _run_command(task.truth, task, lock)
-        else:
-            outcome = _run_function(task)
+        outcome = _run(task, lock)
         if outcome.values is None and (code := _disk_fault(task.folder, outcome.cause)):
             (task.folder / ENDING).unlink(missing_ok=True)  # so that a command runs again
             raise OSError(code, os.strerror(code), str(task.folder))
@@ -86,21 +91,37 @@ def evaluate(task: Task) -> Outcome:
         return outcome
 
 
-def call(truth: Truth, inputs: Mapping[str, float], outputs: tuple[str, ...]) -> dict[str, float]:
+def read_again(task: Task) -> Outcome | None:
+    """What the task's command makes of the output in its folder, if it ran to a good end there."""
+    ending = recorded_ending(task.folder)
+    if isinstance(task.truth, Command) and ending and ending.code == 0:
+        return _read(task.truth, task, ending)
+    return None
+
+
+def call(
+    truth: Truth,
+    inputs: Mapping[str, float],
+    outputs: tuple[str, ...],
+    units: Mapping[str, str] | None = None,
+) -> dict[str, float]:
     """Call a cheap true function and check its result, keeping no record."""
     try:
-        outcome = judge(truth(**inputs), outputs)
+        outcome = _judged(truth(**inputs), tuple(inputs), outputs, units or {})
     except (Exception, SystemExit) as error:
         raise _failed_at(inputs, _failure(error, truth, inputs)) from error
     if outcome.values is None:
         raise _failed_at(inputs, outcome)
-    return outcome.values
+    if isinstance(truth, Command):
+        truth._say(outcome.notes)
+    return {name: outcome.values[name] for name in outputs}
 
 
 def _disk_fault(folder: Path, cause: str) -> int | None:
     """The error's number if a failure came of a full disk, which says nothing about the point."""
     for code in (errno.ENOSPC, errno.EDQUOT):
-        if os.strerror(code) in cause:
+        words = os.strerror(code)  # Windows has none for a quota
+        if words in cause and not words.startswith("Unknown error"):
             return code
     with suppress(OSError):
         disk = shutil.disk_usage(folder)
@@ -109,27 +130,45 @@ def _disk_fault(folder: Path, cause: str) -> int | None:
     return None
 
 
-def _run_function(task: Task) -> Outcome:
+def _run(task: Task, lock: tuple[int, ...]) -> Outcome:
+    """Dask sends the task of a dead worker to another, but only the run's driver may try again."""
+    marker = task.folder / _ATTEMPT
+    begun = marker.is_file() and marker.read_bytes() == task.attempt.encode()
+    with suppress(OSError):
+        marker.write_text(task.attempt)
+    if isinstance(task.truth, Command):
+        if begun and not recorded_ending(task.folder):
+            raise CancelledError(f"the command in {task.folder} was ended with its worker")
+        return _read(task.truth, task, task.truth._run(task.inputs, task.folder, lock))
+    if begun:
+        return Outcome(None, "the worker process died; it may have passed its memory or time limit")
     start = time.perf_counter()
     outcome = _attempt(task, lambda: task.truth(**task.inputs))
     return replace(outcome, seconds=time.perf_counter() - start)
 
 
-def _run_command(command: Command, task: Task, lock: tuple[int, ...]) -> Outcome:
-    ending = command._run(task.inputs, task.folder, lock)
+def _read(command: Command, task: Task, ending: Ending) -> Outcome:
     outcome = _attempt(task, lambda: command._harvest(task.folder, ending))
     return replace(outcome, seconds=ending.seconds)
 
 
 def _attempt(task: Task, produce: Callable[[], Any]) -> Outcome:
     try:
-        return judge(produce(), task.outputs, task.derivatives)
+        return _judged(produce(), tuple(task.inputs), task.outputs, task.units)
     except CommandFailed as error:
         return _failure(error, task.truth, task.inputs)
     except (Exception, SystemExit) as error:
         with suppress(OSError):
             (task.folder / "traceback.log").write_text(traceback.format_exc(), "utf-8", "replace")
         return _failure(error, task.truth, task.inputs)
+
+
+def _judged(
+    returned: Any, inputs: tuple[str, ...], outputs: tuple[str, ...], units: Mapping[str, str]
+) -> Outcome:
+    if isinstance(returned, Printout):
+        return returned.outcome(inputs, outputs, units)
+    return judge(returned, outputs, derivative_names(inputs, outputs))
 
 
 def _failure(error: BaseException, truth: Truth, inputs: Iterable[str]) -> Outcome:

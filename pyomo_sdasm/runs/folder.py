@@ -9,14 +9,12 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.evaluation.outcome import describe
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.runs.ledger import Ledger, Sample
 from pyomo_sdasm.runs.steps import Step
-from pyomo_sdasm.tables.writing import write_atomically, write_csv
+from pyomo_sdasm.tables.writing import write_atomically, write_view
 
 FORMAT = 2
 RECORD = "run.json"
@@ -57,12 +55,13 @@ class Run:
             "samples": [without_nan(vars(sample)) for sample in ledger.samples],
             "forgiven": ledger.forgiven,
             "notes": ledger.notes,
+            "units": ledger.units,
             "steps": [without_nan(vars(step)) for step in ledger.steps],
             "result": self.summary,
         }
         write_atomically(self.path / RECORD, json.dumps(data, allow_nan=False).encode())
-        write_csv(self.path / "samples.csv", *ledger.table(), sync=False)
-        write_csv(self.path / "history.csv", *ledger.history(), sync=False)
+        write_view(self.path / "samples.csv", *ledger.table(), sync=False)
+        write_view(self.path / "history.csv", *ledger.history(), sync=False)
 
     def folder_of(self, sample: Sample) -> Path:
         return self.path / EVALUATIONS / f"{sample.number:04d}"
@@ -72,14 +71,6 @@ class Run:
         for folder in (self.path / EVALUATIONS).glob("*"):
             if folder.name.isdecimal() and int(folder.name) > len(self.ledger.samples):
                 raise damaged(self.path, f"it is older than {EVALUATIONS}/{folder.name}")
-
-    def require_same(self, signatures: Sequence[Signature]) -> None:
-        """Refuse a model whose functions are no longer the ones that were sampled."""
-        if change := _change(self.ledger.signatures, signatures):
-            raise InputError(
-                f"The model has changed since {self.path} began: {change}. Restore the model, or"
-                f" start a new run with --initial {self.path / 'samples.csv'}."
-            )
 
 
 def without_nan(data: dict[str, Any]) -> dict[str, Any]:
@@ -114,20 +105,6 @@ def damaged(path: Path, how: str) -> InputError:
     )
 
 
-def _change(old: Sequence[Signature], new: Sequence[Signature]) -> str:
-    def ports(functions: Sequence[Signature]) -> str:
-        calls = (f"{f.name}({', '.join(f.inputs)}) -> {', '.join(f.outputs)}" for f in functions)
-        return "; ".join(calls) or "none"
-
-    if ports(old) != ports(new):
-        return f"its component functions were {ports(old)} and are now {ports(new)}"
-    for a, b in zip(old, new):
-        for name, was, now in zip(a.inputs, zip(a.lower, a.upper), zip(b.lower, b.upper)):
-            if not np.allclose(was, now, rtol=1e-12, atol=0):
-                return f"the domain of '{name}' in '{a.name}' was {was} and is now {now}"
-    return ""
-
-
 def _ledger(data: dict[str, Any]) -> Ledger:
     """Raises ValueError, LookupError, TypeError or AttributeError if the record is not sound."""
     functions = {entry["name"]: _signature(**entry) for entry in data["functions"]}
@@ -137,7 +114,10 @@ def _ledger(data: dict[str, Any]) -> Ledger:
             raise ValueError(f"sample {number} is malformed")
     steps = [_entry(Step, entry) for entry in data["steps"]]
     notes = [str(note) for note in data.get("notes", ())]
-    return Ledger(list(functions.values()), samples, steps, int(data["forgiven"]), notes)
+    # Format 1 has the units only with its result.
+    stated = data.get("units") or dict.fromkeys(functions, data["result"].get("units", {}))
+    units = {name: {k: str(unit) for k, unit in stated[name].items()} for name in stated}
+    return Ledger(list(functions.values()), samples, steps, int(data["forgiven"]), notes, units)
 
 
 def _signature(name: str, gradients: bool = False, **lists: Any) -> Signature:
@@ -166,6 +146,8 @@ def _is_sound(sample: Sample, function: Signature) -> bool:
         and _are_numbers(sample.inputs, len(function.inputs))
         and _are_numbers(sample.outputs or (), outputs)
         and all(map(math.isfinite, sample.derivatives.values()))
+        and (not sample.rounding or _are_numbers(sample.rounding, len(function.inputs)))
+        and all(map(math.isfinite, (v for old in sample.replaced for v in old["values"].values())))
         and (sample.retry_of is None or sample.retry_of in range(1, sample.number))
     )
 

@@ -30,6 +30,13 @@ class Sample:
     retry_of: int | None = None  # the number of the failed sample that it tries again
     fatal: bool = False  # it failed through a fault that would recur at every point
     derivatives: dict[str, float] = field(default_factory=dict)  # by names such as dCL/dalpha
+    rounding: Sequence[float] = ()  # if it came from a table, how far each input may be rounded
+    notes: Sequence[str] = ()  # what was chosen or converted in reading its program's output
+    replaced: list[dict[str, Any]] = field(default_factory=list)  # what it held before each mending
+
+    @property
+    def from_table(self) -> bool:
+        return bool(self.rounding)
 
 
 @dataclass
@@ -39,6 +46,7 @@ class Ledger:
     steps: list[Step] = field(default_factory=list)
     forgiven: int = 0  # failures up to this order of arrival no longer stop the run
     notes: list[str] = field(default_factory=list)  # what was chosen or skipped in reading tables
+    units: dict[str, dict[str, str]] = field(default_factory=dict)  # by function and by name
 
     def signature(self, name: str) -> Signature:
         return next(signature for signature in self.signatures if signature.name == name)
@@ -107,6 +115,25 @@ class Ledger:
         sample.outputs, sample.cause = None if outputs is None else list(outputs), cause
         sample.order = 1 + max(other.order for other in self.samples)
 
+    def mend(
+        self, sample: Sample, outputs: Sequence[float] | None, cause: str, source: str
+    ) -> None:
+        """Give a finished sample other outputs, or none. What it had is kept in `replaced`."""
+        old = {"values": self.values_of(sample), "cause": sample.cause, "by": source}
+        sample.replaced.append(old)
+        if sample.status == "ok":
+            self._forget_steps(sample.step)
+        sample.status = "failed" if outputs is None else "ok"
+        sample.outputs, sample.cause = None if outputs is None else list(outputs), cause
+        sample.derivatives, sample.notes, sample.fatal = {}, (), False
+
+    def _forget_steps(self, first: int) -> None:
+        """Later estimates are checked against past steps, so none may rest on a wrong value."""
+        del self.steps[first:]
+        for sample in self.samples:
+            if sample.step > first:
+                sample.step, sample.forecast = first, None
+
     def retry(self, failed: Sample) -> None:
         again = self.request(self.signature(failed.function), failed.inputs, "retry")
         again.retry_of = failed.number
@@ -133,11 +160,21 @@ class Ledger:
     def inputs_of(self, sample: Sample) -> dict[str, float]:
         return dict(zip(self.signature(sample.function).inputs, sample.inputs))
 
+    def values_of(self, sample: Sample) -> dict[str, float]:
+        """Its outputs and derivatives."""
+        outputs = zip(self.signature(sample.function).outputs, sample.outputs or ())
+        return dict(outputs) | sample.derivatives
+
+    def note(self, *notes: str) -> None:
+        self.notes = list(dict.fromkeys([*self.notes, *notes]))
+
     def warnings(self) -> Iterator[str]:
         """What to know of how the samples were read."""
         yield from self.notes
         for function in self.signatures:
             good = self.select("ok", function=function)
+            for note in dict.fromkeys(note for sample in good for note in sample.notes):
+                yield f"In the output of '{function.name}', {note}."
             given = [name for sample in good for name in sample.derivatives]
             if function.gradients and good and not given:
                 yield (
@@ -158,8 +195,7 @@ class Ledger:
         names = list(dict.fromkeys(inputs + outputs + derivatives))
 
         def row(sample: Sample) -> list[Any]:
-            cells = self.inputs_of(sample) | sample.derivatives
-            cells.update(zip(self.signature(sample.function).outputs, sample.outputs or ()))
+            cells = self.inputs_of(sample) | self.values_of(sample)
             numbers = [cells.get(name, math.nan) for name in names]
             notes = [sample.status, sample.origin, sample.step, sample.cause]
             return [sample.function, *numbers, *notes]

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -21,6 +22,7 @@ def locked(folder: Path, driving: bool) -> Iterator[None]:
     So the jobs of a cluster can each tell their result as they end. A driver marks itself by
     holding a second lock.
     """
+    _require_locks(folder)
     lock, driver = filelock.FileLock(folder / ".lock"), filelock.FileLock(folder / ".driver")
     tries = 0
     while not _acquired(lock):
@@ -38,14 +40,27 @@ def locked(folder: Path, driving: bool) -> Iterator[None]:
         lock.release()
 
 
+def _require_locks(folder: Path) -> None:
+    """Without them, filelock would use a marker file, and an evaluation could be started twice."""
+    if sys.platform == "win32":
+        return
+    import fcntl
+
+    with (folder / ".lock").open("ab") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:  # it is held, so locks work
+            pass
+        except OSError as error:
+            raise InputError(
+                f"The file system of {folder} has no locks (flock: {error.strerror}), which a run"
+                " folder needs. Choose a folder on another one."
+            ) from None
+
+
 def _acquired(lock: filelock.BaseFileLock) -> bool:
     try:
         lock.acquire(timeout=_PATIENCE)
     except filelock.Timeout:
         return False
-    except NotImplementedError:
-        raise InputError(
-            f"The file system of {Path(lock.lock_file).parent} has no locks (flock), which a run"
-            " folder needs. Choose a folder on another one."
-        ) from None
     return True

@@ -1,8 +1,7 @@
-"""Rows of a table into the ledger: each repeats a sample, answers a request, or is a gift."""
+"""A table into the ledger: a row repeats or replaces a sample, answers a request, or is new."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from decimal import Decimal
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,10 @@ from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.runs.ledger import Ledger, Sample
-from pyomo_sdasm.tables.records import MAX_SAMPLES, Record, read_records
+from pyomo_sdasm.tables.names import derivative_names
+from pyomo_sdasm.tables.number_formats import rounding
+from pyomo_sdasm.tables.records import MAX_SAMPLES, Record, read_table
+from pyomo_sdasm.tables.sources import Table
 
 # How far a row may lie from a point that it stands for, in widths of the domain. The first number
 # always holds. Up to the second, the gap must be one that rounding to the row's digits explains.
@@ -19,6 +21,8 @@ _ANSWER = (0.02, 0.1)
 _COLLISION = (1e-6, 0.02)
 _REPEAT = (1e-6, 1e-3)
 _SAME_OUTPUT = (1e-5, 1e-3)  # likewise, but relative to the value
+
+_REPLACE = "sdasm tell DIR FILE --replace, or sd.tell(..., replace=True)"
 
 
 @dataclass
@@ -28,6 +32,7 @@ class Intake:
     answers: int = 0
     gifts: int = 0
     repeats: int = 0
+    replacements: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,44 +40,75 @@ class _Row:
     """A record, with how far rounding may have moved each of its numbers."""
 
     record: Record
-    width: Array
-    input_rounding: Array
-    output_rounding: Array
+    function: Signature
+    rounding: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def input_rounding(self) -> list[float]:
+        return [self.rounding[name] for name in self.function.inputs]
+
+    @property
+    def values(self) -> dict[str, float]:
+        return dict(zip(self.function.outputs, self.record.outputs or ())) | self.record.derivatives
 
     def gaps(self, points: Array, limits: tuple[float, float]) -> Array:
         """The distance to each point in widths of the domain; infinite beyond the limits."""
-        gaps = np.abs(points - self.record.inputs) / self.width
-        within = gaps <= np.clip(self.input_rounding / self.width, *limits)
+        width = self.function.domain.width
+        gaps = np.abs(points - self.record.inputs) / width
+        within = gaps <= np.clip(self.input_rounding / width, *limits)
         return np.where(within.all(axis=1), gaps.max(axis=1), np.inf)
 
-    def differs_from(self, outputs: Sequence[float]) -> Array:
-        """For each output, whether it is more than a rounding away."""
-        least, most = np.multiply.outer(_SAME_OUTPUT, np.abs(outputs))
-        gaps = np.abs(np.array(self.record.outputs) - outputs)
-        return gaps > np.clip(self.output_rounding, least, most)
+    def differences(self, values: dict[str, float]) -> list[str]:
+        """The outputs and declared derivatives that are more than a rounding away from these."""
+        own, declared = self.values, (*self.function.outputs, *self.function.derivatives)
+
+        def differs(name: str) -> bool:
+            least, most = np.multiply(_SAME_OUTPUT, abs(values[name]))
+            return abs(own[name] - values[name]) > np.clip(self.rounding[name], least, most)
+
+        return [name for name in declared if name in own and name in values and differs(name)]
+
+    def repeats(self, values: dict[str, float]) -> bool:
+        """Whether it says the same as a sample, which has no values if it failed."""
+        return bool(values) == bool(self.values) and not self.differences(values)
 
 
-def take_in(ledger: Ledger, table: Any, answering: bool) -> Intake:
-    """Add a file's or a DataFrame's rows. Only if `answering` can they settle pending requests."""
-    records, intake = read_records(table, ledger.signatures), Intake()
+def take_in(ledger: Ledger, table: Any, answering: bool, replace: bool = False) -> Intake:
+    """Add a table's rows. Only if `answering` can they settle pending requests.
+
+    With `replace`, a row at a finished sample's inputs corrects it, or withdraws it as failed.
+    """
+    table = table if isinstance(table, Table) else Table(table)
+    (records, notes), intake = read_table(table, ledger.signatures, ledger.units), Intake()
+    if replace:  # what was said of an earlier version of the file no longer holds
+        earlier = (f"{table.title}:", f"{table.title},")
+        ledger.notes = [note for note in ledger.notes if not note.startswith(earlier)]
+    ledger.note(*notes)
     for function in ledger.signatures:
         rows = _rows([record for record in records if record.function == function.name], function)
+        if replace:
+            mended = _replace(ledger, function, rows)
+            rows = [row for row in rows if row not in mended]
+            intake.replacements += len(mended)
         known = ledger.select("ok", "failed", function=function)
         points = ledger.points(function, "ok", "failed")
-        repeats = [row for row in rows if _is_repeat(row, known, points, function)]
+        repeats = [row for row in rows if _is_repeat(ledger, row, known, points)]
         new = [row for row in rows if row not in repeats]
 
-        answered = _pairs(new, ledger, function, _ANSWER) if answering else {}
+        pending = ledger.select("pending", function=function) if answering else []
+        answered = _pairs(new, pending, _ANSWER)
         for row in new:
             record = row.record
+            if replace and row not in answered:
+                _note_no_match(ledger, record)
             sample = answered.get(row) or ledger.request(function, record.inputs, "imported")
-            sample.inputs = list(record.inputs)
+            sample.inputs, sample.rounding = list(record.inputs), row.input_rounding
             ledger.settle(sample, record.outputs, record.cause)
             sample.derivatives = record.derivatives
 
         # A retry that failed again, or a request that was rounded onto an earlier sample. Left
         # pending, it would be handed out and evaluated for ever.
-        collided = _pairs(repeats, ledger, function, _COLLISION) if answering else {}
+        collided = _pairs(repeats, [s for s in pending if s.status == "pending"], _COLLISION)
         for row, sample in collided.items():
             rounded = "its inputs were rounded to those of an earlier sample; keep more digits"
             ledger.settle(sample, None, row.record.cause or rounded)
@@ -89,56 +125,89 @@ def take_in(ledger: Ledger, table: Any, answering: bool) -> Intake:
 
 
 def _rows(records: Sequence[Record], function: Signature) -> list[_Row]:
-    blank, width = [0.0] * len(function.outputs), function.domain.width
-    inputs = [_rounding(column) for column in zip(*(r.inputs for r in records))]
-    outputs = [_rounding(column) for column in zip(*(r.outputs or blank for r in records))]
-    return [
-        _Row(record, width, *roundings)
-        for record, *roundings in zip(records, np.transpose(inputs), np.transpose(outputs))
-    ]
-
-
-def _rounding(column: Sequence[float]) -> Array:
-    """Half a unit in each number's last place, for a fixed count of decimals or of digits.
-
-    Trailing zeros are lost in reading, so the longest number of the column stands for all.
-    """
-    numbers = [Decimal(repr(float(value))).normalize() for value in column]
-    digits = max(len(number.as_tuple().digits) for number in numbers)
-    last = min((int(number.as_tuple().exponent) for number in numbers if number), default=0)
-    places = [max(last, number.adjusted() + 1 - digits) if number else last for number in numbers]
-    return 0.501 * 10.0 ** np.array(places)
+    rows = [_Row(record, function) for record in records]
+    for name in (*function.columns, *derivative_names(function.inputs, function.outputs)):
+        if having := [row for row in rows if name in row.record.written]:
+            numbers, scales = np.transpose([row.record.written[name] for row in having])
+            for row, size in zip(having, (rounding(numbers) * scales).tolist()):
+                row.rounding[name] = size
+    return rows
 
 
 def _pairs(
-    rows: Sequence[_Row], ledger: Ledger, function: Signature, limits: tuple[float, float]
+    rows: Sequence[_Row], samples: Sequence[Sample], limits: tuple[float, float]
 ) -> dict[_Row, Sample]:
-    """Rows with the pending requests that they stand for, the closest pair first."""
-    pending = ledger.select("pending", function=function)
-    points = ledger.points(function, "pending")
-    gaps, pairs = np.array([row.gaps(points, limits) for row in rows]), {}
+    """Rows with the samples at whose inputs they stand, one to one, the closest pair first."""
+    points = np.array([sample.inputs for sample in samples])
+    gaps, pairs = np.array([row.gaps(points, limits) for row in rows if samples]), {}
     while np.isfinite(gaps.min(initial=np.inf)):
-        row, request = divmod(int(gaps.argmin()), len(pending))
-        pairs[rows[row]] = pending[request]
-        gaps[row, :] = gaps[:, request] = np.inf
+        row, sample = divmod(int(gaps.argmin()), len(samples))
+        pairs[rows[row]] = samples[sample]
+        gaps[row, :] = gaps[:, sample] = np.inf
     return pairs
 
 
-def _is_repeat(row: _Row, known: Sequence[Sample], points: Array, function: Signature) -> bool:
-    """Whether the run has this row already, perhaps with more digits. Refuses a contradiction."""
-    record, gaps = row.record, row.gaps(points, _REPEAT)
-    near = np.flatnonzero(np.isfinite(gaps)).tolist()
-    if record.outputs is None:
-        return bool(near)
-    rivals = [(gaps[k], outputs) for k in near if (outputs := known[k].outputs) is not None]
-    if any(not row.differs_from(outputs).any() for _, outputs in rivals):
-        return True
-    for gap, outputs in rivals:
-        if gap < 1e-12 and not function.noisy:
-            column = int(row.differs_from(outputs).argmax())
+def _near(row: _Row, samples: Sequence[Sample], points: Array) -> list[tuple[float, Sample]]:
+    gaps = row.gaps(points, _REPEAT)
+    return [(gaps[k], samples[k]) for k in np.flatnonzero(np.isfinite(gaps)).tolist()]
+
+
+def _replace(ledger: Ledger, function: Signature, rows: Sequence[_Row]) -> list[_Row]:
+    """Mend each good sample that a row contradicts. Returns those rows."""
+    good, points = ledger.select("ok", function=function), ledger.points(function, "ok")
+    near = {row: [sample for _, sample in _near(row, good, points)] for row in rows}
+    same = {row: [s for s in near[row] if row.repeats(ledger.values_of(s))] for row in rows}
+    confirmed = {sample.number for samples in same.values() for sample in samples}
+    changed = [row for row in rows if not same[row]]
+    for row in changed:
+        if len({s.number for s in near[row] if s.inputs == near[row][0].inputs} - confirmed) > 1:
             raise InputError(
-                f"{record.where}, column {function.outputs[column]}: {record.outputs[column]!r}"
-                f" contradicts the {outputs[column]!r} that the run has at the same inputs. Remove"
-                " the row, or declare the function's noise=."
+                f"{row.record.where}: the run has several samples at these inputs. List them all,"
+                " with the one changed that is to be replaced."
+            )
+    # A withdrawn sample can be restored. A row that is nearer to a request answers that instead.
+    withdrawn = [s for s in ledger.select("failed", function=function) if s.replaced]
+    others = [s for s in good if s.number not in confirmed] + withdrawn
+    pairs = _pairs(changed, others + ledger.select("pending", function=function), _REPEAT)
+    mended = [r for r, s in pairs.items() if s in others and not r.repeats(ledger.values_of(s))]
+    for row in mended:
+        record, sample = row.record, pairs[row]
+        ledger.mend(sample, record.outputs, record.cause, record.where)
+        sample.derivatives = record.derivatives
+        sample.rounding = sample.rounding or [0.0] * len(function.inputs)  # its inputs stay
+    return mended
+
+
+def _note_no_match(ledger: Ledger, record: Record) -> None:
+    problem = f"{record.where}: the run has no sample at these inputs"
+    if record.outputs is None:
+        raise InputError(f"{problem} to withdraw. Copy them from its samples.csv.")
+    ledger.note(f"{problem} to replace, so the row was added.")
+
+
+def _is_repeat(ledger: Ledger, row: _Row, known: Sequence[Sample], points: Array) -> bool:
+    """Whether the run has this row already, perhaps with more digits. Refuses a contradiction."""
+    record, near = row.record, _near(row, known, points)
+    for _, sample in near:
+        if row.repeats(ledger.values_of(sample)):
+            sample.derivatives = record.derivatives | sample.derivatives  # they may come later
+            return True
+    if any(row.repeats(old["values"]) for _, sample in near for old in sample.replaced):
+        ledger.note(f"{record.where}: skipped, since these values were replaced earlier.")
+        return True
+    if record.outputs is None and near:
+        ledger.note(
+            f"{record.where}: skipped, since the run has a good sample at these inputs; to"
+            f" withdraw that, use {_REPLACE}."
+        )
+        return True
+    for gap, sample in near:
+        if sample.status == "ok" and gap < 1e-12 and not row.function.noisy:
+            values = ledger.values_of(sample)
+            name = row.differences(values)[0]
+            raise InputError(
+                f"{record.where}, column {name}: {row.values[name]!r} contradicts the"
+                f" {values[name]!r} that the run has at the same inputs. If the row is right, use"
+                f" {_REPLACE}. Otherwise remove it, or declare the function's noise= and resume."
             )
     return False

@@ -1,10 +1,120 @@
-"""The names under which tables and programs give a function's values."""
+"""Which title, of a column or of a printed value, stands for one of a function's names."""
 
-from dataclasses import replace
+import functools
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Mapping
+from enum import IntEnum
+from itertools import product
+from typing import Any
 
+from pyomo_sdasm.errors import InputError, SdasmError, quoted
 from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.tables.units import is_unit
+
+_SUFFIX = re.compile(r"\s*(?:\[([^\[\]]*)\]|\((.*)\))$|\s+/\s*(\S+)$")
+_LONGEST_SYMBOL = 3  # in a longer name, letter case carries no meaning
 
 
-def possible_derivatives(function: Signature) -> tuple[str, ...]:
-    """They are recorded even if not declared, so that `gradients=True` can use them later."""
-    return replace(function, gradients=True).derivatives
+class Match(IntEnum):
+    """How closely a title spells a name; the least is the closest."""
+
+    EXACT = 0
+    WITH_UNIT = 1
+    OTHER_CASE = 2
+    OTHER_CASE_WITH_UNIT = 3
+    QUALIFIED = 4  # as in "CD (pressure)"
+
+
+@functools.cache  # `solve` asks at each of its thousands of calls
+def derivative_names(
+    inputs: tuple[str, ...], outputs: tuple[str, ...]
+) -> Mapping[str, tuple[str, str]]:
+    """Each with its output and input. They are recorded even if `gradients` is not yet declared."""
+    function = Signature("", inputs, outputs, (), (), gradients=True)
+    return dict(zip(function.derivatives, product(outputs, inputs)))
+
+
+def fold(text: str) -> str:
+    joined = re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", text).casefold())
+    return joined.replace("_/_", "/")
+
+
+def split_title(title: str) -> tuple[str, str]:
+    """The stem, and the unit or remark that follows it in brackets or after a slash."""
+    suffix = _SUFFIX.search(title[:200])
+    return (title[: suffix.start()], "".join(suffix.groups("")).strip()) if suffix else (title, "")
+
+
+def match(title: str, name: str, names: Collection[str] = ()) -> Match | None:
+    """`names` are all that are wanted, by which `CL / CD` is known for a ratio."""
+    if fold(title) == fold(name):
+        return Match.EXACT if title == name else Match.OTHER_CASE
+    stem, suffix = split_title(title)
+    if fold(stem) != fold(name) or (title.endswith(suffix) and fold(suffix) in map(fold, names)):
+        return None
+    if not is_unit(suffix):
+        return Match.QUALIFIED
+    return Match.WITH_UNIT if stem == name else Match.OTHER_CASE_WITH_UNIT
+
+
+def doubt(name: str, title: str, closeness: Match, others: Iterable[str], remedy: str) -> str:
+    """What to tell the user of taking `title` for `name`, if anything.
+
+    Raises `InputError` if one of the `others` fits as well, as `CLtot` does beside `Cl` for `CL`.
+    """
+    rivals = [other for other in others if _mentions(other, name)]
+    other_case = not title.startswith(name)
+    if closeness == Match.QUALIFIED:
+        equals = rivals
+    else:
+        has_capitals = other_case and name != name.lower()
+        plain_rivals = (rival for rival in rivals if split_title(rival)[0] != name)
+        equals = [rival for rival in plain_rivals if has_capitals and rival.startswith(name)]
+    if equals:
+        raise InputError(f"any of {quoted([title, *equals])} could be {name}; {remedy}")
+    if closeness == Match.QUALIFIED or (other_case and (rivals or len(name) <= _LONGEST_SYMBOL)):
+        beside = f", and not {quoted(rivals)}" if rivals else ""
+        return f"{title!r} was read as {name}{beside}"
+    alike = [rival for rival in rivals if fold(name) in _words(rival)]
+    if closeness != Match.EXACT and alike:
+        return f"{title!r} was read as {name}, and not {quoted(alike)}"
+    return ""
+
+
+def _mentions(title: str, name: str) -> bool:
+    if "/" in split_title(title)[0] or " / " in title:  # a ratio or a derivative
+        return False
+    subscripted = fold(title).startswith(fold(name)) and len(title) - len(name) <= _LONGEST_SYMBOL
+    return subscripted or title.startswith(name) or fold(name) in _words(title)
+
+
+def _words(title: str) -> list[str]:
+    return re.split(r"[\W_]+", fold(title))
+
+
+def checked_names(names: Any, error: type[SdasmError]) -> dict[str, str]:
+    """The option `names=`, which tables and commands share."""
+    names = {} if names is None else names
+    if not isinstance(names, Mapping) or not all(
+        isinstance(text, str) and text.strip() for pair in names.items() for text in pair
+    ):
+        raise error(f"names takes the model's names to titles, as {{'CL': 'lift'}}, not {names!r}")
+    if len(set(names.values())) < len(names):
+        raise error(f"names gives one title to two of the model's names: {names!r}")
+    return dict(names)
+
+
+def checked_failure(failure: Any, error: type[SdasmError]) -> tuple[str, ...] | None:
+    """The option `failure=`, as texts to compare with `plain` ones."""
+    if failure is None:
+        return None
+    texts = failure if isinstance(failure, list | tuple) else [failure]
+    if not all(isinstance(text, str) for text in texts):
+        raise error(f"failure takes a text or a list of texts, not {failure!r}")
+    return tuple(filter(None, map(plain, texts)))
+
+
+def plain(text: str) -> str:
+    """Without letter case, and with single spaces."""
+    return " ".join(text.casefold().split())

@@ -1,6 +1,12 @@
 """Numbers as programs and people write them."""
 
 import re
+from collections.abc import Iterable
+from decimal import Decimal
+
+import numpy as np
+
+from pyomo_sdasm.arrays import Array
 
 # Fortran writes 1.0D-03, and drops the letter from a three-digit exponent: 1.0-100.
 _NUMBER = re.compile(
@@ -20,3 +26,15 @@ def parse_number(text: str) -> float | None:
     if match is None or (match["bare"] and "." not in text):
         return None
     return float(f"{match['mantissa']}e{match['exponent'] or match['bare'] or 0}")
+
+
+def rounding(column: Iterable[float]) -> Array:
+    """Half a unit in each number's last place, for a fixed count of decimals or of digits.
+
+    Trailing zeros are lost in reading, so the longest number of the column stands for all.
+    """
+    numbers = [Decimal(repr(float(value))).normalize() for value in column]
+    digits = max(len(number.as_tuple().digits) for number in numbers)
+    last = min((int(number.as_tuple().exponent) for number in numbers if number), default=0)
+    places = [max(last, number.adjusted() + 1 - digits) if number else last for number in numbers]
+    return 0.501 * 10.0 ** np.array(places)

@@ -1,32 +1,32 @@
 """Samples of the component functions, from a table as an engineer saved it."""
 
 import math
-import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any, NamedTuple
 
-from pyomo_sdasm.errors import InputError
+from pyomo_sdasm.errors import InputError, quoted
 from pyomo_sdasm.modeling.function import Signature
-from pyomo_sdasm.tables.cells import Grid, read_sheets
-from pyomo_sdasm.tables.header import Header, find_header, looks_numeric
-from pyomo_sdasm.tables.names import possible_derivatives
-from pyomo_sdasm.tables.sheet import FAILED, Entry, Sheet
+from pyomo_sdasm.tables.cells import FAILED, Grid, looks_numeric
+from pyomo_sdasm.tables.functions import evaluations
+from pyomo_sdasm.tables.header import Header, Wanted, find_header
+from pyomo_sdasm.tables.labels import Entry, check_statuses, label_notes
+from pyomo_sdasm.tables.names import derivative_names
+from pyomo_sdasm.tables.sheet import BOOKKEEPING, Sheet
+from pyomo_sdasm.tables.sources import Table, read_sheets
+from pyomo_sdasm.tables.units import Conversion, conversions
 from pyomo_sdasm.tables.writing import FORMULA_STARTS
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 MAX_SAMPLES = 2000
 _MARGIN = 0.5  # how far outside its domain an input may lie, in widths of the domain
-_BOOKKEEPING = ("function", "status", "cause")
-_FAILED_STATUSES = {FAILED, "fail", "error", "diverged", "crashed", "timeout"}
+
+Units = Mapping[str, Mapping[str, str]]  # the model's, by function and by name
 
 
 @dataclass(frozen=True)
 class Record:
-    """One evaluation, in its layout's order. It failed if `outputs` is `None`."""
+    """One evaluation, in its layout's order and units. It failed if `outputs` is `None`."""
 
     function: str
     inputs: tuple[float, ...]
@@ -34,122 +34,150 @@ class Record:
     where: str
     cause: str = ""
     derivatives: dict[str, float] = field(default_factory=dict, compare=False)
+    # By name, each number as the table has it, and the factor that converted it.
+    written: dict[str, tuple[float, float]] = field(default_factory=dict, compare=False)
 
 
-def read_records(source: "str | Path | pd.DataFrame", layouts: Sequence[Signature]) -> list[Record]:
+class Reading(NamedTuple):
+    records: list[Record]
+    notes: list[str]  # what was chosen, skipped or converted that could change the answer
+
+
+def read_table(table: Any, layouts: Sequence[Signature], units: Units | None = None) -> Reading:
     """The table's distinct evaluations in order, or an `InputError` that names row and column."""
-    groups = [layout.columns for layout in layouts]
-    optional = (*map(possible_derivatives, layouts), _BOOKKEEPING)
-    names = list(dict.fromkeys(name for group in (*groups, *optional) for name in group))
-    headers = [find_header(grids, names, groups) for grids in read_sheets(source, names)]
-    found = [pair for pair in headers if pair is not None]
-    complete = [(grid, header) for grid, header in found if any(map(header.has, groups))]
+    table = table if isinstance(table, Table) else Table(table)
+    wanted = _wanted(table, layouts)
+    sheets = read_sheets(table.source, wanted.titles.values())
+    found = [pair for grids in sheets if (pair := find_header(grids, wanted))]
+    complete = [(grid, header) for grid, header in found if any(map(header.has, wanted.groups))]
     if not complete:
-        raise _no_header(source, found, layouts)
+        raise _no_header(table, found, layouts, wanted)
 
     records: list[Record] = []
+    notes: list[str] = []
     for grid, header in complete:
-        sheet = Sheet(grid, header, names, groups)
-        new = _distinct(_records(sheet, layouts), layouts)
+        if table.failure and not header.has(["status"]):
+            raise InputError(
+                f"{grid.name} has no column status in which to look for a failure; name it with"
+                " --name status=TITLE or sd.Table(..., names=...)"
+            )
+        sheet = Sheet(grid, header, wanted)
+        new = _distinct(_records(sheet, table, layouts, units or {}), layouts)
         if not new and not header.has(["status"]):  # a run's samples may all be pending
-            raise InputError(f"{grid.name} has no rows of numbers beneath its header")
+            reason = "".join(f"; {note}" for note in sheet.notes[-1:])
+            raise InputError(f"{grid.name} has no rows of numbers beneath its header{reason}")
         if twice := {r.function for r in records} & {r.function for r in new}:
             raise InputError(
                 f"{grid.name}: an earlier sheet has samples of {min(twice)} too; "
                 "put them on one sheet, or remove the sheet that is not meant"
             )
         records += new
-    return records
+        notes += sheet.notes
+    return Reading(records, [f"{note}." for note in dict.fromkeys(notes)])
+
+
+def _wanted(table: Table, layouts: Sequence[Signature]) -> Wanted:
+    given, constants = table.names or {}, table.constants or {}
+    inputs = [name for layout in layouts for name in layout.inputs]
+    columns = [name for layout in layouts for name in layout.columns]
+    derivatives = [name for f in layouts for name in derivative_names(f.inputs, f.outputs)]
+    titles = {name: given.get(name, name) for name in (*columns, *derivatives, *BOOKKEEPING)}
+    for name in given.keys() - titles.keys():
+        raise InputError(
+            f"names has {name!r}, but the model's names are {quoted(columns, 30)}; the model's"
+            " name comes first, then the column's title"
+        )
+    for name in constants.keys() - set(inputs):
+        raise InputError(f"constants has {name!r}, but the inputs are {quoted(inputs, 30)}")
+    groups = [[name for name in layout.columns if name not in constants] for layout in layouts]
+    return Wanted(titles, groups, frozenset(given))
 
 
 def _no_header(
-    source: object, found: list[tuple[Grid, Header]], layouts: Sequence[Signature]
+    table: Table, found: list[tuple[Grid, Header]], layouts: Sequence[Signature], wanted: Wanted
 ) -> InputError:
+    name_it = "name the column with --name {}=TITLE or sd.Table(..., names=...)"
     if not found:
-        name = Path(source).name if isinstance(source, str | Path) else "the DataFrame"
-        expected = " or ".join(", ".join(layout.columns) for layout in layouts)
-        return InputError(f"{name} has no header row that names the columns {expected}")
+        expected = " or ".join(", ".join(map(wanted.titles.__getitem__, g)) for g in wanted.groups)
+        return InputError(
+            f"{table.title} has no header row that names the columns {expected}; give one row per"
+            f" evaluation, and no two-way table, or {name_it.format('NAME')}"
+        )
     grid, header = max(found, key=lambda pair: len(pair[1].columns))
-    layout = max(layouts, key=lambda layout: len(header.columns.keys() & layout.columns))
-    missing = [name for name in layout.columns if name not in header.columns]
+    group = max(wanted.groups, key=lambda group: len(header.columns.keys() & group))
+    layout = layouts[wanted.groups.index(group)]
+    missing = [name for name in group if name not in header.columns]
+    where, titles = f"{grid.name}, row {header.row.label}", ", ".join(header.titles)
+    if sum(map(looks_numeric, re.split(r"[\s,;|=]+", titles))) > 1:
+        return InputError(
+            f"{where}: this looks like a two-way table, with numbers as titles; give one row per"
+            f" evaluation, with the columns {', '.join(group)}"
+        )
+    remedy = name_it.format(missing[0])
+    if missing[0] in layout.inputs:
+        remedy += f", or give its value with --constant {missing[0]}=X or constants="
     return InputError(
-        f"{grid.name}, row {header.row.label}: no column {', '.join(missing)}; {layout.name} "
-        f"needs {', '.join(layout.columns)}, and the row has {', '.join(header.titles)[:200]}"
+        f"{where}: no column {', '.join(wanted.titles[name] for name in missing)}; {layout.name} "
+        f"needs {', '.join(group)}, and the row has {titles[:200]}; {remedy}"
     )
 
 
-def _records(sheet: Sheet, layouts: Sequence[Signature]) -> Iterator[Record]:
-    alias = _alias(sheet.entries, layouts[0]) if len(layouts) == 1 else None
+def _records(
+    sheet: Sheet, table: Table, layouts: Sequence[Signature], units: Units
+) -> Iterator[Record]:
     for entry in sheet.entries:
-        function = entry.text("function")
-        if not function or any("function" in layout.columns for layout in layouts):
-            fed = _fed_by_cells(entry, layouts)
-        elif alias is not None:
-            fed = list(layouts) if _plain(function) == alias else []
-        else:
-            fed = _fed_by_name(entry, function, layouts)
-        for layout in fed:
-            if _status(entry) != "pending" or _has_outputs(entry, layout):
-                yield _record(sheet, entry, layout)
+        _add_constants(entry, table.constants or {})
+    fed = list(evaluations(sheet, layouts))
+    failed = {(entry, layout) for entry, layout in fed if _has_failed(entry, layout, table)}
+    for function in layouts:
+        good = [e for e, layout in fed if layout is function and (e, layout) not in failed]
+        sheet.notes += check_statuses(good) if table.failure is None else ()
+        sheet.notes += label_notes(good)
+    known: dict[tuple[str, int], dict[str, Conversion]] = {}
+    for entry, layout in fed:
+        if (key := (layout.name, id(entry.units))) not in known:  # entries share their header's
+            known[key] = _conversions(sheet, entry, layout, units.get(layout.name, {}))
+        yield _record(sheet, entry, layout, known[key], (entry, layout) in failed)
 
 
-def _plain(name: str) -> str:
-    """A function's name as a person reads it, so that a stray full stop does not lose a row."""
-    return unicodedata.normalize("NFKC", name).casefold().strip(" .,;:")
+def _add_constants(entry: Entry, constants: Mapping[str, float]) -> None:
+    for name, value in constants.items():
+        if name in entry.cells:
+            raise InputError(f"{entry.source} has a column {name}, so give no constant for it")
+        entry.cells[name] = float(value)
 
 
-def _alias(entries: list[Entry], layout: Signature) -> str:
-    """What the table calls the only function, since another study may have named it otherwise."""
-    named = [entry for entry in entries if entry.filled("function")]
-    functions = {_plain(entry.text("function")) for entry in named}
-    if _plain(layout.name) in functions or not functions or "function" in layout.columns:
-        return _plain(layout.name)
-    fitting = {_plain(e.text("function")): e for e in named if _has_outputs(e, layout)}
-    candidates = sorted(fitting or functions)
-    if len(candidates) > 1:
-        raise InputError(
-            f"{named[0].where}, column function: any of {', '.join(candidates[:5])} could be "
-            f"{layout.name}; write {layout.name} in the rows that are meant"
-        )
-    return candidates[0]
+def _conversions(
+    sheet: Sheet, entry: Entry, layout: Signature, model: Mapping[str, str]
+) -> dict[str, Conversion]:
+    derivatives = derivative_names(layout.inputs, layout.outputs)
+    stated = {n: unit for n, unit in entry.units.items() if n in layout.columns or n in derivatives}
+    try:
+        found, notes = conversions(stated, model, derivatives)
+    except InputError as error:
+        raise InputError(f"{entry.source}: {error}") from None
+    sheet.notes += [f"{entry.source}: {note}" for note in notes]
+    return found
 
 
-def _fed_by_name(entry: Entry, function: str, layouts: Sequence[Signature]) -> list[Signature]:
-    fed = [layout for layout in layouts if layout.name == function] or [
-        layout for layout in layouts if layout.name.casefold() == function.casefold()
-    ]
-    # A function of another study is passed over, but a misspelt one must not lose its row.
-    if len(fed) != 1 and any(_has_outputs(entry, layout) for layout in layouts):
-        raise InputError(
-            f"{entry.where}, column function: expected one of "
-            f"{', '.join(layout.name for layout in layouts)}, found {function!r}"
-        )
-    return fed
+def _has_failed(entry: Entry, layout: Signature, table: Table) -> bool:
+    marked = any(entry.text(name).casefold() == FAILED for name in layout.outputs)
+    return marked or entry.has_failed(table.failure)
 
 
-def _fed_by_cells(entry: Entry, layouts: Sequence[Signature]) -> list[Signature]:
-    """The functions that the row fills; those it fills in part are included, to be refused."""
-    present = [layout for layout in layouts if entry.cells.keys() >= set(layout.columns)]
-    located = [layout for layout in present if all(map(entry.filled, layout.inputs))]
-    explained = {name for layout in located for name in layout.columns}
-    fed = [
-        layout
-        for layout in present
-        if any(
-            entry.filled(n) and (layout in located or n not in explained) for n in layout.outputs
-        )
-    ]
-    return fed or located or present
+def _record(
+    sheet: Sheet, entry: Entry, layout: Signature, converted: Mapping[str, Conversion], failed: bool
+) -> Record:
+    written = {}
 
-
-def _record(sheet: Sheet, entry: Entry, layout: Signature) -> Record:
-    failed = _status(entry) in _FAILED_STATUSES or any(
-        entry.text(name).casefold() == FAILED for name in layout.outputs
-    )
-    for name in layout.inputs if failed else layout.columns:
+    def number(name: str, advice: str = "") -> float:
         if name not in entry.cells:
             raise InputError(f"{entry.where}: {layout.name} needs a column {name}")
-    inputs = tuple(sheet.number(entry, name) for name in layout.inputs)
+        value, conversion = sheet.number(entry, name, advice), converted.get(name, Conversion())
+        written[name] = value, conversion.scale
+        return conversion(value)
+
+    inputs = tuple(map(number, layout.inputs))
     for name, value, lower, upper in zip(layout.inputs, inputs, layout.lower, layout.upper):
         margin = _MARGIN * (upper - lower)
         if not lower - margin <= value <= upper + margin:
@@ -161,20 +189,12 @@ def _record(sheet: Sheet, entry: Entry, layout: Signature) -> Record:
         cause = entry.text("cause") or "marked as failed"
         if cause.startswith("'") and cause[1:].startswith(FORMULA_STARTS):  # from write_csv
             cause = cause[1:]
-        return Record(layout.name, inputs, None, entry.where, cause)
+        return Record(layout.name, inputs, None, entry.where, cause, written=written)
     advice = f"; if the evaluation failed, write {FAILED} there, or else remove the row"
-    outputs = tuple(sheet.number(entry, name, advice) for name in layout.outputs)
-    given = [n for n in possible_derivatives(layout) if looks_numeric(entry.cells.get(n, ""))]
-    derivatives = {name: sheet.number(entry, name) for name in given}
-    return Record(layout.name, inputs, outputs, entry.where, derivatives=derivatives)
-
-
-def _status(entry: Entry) -> str:
-    return entry.text("status").casefold()
-
-
-def _has_outputs(entry: Entry, layout: Signature) -> bool:
-    return any(map(entry.filled, layout.outputs))
+    outputs = tuple(number(name, advice) for name in layout.outputs)
+    names = derivative_names(layout.inputs, layout.outputs)
+    derivatives = {n: number(n) for n in names if looks_numeric(entry.cells.get(n, ""))}
+    return Record(layout.name, inputs, outputs, entry.where, "", derivatives, written)
 
 
 def _distinct(records: Iterable[Record], layouts: Sequence[Signature]) -> list[Record]:
@@ -188,7 +208,8 @@ def _distinct(records: Iterable[Record], layouts: Sequence[Signature]) -> list[R
         if earlier and earlier[0].outputs is None and record.outputs is not None:
             del kept[earlier.pop()]
             counts[record.function] -= 1
-        if any(_repeats(record, other, by_name[record.function]) for other in earlier):
+        if twin := next((r for r in earlier if _repeats(record, r, by_name[r.function])), None):
+            twin.derivatives.update(record.derivatives | twin.derivatives)
             continue
         earlier.append(record)
         kept[record] = None

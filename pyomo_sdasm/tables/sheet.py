@@ -2,73 +2,156 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import dropwhile
 
 from pyomo_sdasm.errors import InputError
-from pyomo_sdasm.tables.cells import WHITESPACE, Cell, Grid, Row
-from pyomo_sdasm.tables.header import Header, is_comment, looks_numeric, match_header
+from pyomo_sdasm.tables.cells import (
+    FAILED,
+    WHITESPACE,
+    Cell,
+    Grid,
+    Row,
+    Unsaved,
+    is_comment,
+    looks_numeric,
+    units_of,
+)
+from pyomo_sdasm.tables.header import Header, Wanted, match_header
+from pyomo_sdasm.tables.labels import Entry, rows_of, summaries
+from pyomo_sdasm.tables.names import Match, doubt, split_title
 from pyomo_sdasm.tables.number_formats import parse_number
+from pyomo_sdasm.tables.units import is_blank, is_unit
 
-FAILED = "failed"
+BOOKKEEPING = ("function", "status", "cause")
+_OUR_LABELS = ("origin", "step")  # in a run's samples.csv
 
 _EITHER_WAY = re.compile(r"[-+−]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234 may be 1234 or 1.234
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
-_SUMMARY = re.compile(r"(?:grand |sub)?total:?|sum:?|mean:?|average:?", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One row of data. It has cells only for the wanted names that its table has."""
-
-    where: str
-    cells: dict[str, Cell]
-
-    def text(self, name: str) -> str:
-        return str(self.cells.get(name, ""))
-
-    def filled(self, name: str) -> bool:
-        return self.cells.get(name, "") != ""
 
 
 class Sheet:
-    """The entries of a grid, without its comments, units, rules and repeated headers."""
+    """The entries of a grid, without its comments, units, summaries and repeated headers.
 
-    def __init__(
-        self, grid: Grid, header: Header, names: Sequence[str], groups: Sequence[Sequence[str]]
-    ) -> None:
-        self._grid = grid
-        self._names = names
-        self._groups = groups
-        self.entries = list(self._read(header))
+    `notes` says what was chosen or skipped that could change the samples.
+    """
+
+    def __init__(self, grid: Grid, header: Header, wanted: Wanted) -> None:
+        self._grid, self._wanted = grid, wanted
+        self._quantities = list(dict.fromkeys(name for group in wanted.groups for name in group))
+        self.notes: list[str] = []
+        rows = list(self._read(header))
+        skipped = summaries([entry for entry, _, _ in rows], self._quantities)
+        if skipped:
+            self.notes.append(f"{rows_of(skipped)}: skipped as a summary of other rows")
+        self.entries = []
+        for entry, row, its_header in rows:
+            if entry not in skipped:
+                self._check_width(row, its_header, entry.where)
+                self.entries.append(entry)
 
     def number(self, entry: Entry, name: str, advice: str = "") -> float:
         """The finite number in a cell, or an `InputError` that names its row and column."""
         cell = entry.cells[name]
         place = f"{entry.where}, column {name}"
+        if isinstance(cell, Unsaved):
+            raise InputError(
+                f"{place}: the formula {cell[:40]} has no saved value; open the workbook in a"
+                " spreadsheet program and save it"
+            )
         value = cell if isinstance(cell, float) else parse_number(self._with_point(cell, place))
         if value is None or not math.isfinite(value):
             found = "the cell is empty" if cell == "" else f"found {str(cell)[:40]!r}"
             raise InputError(f"{place}: expected a number, but {found}{advice}")
         return value
 
-    def _read(self, header: Header) -> Iterator[Entry]:
-        first = header.row
-        quantities = {name for group in self._groups for name in group}
+    def _read(self, header: Header) -> Iterator[tuple[Entry, Row, Header]]:
+        first, commented = header.row, []
+        units: dict[str, str] = {}
+        begun, heading = False, None  # whether the header has data yet; text among that data
         for row in dropwhile(lambda row: row != first, self._grid.rows()):
-            where = f"{self._grid.name}, row {row.label}"
-            cells = dict(zip(header.columns, header.pick(row)))
-            if not any(looks_numeric(cells[name]) for name in quantities.intersection(cells)):
+            entry = Entry(self._grid.name, row.label, header.pick(row.cells), units, {})
+            if row != first and not begun and (stated := self._units_in(row, header)) is not None:
+                units = units | stated
+            elif not any(looks_numeric(entry.cells.get(name, "")) for name in self._quantities):
                 # Tables that were joined end to end may order their columns differently.
-                rival = match_header(row, self._names, self._grid.delimiter)
+                rival = match_header(row, self._wanted, self._grid.delimiter)
                 prose = is_comment(row) and len(rival.titles) != len(header.titles)
-                if any(map(rival.has, self._groups)) and not prose:
-                    header = _unambiguous(rival, where)
-            elif not is_comment(row) and not _is_summary(row, header):
-                self._check_width(row, header, where)
-                yield Entry(where, cells)
+                if any(map(rival.has, self._wanted.groups)) and not prose:
+                    units = self._adopt(rival, units if rival.titles == header.titles else {})
+                    header, begun = rival, False
+                elif begun and any(c.isalpha() for cell in row.cells for c in str(cell)):
+                    heading = heading or row
+            elif is_comment(row):
+                commented += [entry] if sum(map(looks_numeric, row.cells)) > 1 else []
+            else:
+                if heading:
+                    text = " ".join(map(str, heading.cells)).strip()[:40]
+                    self._note(heading, f"the rows on both sides of {text!r} were read alike")
+                begun, heading = True, None
+                entry.labels.update(self._labels(row, header))
+                yield entry, row, header
+        if commented:
+            self.notes.append(
+                f"{rows_of(commented)}: skipped as comments, though they hold numbers; to use"
+                " them, remove the mark at the start"
+            )
+
+    def _note(self, row: Row, text: str) -> None:
+        self.notes.append(f"{self._grid.name}, row {row.label}: {text}")
+
+    def _adopt(self, header: Header, units: dict[str, str]) -> dict[str, str]:
+        """Refuse or note each doubtful choice of a column. Returns the units, by name."""
+        where, units = f"{self._grid.name}, row {header.row.label}", dict(units)
+        spare = [header.titles[index] for index in header.spare]
+        for name, (index, *twins) in header.columns.items():
+            title, closeness = header.titles[index], header.closeness[name]
+            remedy = f"choose with --name {name}=TITLE or sd.Table(..., names=...)"
+            if twins:
+                both = " and ".join(f"{i + 1} ({header.titles[i]})" for i in (index, *twins))
+                if len({header.titles[i] for i in (index, *twins)}) == 1:
+                    remedy = "rename or remove one"
+                raise InputError(f"{where}: columns {both} both name {name}; {remedy}")
+            if name in BOOKKEEPING:
+                continue
+            if name not in self._wanted.chosen or closeness == Match.QUALIFIED:
+                try:
+                    note = doubt(self._wanted.titles[name], title, closeness, spare, remedy)
+                except InputError as error:
+                    raise InputError(f"{where}: {error}") from None
+                self.notes += [f"{self._grid.name}: {note}"] if note else []
+            suffix = split_title(title)[1] if title != name else ""
+            units[name] = suffix if suffix and is_unit(suffix) else units.get(name, "")
+        return units
+
+    def _units_in(self, row: Row, header: Header) -> dict[str, str] | None:
+        """By name, if the row is one of units. A `1` is a unit only beside others."""
+        texts = units_of(row, self._grid.delimiter)
+        picked = {n: str(text) for n, text in header.pick(texts).items() if n not in BOOKKEEPING}
+        said = [text for text in picked.values() if text not in ("", "1")]
+        if not said or any(map(looks_numeric, said)) or FAILED in map(str.casefold, said):
+            return None
+        if not (all if "1" in picked.values() or is_comment(row) else any)(map(is_unit, said)):
+            return None
+        if self._grid.delimiter == WHITESPACE and len(texts) != len(header.titles):
+            if all(map(is_unit, texts)) and not all(map(is_blank, texts)):
+                self._note(row, "nothing was converted, since not every column has a unit")
+            return None
+        if "1" in picked.values():
+            self._note(row, "read as units, and not as a sample")
+        return {name: text for name, text in picked.items() if not is_blank(text)}
+
+    def _labels(self, row: Row, header: Header) -> dict[int, Cell]:
+        """The cells that are not read as values, with a remark after the last column."""
+        width, first = len(header.titles), row.cells[0]
+        spare = (i for i in header.spare if header.titles[i] not in _OUR_LABELS)
+        labels = {i: row.cells[i] for i in spare if i < len(row.cells)}
+        if first and not looks_numeric(first) and header.columns.get("function") != [0]:
+            labels[0] = first
+        if remark := " ".join(map(str, [*row.cells[width:], row.remark])).strip():
+            labels[width] = remark
+        return labels
 
     def _check_width(self, row: Row, header: Header, where: str) -> None:
         """Refuse a row whose cells may have slipped under the wrong titles."""
@@ -76,7 +159,7 @@ class Sheet:
         if self._grid.delimiter == WHITESPACE:
             remark = len(row.cells) > width and not looks_numeric(row.cells[width - 1])
             fits = len(row.cells) == width or remark or FAILED in row.cells
-            advice = "with spaces between columns, no cell may be empty or hold a space"
+            advice = "with spaces between columns, fill each cell and quote any with a space"
         else:
             fits = self._grid.delimiter != "," or not any(row.cells[len(header.titles) :])
             advice = "with decimal commas, separate the columns by semicolons"
@@ -111,19 +194,6 @@ class Sheet:
         return {mark for text in texts for mark in ".," if mark in text}
 
 
-def _is_summary(row: Row, header: Header) -> bool:
-    names_a_function = header.columns.get("function") == [0]
-    return not names_a_function and bool(_SUMMARY.fullmatch(str(row.cells[0])))
-
-
 def _ungrouped(text: str) -> str:
     grouped = _GROUPED.fullmatch(text)
     return text.replace(grouped[1], "") if grouped else text
-
-
-def _unambiguous(header: Header, where: str) -> Header:
-    for name, indices in header.columns.items():
-        if len(indices) > 1:
-            rivals = " and ".join(f"{index + 1} ({header.titles[index]})" for index in indices)
-            raise InputError(f"{where}: columns {rivals} both name {name}; rename or remove one")
-    return header

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import math
 import os
 import uuid
@@ -11,6 +12,9 @@ from numbers import Integral, Real
 from pathlib import Path
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+_log = logging.getLogger("pyomo_sdasm")
+_held: set[Path] = set()  # the views of which the user has been told
 
 
 def write_atomically(path: Path, data: bytes, sync: bool = True) -> None:
@@ -50,6 +54,21 @@ def write_csv(
     writer.writerow(map(_cell, columns))
     writer.writerows(map(_cell, row) for row in rows)
     write_atomically(path, text.getvalue().encode("utf-8", "replace"), sync)
+
+
+def write_view(
+    path: Path, columns: Sequence[str], rows: Iterable[Iterable[object]], sync: bool = True
+) -> bool:
+    """`write_csv` for a file that can be written again later. Returns whether it was written."""
+    try:
+        write_csv(path, columns, rows, sync)
+    except PermissionError:  # Windows cannot replace a file that is open in Excel
+        if path not in _held:
+            _log.warning("%s is out of date: close the program that has it open.", path)
+        _held.add(path)
+        return False
+    _held.discard(path)
+    return True
 
 
 def _cell(value: object) -> str:

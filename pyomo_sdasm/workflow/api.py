@@ -5,7 +5,7 @@ import dataclasses
 import logging
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from numbers import Integral
 from pathlib import Path
@@ -20,6 +20,7 @@ from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.evaluation.command import Command
 from pyomo_sdasm.evaluation.executors import open_executor
 from pyomo_sdasm.modeling.problem import Problem
+from pyomo_sdasm.refinement.ask_tell import Study
 from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.results.storage import stored
 from pyomo_sdasm.runs.folder import EVALUATIONS, Run
@@ -27,8 +28,9 @@ from pyomo_sdasm.runs.settings import Settings
 from pyomo_sdasm.solving.guess import settle
 from pyomo_sdasm.surrogates.kernels import Kernel
 from pyomo_sdasm.tables.records import MAX_SAMPLES
+from pyomo_sdasm.tables.sources import Table
 from pyomo_sdasm.workflow import open_run
-from pyomo_sdasm.workflow.dispatch import drive
+from pyomo_sdasm.workflow.dispatch import drive, reading_notes
 from pyomo_sdasm.workflow.exact_solve import solve_exactly
 from pyomo_sdasm.workflow.finish_run import announce, conclude
 from pyomo_sdasm.workflow.open_run import Folder, Options
@@ -56,7 +58,7 @@ def refine(
     budget: int = 20,
     *,
     seed: int = 0,
-    initial: int | Folder | pd.DataFrame | None = None,
+    initial: int | Folder | pd.DataFrame | Table | None = None,
     strategy: str | Strategy = "sd",
     preset: str | None = None,
     rtol: float | None = None,
@@ -103,7 +105,7 @@ def refine(
         _scratch(problem) if out is None else contextlib.nullcontext(out) as folder,
         open_run.new_study(problem, folder, options, workers) as study,
     ):
-        return announce(conclude(study, drive(study, executor, workers)))
+        return _driven(study, executor, workers)
 
 
 def resume(
@@ -118,13 +120,14 @@ def resume(
     """Continue the run in `out`. `budget` is the new total.
 
     `options` may change rtol, atol, retries, max_failures and mesh_check, and must give again a
-    strategy or kernel of your own.
+    strategy or kernel of your own. The kept output of a `Command` is read again, so a mended
+    parser or a further output costs no evaluation.
     """
     with (
         open_executor(workers, given=executor) as (executor, workers),
         open_run.old_study(problem, out, {"budget": budget, **options}) as study,
     ):
-        return announce(conclude(study, drive(study, executor, workers)))
+        return _driven(study, executor, workers)
 
 
 def ask(problem: Problem, out: Folder, n: int | None = None, **options: Any) -> pd.DataFrame:
@@ -135,14 +138,19 @@ def ask(problem: Problem, out: Folder, n: int | None = None, **options: Any) -> 
     are `n` (by default, one). With several component functions, a `function` column says whose
     point each row is.
     """
-    points, result = ask_in_folder(problem, out, n, options)
+    points, result = ask_in_folder(problem, out, n, options, _log.warning)
     if points.empty:
         announce(result)
     return points
 
 
 def ask_in_folder(
-    problem: Problem, out: Folder, n: int | None, options: Options, model: Options | None = None
+    problem: Problem,
+    out: Folder,
+    n: int | None,
+    options: Options,
+    warn: Callable[[str], object],
+    model: Options | None = None,
 ) -> tuple[pd.DataFrame, Result]:
     if n is not None and not (isinstance(n, Integral) and 1 <= n <= MAX_SAMPLES):
         raise InputError(f"n must be a whole number from 1 to {MAX_SAMPLES}, not {n!r}.")
@@ -150,6 +158,7 @@ def ask_in_folder(
         study.advance()
         requests, ledger = study.ask(n or 1)[:n], study.ledger
         result = conclude(study, study.stop())
+        reading_notes(warn)(study, requests)
     columns = list(dict.fromkeys(name for f in ledger.signatures for name in f.inputs))
     if len(ledger.signatures) > 1:
         columns.insert(0, "function")
@@ -157,13 +166,21 @@ def ask_in_folder(
     return pd.DataFrame(rows, columns=columns), result
 
 
-def tell(problem: Problem, out: Folder, results: Folder | pd.DataFrame, **options: Any) -> Result:
+def tell(
+    problem: Problem,
+    out: Folder,
+    results: Folder | pd.DataFrame | Table,
+    *,
+    replace: bool = False,
+    **options: Any,
+) -> Result:
     """Record a table of inputs and outputs, solve with them, and return where the run stands.
 
     Rows may come late, in part, in any order and at rounded inputs. Rows that nobody asked for
-    cost no budget. `options` are those of `resume`.
+    cost no budget. With `replace`, a row at a sample's inputs corrects that sample, or withdraws
+    it if the row is marked as failed. `options` are those of `resume`.
     """
-    open_run.record_table(out, results)
+    open_run.record_table(out, results, replace)
     return announce(open_run.update(problem, out, options))
 
 
@@ -178,6 +195,10 @@ def solve(problem: Problem, *, sensitivity: str | None = None, mesh_check: bool 
     `sensitivity` and `mesh_check` are as in `refine`.
     """
     return announce(solve_exactly(problem, sensitivity, mesh_check))
+
+
+def _driven(study: Study, executor: Executor, workers: int) -> Result:
+    return announce(conclude(study, drive(study, executor, workers, reading_notes(_log.warning))))
 
 
 @contextlib.contextmanager

@@ -14,12 +14,12 @@ from pyomo_sdasm.errors import EvaluationError, SdasmError
 from pyomo_sdasm.evaluation.command_process import cancel
 from pyomo_sdasm.evaluation.executors import crashed, submit
 from pyomo_sdasm.evaluation.outcome import Outcome, describe, reserve, store_outcome, stored_outcome
-from pyomo_sdasm.evaluation.run_once import Task, evaluate
+from pyomo_sdasm.evaluation.run_once import evaluate
 from pyomo_sdasm.refinement.ask_tell import Study
 from pyomo_sdasm.refinement.stopping import Stop
 from pyomo_sdasm.runs.folder import Run
-from pyomo_sdasm.runs.ledger import Ledger, Sample
-from pyomo_sdasm.tables.names import possible_derivatives
+from pyomo_sdasm.runs.ledger import Sample
+from pyomo_sdasm.runs.outcomes import record, task_of
 
 Watcher = Callable[[Study, Sequence[Sample]], None]  # after each change, with what is under way
 
@@ -28,6 +28,7 @@ _log = logging.getLogger("pyomo_sdasm")
 # Evaluations that start together often end together. Waiting this share of one's duration for
 # the others lets the next points be chosen from all their results, not from the first alone.
 _GRACE = 0.05
+_GLANCE = 0.5  # seconds; on Windows, Ctrl-C is noticed only between waits
 
 
 def drive(study: Study, executor: Executor, workers: int, watch: Watcher | None = None) -> Stop:
@@ -58,11 +59,17 @@ def drive(study: Study, executor: Executor, workers: int, watch: Watcher | None 
         raise
 
 
-def collect(run: Run) -> None:
-    """Take in what workers finished after the last driver had gone."""
-    for sample in run.ledger.select("pending"):
-        if outcome := stored_outcome(run.folder_of(sample)):
-            _record(run.ledger, sample, outcome)
+def reading_notes(say: Callable[[str], object]) -> Watcher:
+    """A watcher that passes on each note on the samples before more evaluations are spent."""
+    said: set[str] = set()
+
+    def watch(study: Study, running: Sequence[Sample]) -> None:
+        for note in study.ledger.warnings() if running else ():
+            if note not in said:
+                said.add(note)
+                say(note)
+
+    return watch
 
 
 class _Crew:
@@ -79,11 +86,9 @@ class _Crew:
         return list(self._running.values())
 
     def start(self, sample: Sample, truth: Callable[..., object]) -> None:
-        ledger, folder = self._run.ledger, self._run.folder_of(sample)
-        function = ledger.signature(sample.function)
-        derivatives = possible_derivatives(function)
-        reserve(folder, function.outputs + function.derivatives)
-        task = Task(truth, ledger.inputs_of(sample), function.outputs, folder, derivatives)
+        function = self._run.ledger.signature(sample.function)
+        task = task_of(self._run, sample, function, truth)
+        reserve(task.folder, function.outputs + function.derivatives)
         self._began[sample.number] = time.monotonic()
         try:
             self._running[submit(self._executor, evaluate, task)] = sample
@@ -94,13 +99,16 @@ class _Crew:
 
     def await_some(self) -> None:
         """Wait until at least one has ended, and record all that have."""
-        first = wait(self._running, return_when=FIRST_COMPLETED).done
+        while not (first := wait(self._running, _GLANCE, FIRST_COMPLETED).done):
+            pass
         began = max(self._began[self._running[future].number] for future in first)
-        done = wait(self._running, timeout=_GRACE * (time.monotonic() - began)).done
+        deadline, done = time.monotonic() + _GRACE * (time.monotonic() - began), first
+        while len(done) < len(self._running) and (left := deadline - time.monotonic()) > 0:
+            done = wait(self._running, min(left, _GLANCE)).done
         for future in [future for future in self._running if future in done]:
             sample = self._running.pop(future)
             if not self._may_restart(sample, future):
-                _record(self._run.ledger, sample, self._outcome(sample, future))
+                record(self._run, sample, self._outcome(sample, future))
 
     def _may_restart(self, sample: Sample, future: Future[Outcome]) -> bool:
         """Once, for a command that was ended from outside, as by a batch job's time limit."""
@@ -155,10 +163,3 @@ def _executor_failed(error: Exception) -> EvaluationError:
         f"The executor could not run an evaluation ({describe(error)}). Check that its workers are"
         " alive and can import what the true function needs, then resume."
     )
-
-
-def _record(ledger: Ledger, sample: Sample, outcome: Outcome) -> None:
-    names, values = ledger.signature(sample.function).outputs, dict(outcome.values or {})
-    ledger.settle(sample, [values.pop(name) for name in names] if values else None, outcome.cause)
-    sample.derivatives = values
-    sample.fatal = outcome.fatal

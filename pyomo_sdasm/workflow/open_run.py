@@ -13,12 +13,14 @@ from pyomo_sdasm.refinement.ask_tell import Study
 from pyomo_sdasm.refinement.initial_design import request_design
 from pyomo_sdasm.refinement.step import Stepper
 from pyomo_sdasm.results.result import Result
+from pyomo_sdasm.runs.changes import follow_model
 from pyomo_sdasm.runs.folder import Run, is_run, require_run, require_unused
 from pyomo_sdasm.runs.ledger import Ledger
 from pyomo_sdasm.runs.locking import locked
+from pyomo_sdasm.runs.outcomes import collect
 from pyomo_sdasm.runs.settings import Settings
 from pyomo_sdasm.runs.table_import import Intake, take_in
-from pyomo_sdasm.workflow.dispatch import collect
+from pyomo_sdasm.tables.sources import Table
 from pyomo_sdasm.workflow.finish_run import conclude
 
 Folder = str | os.PathLike[str]
@@ -36,7 +38,7 @@ def prepared(problem: Problem, settings: Settings) -> Stepper:
     stepper = Stepper(problem, settings)
     for function in problem.functions:
         if function.truth is not None:
-            check_truth(function.truth, tuple(function.inputs))
+            check_truth(function.truth, tuple(function.inputs), tuple(function.outputs))
     return stepper
 
 
@@ -66,7 +68,7 @@ def old_study(problem: Problem, out: Folder, options: Options) -> Iterator[Study
     with _opened(out, driving=True) as run:
         if run.summary.get("status") == "evaluation_failed":
             run.ledger.forgive()
-        yield _continued(problem, run, options)
+        yield _continued(problem, run, options, reread=True)
 
 
 @contextlib.contextmanager
@@ -87,10 +89,10 @@ def asked_study(
         yield study
 
 
-def record_table(out: Folder, table: Any) -> Intake:
+def record_table(out: Folder, table: Any, replace: bool = False) -> Intake:
     """Told results reach the disk before the model is so much as loaded."""
     with _opened(out, driving=False) as run:
-        intake = take_in(run.ledger, table, answering=True)
+        intake = take_in(run.ledger, table, answering=True, replace=replace)
         run.summary = {}
         run.save()
         return intake
@@ -126,18 +128,18 @@ def _begun(
     stepper = prepared(problem, Settings(**options))
     if not problem.functions:
         raise InputError("The problem has no component function to refine. Use solve instead.")
-    ledger = Ledger(stepper.signatures)
+    ledger = Ledger(stepper.signatures, units=_units(stepper))
     if table is not None:
         take_in(ledger, table, answering=False)
     request_design(ledger, stepper, workers)
     return Study(stepper, Run(path, ledger, stepper.settings.to_data(), model))
 
 
-def _continued(problem: Problem, run: Run, options: Options) -> Study:
+def _continued(problem: Problem, run: Run, options: Options, reread: bool = False) -> Study:
     options, table = _without_table(options)
     stepper = prepared(problem, _adjusted(run, options))
-    run.require_same(stepper.signatures)
-    run.ledger.signatures = stepper.signatures  # the noise may have changed
+    truths = [function.truth for function in problem.functions]
+    follow_model(run, stepper.signatures, _units(stepper), truths, reread)
     run.settings, run.summary = stepper.settings.to_data(), {}
     if table is not None:
         take_in(run.ledger, table, answering=False)
@@ -146,11 +148,16 @@ def _continued(problem: Problem, run: Run, options: Options) -> Study:
     return Study(stepper, run)
 
 
+def _units(stepper: Stepper) -> dict[str, dict[str, str]]:
+    """They go into the record, since `tell` reads its table before the model is loaded."""
+    return {slot.signature.name: dict(slot.units) for slot in stepper.transcription.slots}
+
+
 def _without_table(options: Options) -> tuple[Options, Any]:
     """The settings that are given, and `initial` apart from them if it is a table."""
     given = Settings.known(options)
     initial = given.get("initial")
-    is_table = isinstance(initial, str | os.PathLike) or hasattr(initial, "columns")
+    is_table = isinstance(initial, str | os.PathLike | Table) or hasattr(initial, "columns")
     return given, given.pop("initial") if is_table else None
 
 

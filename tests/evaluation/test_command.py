@@ -12,7 +12,7 @@ from pyomo_sdasm.errors import EvaluationError, ModelError
 from pyomo_sdasm.evaluation.command import Command
 from pyomo_sdasm.evaluation.command_process import cancel
 from pyomo_sdasm.evaluation.outcome import stored_outcome
-from pyomo_sdasm.evaluation.printout import results_in
+from pyomo_sdasm.evaluation.printout import Printout
 from pyomo_sdasm.evaluation.run_once import Task, check_truth, evaluate
 
 X = 0.1 + 0.2
@@ -63,12 +63,12 @@ def test_a_template_keeps_its_other_braces_and_bytes(tmp_path):
         (" y = 1.0\n y =  1.0D-03  z=-2.5-100 m/s", {"y": 1e-3, "z": -2.5e-100}),
         ("y = 1.0\ny = ******", {"y": "******"}),
         ("y = 1,5", {"y": "1,5"}),
-        ("x/y = 3", {}),
+        ("x/y = 3", {"x/y": 3}),
         ('{"y": 1}\n{"y": 2.', {}),
     ],
 )
 def test_results_among_chatter(text, expected):
-    assert results_in(text) == expected
+    assert Printout(text) == expected
 
 
 @pytest.mark.parametrize(

@@ -81,3 +81,47 @@ def test_tables_cannot_add_up_to_more_than_the_limit(monkeypatch):
     monkeypatch.setattr("pyomo_sdasm.runs.table_import.MAX_SAMPLES", 2)
     with pytest.raises(InputError, match="more than 2 samples"):
         tell(ledger_of(known=[(0.1, 1.0), (0.2, 1.0)]), (0.5, 1.0))
+
+
+def replace(ledger, *rows):
+    return take_in(ledger, pd.DataFrame(rows, columns=["x", "y"]), answering=True, replace=True)
+
+
+def test_replacing_keeps_the_old_value_and_the_exact_inputs():
+    ledger = ledger_of(known=[(0.123456, 9.0), (0.5, 2.0)])
+    assert replace(ledger, (0.1235, 1.0), (0.5, 2.0)) == Intake(repeats=1, replacements=1)
+    mended = ledger.samples[0]
+    assert (mended.inputs, mended.outputs) == ([0.123456], [1.0])
+    assert [old["values"] for old in mended.replaced] == [{"y": 9.0}]
+
+
+@pytest.mark.parametrize("new", [1.0, "failed"])
+def test_the_old_row_does_not_come_back_unless_it_is_told_to_replace(new):
+    ledger = ledger_of(known=[(0.5, 9.0)])
+    replace(ledger, (0.5, new))
+    assert tell(ledger, (0.5, 9.0)) == Intake(repeats=1)
+    assert "replaced earlier" in ledger.notes[0]
+    assert replace(ledger, (0.5, 9.0)) == Intake(replacements=1)
+    assert [sample.outputs for sample in ledger.samples] == [[9.0]]
+
+
+def test_a_withdrawal_that_would_do_nothing_is_not_silent():
+    ledger = ledger_of(known=[(0.5, 9.0)])
+    tell(ledger, (0.5, "failed"))
+    assert "--replace" in ledger.notes[0]
+    with pytest.raises(InputError, match="no sample at these inputs to withdraw"):
+        replace(ledger, (0.7, "failed"))
+
+
+def test_of_noisy_replicates_the_table_must_show_which_is_replaced():
+    ledger = ledger_of(known=[(0.5, 2.1), (0.5, 9.0)], noise=0.1)
+    with pytest.raises(InputError, match="several samples"):
+        replace(ledger, (0.5, 1.9))
+    replace(ledger, (0.5, 2.1), (0.5, 1.9))
+    assert [sample.outputs for sample in ledger.samples] == [[2.1], [1.9]]
+
+
+def test_a_derivative_may_follow_its_value():
+    ledger = ledger_of(known=[(0.5, 2.0)])
+    take_in(ledger, pd.DataFrame({"x": [0.5], "y": [2.0], "dy/dx": [3.0]}), answering=True)
+    assert [sample.derivatives for sample in ledger.samples] == [{"dy/dx": 3.0}]

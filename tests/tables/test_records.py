@@ -8,8 +8,8 @@ import pytest
 
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.modeling.function import Signature
-from pyomo_sdasm.tables.cells import MAX_FILE_BYTES
-from pyomo_sdasm.tables.records import MAX_SAMPLES, read_records
+from pyomo_sdasm.tables.records import MAX_SAMPLES, read_table
+from pyomo_sdasm.tables.sources import MAX_FILE_BYTES
 from pyomo_sdasm.tables.writing import write_csv
 
 AERO = Signature("aero", ("alpha",), ("CL", "CD"), (-0.2,), (0.4,))
@@ -18,12 +18,16 @@ CLEAN = "alpha,CL,CD\n-0.1,-0.5,0.001\n0.25,1.125,0.04\n"
 EXPECTED = [((-0.1,), (-0.5, 0.001)), ((0.25,), (1.125, 0.04))]
 
 
+def records_in(source, layouts):
+    return read_table(source, layouts).records
+
+
 @pytest.fixture
 def read(tmp_path):
     def read(content, *layouts):
         path = tmp_path / "old.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_records(path, layouts or [AERO])
+        return records_in(path, layouts or [AERO])
 
     return read
 
@@ -127,14 +131,14 @@ def test_the_samples_of_a_run_round_trip(tmp_path):
     ]
     columns = ["function", "alpha", "v", "CL", "CD", "q", "status", "origin", "step", "cause"]
     write_csv(path, columns, rows)
-    records = read_records(path, [AERO, HEAT])
+    records = records_in(path, [AERO, HEAT])
     assert [(r.function, r.inputs, r.outputs, r.where, r.cause) for r in records] == [
         ("aero", (a,), (b, c), "samples.csv, row 2", ""),
         ("heat", (b, c), None, "samples.csv, row 3", "-1: diverged"),
         ("heat", (a, c), (1e-300,), "samples.csv, row 4", ""),
     ]
-    assert pairs(read_records(pd.DataFrame(rows, columns=columns), [AERO, HEAT])) == pairs(records)
-    assert pairs(read_records(path, [replace(AERO, name="wing")])) == pairs(records[:1])
+    assert pairs(records_in(pd.DataFrame(rows, columns=columns), [AERO, HEAT])) == pairs(records)
+    assert pairs(records_in(path, [replace(AERO, name="wing")])) == pairs(records[:1])
 
 
 def test_results_typed_into_a_pending_row_count(read):
@@ -153,10 +157,10 @@ def test_without_a_function_column_a_row_feeds_what_it_fills(read):
 
 def test_a_dataframe_may_hold_an_input_in_its_index():
     frame = pd.DataFrame({"alpha": [-0.1, 0.25], "CL": [-0.5, 1.125], "CD": [0.001, 0.04]})
-    assert pairs(read_records(frame.set_index("alpha"), [AERO])) == EXPECTED
+    assert pairs(records_in(frame.set_index("alpha"), [AERO])) == EXPECTED
     frame.loc[1, "CD"] = np.nan
     with pytest.raises(InputError, match="the DataFrame, row 1, column CD"):
-        read_records(frame, [AERO])
+        records_in(frame, [AERO])
 
 
 def test_the_sheet_with_the_columns_is_found(tmp_path):
@@ -166,12 +170,12 @@ def test_the_sheet_with_the_columns_is_found(tmp_path):
     for row in [["Wing"], [], [None, "alpha", "CL", "CD"], [1, -0.1, "-0,5", 0.001]]:
         sheet.append(row)
     book.save(tmp_path / "old.xlsx")
-    (record,) = read_records(tmp_path / "old.xlsx", [AERO])
+    (record,) = records_in(tmp_path / "old.xlsx", [AERO])
     assert (pairs([record]), record.where) == (EXPECTED[:1], "old.xlsx, sheet Polar, row 4")
     book.copy_worksheet(sheet)
     book.save(tmp_path / "old.xlsx")
     with pytest.raises(InputError, match="an earlier sheet"):
-        read_records(tmp_path / "old.xlsx", [AERO])
+        records_in(tmp_path / "old.xlsx", [AERO])
 
 
 def test_limits(read, tmp_path):
@@ -186,4 +190,4 @@ def test_limits(read, tmp_path):
     with zipfile.ZipFile(tmp_path / "big.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/sharedStrings.xml", b" " * (MAX_FILE_BYTES + 1))
     with pytest.raises(InputError, match="when unpacked"):
-        read_records(tmp_path / "big.xlsx", [AERO])
+        records_in(tmp_path / "big.xlsx", [AERO])

@@ -56,10 +56,10 @@ def test_derivatives_that_were_not_declared_are_kept_for_a_resume_that_does(tmp_
     before = sd.refine(problem(linear, gradients=False), 2, out=tmp_path, **QUICK)
     assert "df/dx" not in before.samples
     assert np.isnan(gradients_in(tmp_path)).all()
-    assert "declare gradients=True" in next(Run.read(tmp_path).ledger.warnings())
+    assert "declare gradients=True" in " ".join(before.warnings)
     assert sd.resume(problem(None), tmp_path).samples["df/dx"].tolist() == [2, 2]
 
 
-def test_declared_derivatives_that_never_come_are_reported(tmp_path):
-    sd.refine(problem(toys.drag), 2, out=tmp_path, **QUICK)
-    assert "no sample has a derivative" in next(Run.read(tmp_path).ledger.warnings())
+def test_declared_derivatives_that_never_come_are_reported():
+    result = sd.refine(problem(toys.drag), 2, **QUICK)
+    assert "no sample has a derivative" in " ".join(result.warnings)

@@ -100,7 +100,7 @@ def test_bad_workers_are_refused(options):
         sd.refine(problem(), **options)
 
 
-def test_a_run_on_dask_outlives_a_worker_killed_in_mid_evaluation(tmp_path):
+def test_only_our_own_retries_repeat_a_point_that_kills_its_dask_worker(tmp_path):
     distributed = pytest.importorskip("distributed")
     counted = Counted(tmp_path / "calls")
 
@@ -124,7 +124,9 @@ def test_a_run_on_dask_outlives_a_worker_killed_in_mid_evaluation(tmp_path):
         ) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
-        result = sd.refine(problem(truth), 7, executor=client, **QUICK)
+        result = sd.refine(problem(truth), 7, executor=client, retries=1, **QUICK)
     assert (tmp_path / "killed").exists()
-    assert result.samples.status.tolist() == ["ok"] * 7
-    assert sorted(counted.calls) == sorted(points_of(result.samples))
+    failed, good = (result.samples[result.samples.status == s] for s in ("failed", "ok"))
+    assert failed.cause.str.startswith("the worker process died").tolist() == [True]
+    assert points_of(good[good.origin == "retry"]) == points_of(failed)
+    assert sorted(counted.calls) == sorted(points_of(good))

@@ -128,7 +128,7 @@ def test_what_would_spoil_a_run_is_refused_and_changes_nothing(tmp_path):
     before = {file: file.read_bytes() for file in tmp_path.glob("*.*")}
     for model, options, message in [
         (problem(output="g"), {}, r"were drag\(x, u\) -> f and are now drag\(x, u\) -> g"),
-        (problem(upper=2), {}, r"domain of 'x' in 'drag' was \(-0.5, 1.5\)"),
+        (problem(upper=1), {}, r"domain of 'x' in 'drag' was \(-0.5, 1.5\)"),
         (problem(), {"seed": 1}, "began with seed=0"),
         (problem(), {"budget": 3}, "The budget is the run's total"),
         (problem(), {"budgets": 9}, "Unknown option 'budgets'"),

@@ -1,0 +1,248 @@
+"""Every named value in what a program prints: in JSON, in `name = value` lines, and in tables."""
+
+import functools
+import json
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from pyomo_sdasm.errors import InputError
+from pyomo_sdasm.tables.cells import (
+    DELIMITERS,
+    WHITESPACE,
+    Row,
+    looks_numeric,
+    split,
+    titles_of,
+    units_of,
+)
+from pyomo_sdasm.tables.number_formats import parse_number
+
+_OBJECT_START = re.compile(r'\{\s*"')
+_VALUE = r"[^\s,;|=]+(?:,\d[^\s,;|]*)?"
+_NUMBER_LIKE = r"[-+−]?(?:\.?\d|\*\*|(?i:nan|inf(?:inity)?)\b)"
+# After a colon, text is a value only if it ends the line. Otherwise the colon ends a heading.
+_ASSIGNMENT = re.compile(
+    rf"(?:=|(?<!\d):(?=\s*[^\s,;|=]+\s*$)|:(?=\s+{_NUMBER_LIKE})|(?<!\d):(?={_NUMBER_LIKE}))"
+    rf"[ \t]*({_VALUE})"
+)
+_WORD = r"[^\W\d][\w./-]*"
+_NAME = re.compile(
+    rf"(?<![\w./-])((?:[\w)\]]+ ?[/*^+] ?)*{_WORD}(?: ?\[[^\[\]]*\]| ?\([^()]*\))?)\s*$"
+)
+_END_OF_HEADING = re.compile(r"[:,;|\]>]|\s-+\s|(?<!\w)(#)(?!\w)")  # a # stands for a number
+_UNIT_AFTER = re.compile(r" ?\[?([^\s\d,;|=\[\]][^\s,;|=\[\]]*)\]?(?=\s*$|\s\s|\s*[,;|\t])")
+_IS_NUMBER = re.compile(_NUMBER_LIKE)
+_IN_UNITS_ROW = re.compile(r"^[#\s|]*[\[(](?!\")|(?:^|[\s,;|])-(?:$|[\s,;|])")  # [s], or a dash
+_LONGEST_LABEL = 120
+_TITLE_LINES = 3  # above a table's numbers: its titles, perhaps with units and a remark
+
+
+class Form(IntEnum):
+    """How a value is written. Of two that are named alike, the earlier form here is taken."""
+
+    JSON = 0
+    EQUALS = 1
+    COLON = 2
+    TABLE = 3
+
+
+class Printed(NamedTuple):
+    """In `Wing: viscous CD = 0.01`, the heading is `Wing` and the qualifier is `viscous`."""
+
+    title: str
+    value: Any
+    form: Form
+    line: int
+    qualifier: str = ""
+    heading: str = ""
+    unit: str = ""  # or any other word that follows the value
+    caveat: str = ""  # what to tell the user if this value is taken
+
+    @property
+    def label(self) -> str:
+        return f"{self.qualifier} {self.title}".strip()
+
+    @property
+    def has_heading(self) -> bool:
+        """A counter, as in `iteration 200`, says when a value was printed and not what it is."""
+        words = self.heading.split()
+        return sum("#" not in word for word in words) > any("#" in word for word in words)
+
+    @property
+    def full_label(self) -> str:
+        return f"{self.heading}: {self.label}" if self.heading else self.label
+
+
+def printed_values(text: str, head: str = "") -> list[Printed]:
+    """The last value under each label. `head` is the start of a file whose middle is left out."""
+    earlier, lines = head.splitlines(), text.splitlines()
+    tabled = (p._replace(line=p.line - len(earlier)) for p in _tabled(earlier + lines))
+    found = [*_last_object(text), *_assigned(lines), *(p for p in tabled if p.line >= 0)]
+    last = {(p.full_label, p.form): p for p in sorted(found, key=lambda p: p.line)}
+    return list(last.values())
+
+
+def _last_object(text: str) -> list[Printed]:
+    decoder = json.JSONDecoder()
+    found: dict[str, Any] = {}
+    position = 0
+    while start := _OBJECT_START.search(text, position):
+        try:
+            found, position = decoder.raw_decode(text, start.start())
+        except json.JSONDecodeError as error:
+            # A broken final result must not be mistaken for the progress report before it.
+            found, position = {}, max(error.pos, start.end())
+    line = len(text[:position].splitlines()) - 1
+    return [Printed(name, value, Form.JSON, line) for name, value in found.items()]
+
+
+def _assigned(lines: Sequence[str]) -> Iterator[Printed]:
+    last: dict[tuple[Any, ...], Printed] = {}
+    for number, line in enumerate(lines):
+        start, heading = 0, ""
+        for found in _ASSIGNMENT.finditer(line):
+            before, follows_value = line[start : found.start()][-_LONGEST_LABEL:], start > 0
+            start = found.end()
+            if not (label := _label(before, follows_value)):
+                continue
+            title, qualifier, heading = label[0], label[1], label[2] or heading
+            form = Form.EQUALS if found[0][0] == "=" else Form.COLON
+            key, value = (title, qualifier, heading, form), _value(found[1])
+            if form == Form.COLON and not _IS_NUMBER.match(found[1]) and key not in last:
+                continue  # prose
+            after = line[start : start + _LONGEST_LABEL]
+            unit = _UNIT_AFTER.match(after)
+            several = not unit and _IS_NUMBER.match(after.lstrip())
+            caveat = "is the first of several numbers" if several else ""
+            last[key] = Printed(
+                title, value, form, number, qualifier, heading, unit[1] if unit else "", caveat
+            )
+    yield from last.values()
+
+
+@functools.lru_cache(maxsize=1000)  # a log repeats its labels
+def _label(text: str, follows_value: bool) -> tuple[str, str, str] | None:
+    """The title, qualifier and heading in the text before a value."""
+    if follows_value:  # drop that value's unit
+        text = re.split(r"[,;|]|\s\s|\t", text.rstrip())[-1]
+    if not (name := _NAME.search(text)):
+        return None
+    *headings, qualifier = _END_OF_HEADING.split(re.sub(r"\d+", "#", text[: name.start()]))
+    return name[1], _words(qualifier), _words(" ".join(filter(None, headings)))
+
+
+def _words(text: str) -> str:
+    return " ".join(re.findall(r"[\w#]+", text.lstrip("# ")))
+
+
+def _value(text: str) -> Any:
+    """Fortran's ***** must count as a bad value, and not give way to an earlier iterate."""
+    number = parse_number(text)
+    return text if number is None else number
+
+
+@dataclass
+class _Table:
+    delimiter: str
+    titles: list[str]
+    units: list[str]
+    last: list[str] = field(default_factory=list)  # its last row
+    line: int = -1
+    step: float = 1.0  # by which its first column counts
+    caveat: str = ""
+
+    def advance(self, cells: Sequence[str]) -> float:
+        """How far a row has counted on from the last, or 0 if it does not belong here."""
+        old, new = (parse_number(row[0]) for row in (self.last, cells))
+        return 0 if old is None or new is None or len(cells) != len(self.last) else new - old
+
+    def add(self, cells: list[str], line: int) -> None:
+        self.step = self.advance(cells) if self.last else self.step
+        self.last, self.line, self.caveat = cells, line, ""
+
+    def values(self) -> Iterator[Printed]:
+        words = [cell for cell in self.last if cell[:1].isalpha() and not _IS_NUMBER.match(cell)]
+        caveat = f"is from a last row marked {words[0][:40]!r}" if words else self.caveat
+        cells = self.last if _fits(self.titles, self.last) else ["a broken row"] * len(self.titles)
+        for title, unit, cell in zip(self.titles, self.units, cells):
+            if title:
+                twice = "is the last column of that title" * (self.titles.count(title) > 1)
+                value = _value(cell)
+                yield Printed(title, value, Form.TABLE, self.line, "", "", unit, twice or caveat)
+
+
+def _tabled(lines: Sequence[str]) -> Iterator[Printed]:
+    """The last row of each table, whose rows may be interrupted by messages."""
+    tables: list[_Table] = []
+    above: list[str] = []  # the lines of text since the last row of numbers
+    for number, line in enumerate(lines):
+        if not (row := _numbers_in(line)):
+            above += [line] if re.search(r"[^\W\d_]", line) else []
+            continue
+        delimiter, cells = row
+        table = tables[-1] if tables else None
+        if table and table.line == number - 1:
+            table.add(_cells([line], table.delimiter), number)
+        elif (new := _table_under(above[-_TITLE_LINES:], line, delimiter, cells)) and not (
+            table and 0 < table.advance(cells) <= 1.001 * table.step and _is_message(new, table)
+        ):
+            if table and table.advance(cells) > 0:
+                table.caveat = "is from a table that may go on under other titles"
+            new.add(cells, number)
+            tables.append(new)
+        elif table and table.delimiter == delimiter and _fits(table.titles, cells):
+            table.add(cells, number)
+        above = []
+    for table in {tuple(table.titles): table for table in tables}.values():
+        yield from table.values()
+
+
+def _is_message(new: _Table, old: _Table) -> bool:
+    """Whether a line that has as many words as the table has columns is no header of its own."""
+    return new.delimiter == WHITESPACE and new.titles[0] != old.titles[0]
+
+
+def _table_under(above: list[str], line: str, delimiter: str, cells: list[str]) -> _Table | None:
+    units = [""] * len(cells)
+    for text in reversed(above):
+        row = Row(0, [*_cells([text, line], delimiter)])
+        titles, words = titles_of(row, delimiter), units_of(row, delimiter)
+        if len(words) == len(cells) and _IN_UNITS_ROW.search(text):
+            units = words
+        elif _fits(titles, cells) and "=" not in text and not any(map(looks_numeric, titles)):
+            return _Table(delimiter, titles, units)
+    return None
+
+
+def _fits(titles: Sequence[str], cells: Sequence[str]) -> bool:
+    """A last title may stand for several cells, as `time/iter` does for `0:00:04 20` in Fluent."""
+    width = len(titles)
+    return len(cells) == width or (
+        0 < width < len(cells) and parse_number(cells[width - 1]) is None
+    )
+
+
+def _numbers_in(line: str) -> tuple[str, list[str]] | None:
+    """The delimiter and the cells of a line that is mostly numbers."""
+    if "=" in line or not re.search(r"\d|\*\*|(?i:nan)", line):
+        return None
+    for delimiter in DELIMITERS:
+        if delimiter in line or delimiter == WHITESPACE:
+            cells = _cells([line], delimiter)
+            numbers = [c for c in cells if _IS_NUMBER.match(c) and WHITESPACE not in c]
+            filled = sum(map(bool, cells))
+            if numbers and 2 * len(numbers) > filled and re.search(r"\w", line):
+                return None if cells[0].endswith(":") else (delimiter, cells)
+    return None
+
+
+def _cells(lines: Sequence[str], delimiter: str) -> list[str]:
+    """Those of the first line, without the bars that frame a printed table."""
+    with suppress(InputError, StopIteration):
+        bare = [line.strip().strip("|") if delimiter == "|" else line.rstrip() for line in lines]
+        return list(map(str, next(split(bare, delimiter, "")).cells))
+    return []

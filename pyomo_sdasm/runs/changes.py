@@ -1,0 +1,92 @@
+"""Which changes to a model's functions a run can follow, and how."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pyomo_sdasm.errors import InputError
+from pyomo_sdasm.evaluation.command import Command
+from pyomo_sdasm.evaluation.outcome import Outcome
+from pyomo_sdasm.evaluation.run_once import Truth
+from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.runs.folder import Run
+from pyomo_sdasm.runs.outcomes import adopt_readings, readings
+from pyomo_sdasm.tables.names import derivative_names
+from pyomo_sdasm.tables.units import is_same_unit
+
+
+def follow_model(
+    run: Run,
+    functions: Sequence[Signature],
+    units: dict[str, dict[str, str]],
+    truths: Sequence[Truth | None],
+    reread: bool,
+) -> None:
+    """Bring the record in line with the model, or refuse. No program is run.
+
+    Whether a parser has changed cannot be told from outside, so `reread` reads all kept output.
+    """
+    ledger = run.ledger
+    if [(f.name, f.inputs) for f in ledger.signatures] != [(f.name, f.inputs) for f in functions]:
+        detail = ", and --name NEW=OLD for a renamed input or --constant NAME=X for a new one"
+        raise _refusal(run, _ports(ledger.signatures, functions), detail)
+    for old, new in zip(ledger.signatures, functions):
+        _require_same_units(run, new, units[new.name])
+        _require_no_narrower(run, old, new)
+    ledger.units = units
+    for old, new, truth in zip(ledger.signatures, functions, truths):
+        outcomes = readings(run, new, truth) if reread or old.outputs != new.outputs else {}
+        if old.outputs != new.outputs:
+            _change_outputs(run, old, new, outcomes)
+        ledger.signatures = [new if f is old else f for f in ledger.signatures]
+        if isinstance(truth, Command):
+            adopt_readings(run, truth, outcomes)
+
+
+def _require_same_units(run: Run, function: Signature, units: Mapping[str, str]) -> None:
+    for name in function.columns:
+        was, now = run.ledger.units.get(function.name, {}).get(name), units.get(name)
+        if was and now and not is_same_unit(was, now):
+            change = f"'{name}' in '{function.name}' was in {was} and is now in {now}"
+            raise _refusal(run, change, f", from a copy with the title '{name} [{was}]'")
+
+
+def _require_no_narrower(run: Run, old: Signature, new: Signature) -> None:
+    for name, was, now in zip(old.inputs, zip(old.lower, old.upper), zip(new.lower, new.upper)):
+        if not np.allclose(np.clip(was, *now), was, rtol=1e-12, atol=0):
+            change = f"the domain of '{name}' in '{old.name}' was {was} and is now {now}"
+            raise _refusal(run, f"{change}, and it may only be widened", "")
+
+
+def _change_outputs(
+    run: Run, old: Signature, new: Signature, outcomes: Mapping[int, Outcome]
+) -> None:
+    """Each good sample must have the new outputs, in the record or in its program's kept output."""
+    kept = derivative_names(new.inputs, new.outputs)
+    for sample in run.ledger.select("ok", function=old):
+        outcome, had = outcomes.get(sample.number, Outcome(None)), run.ledger.values_of(sample)
+        values = (outcome.values or {}) | had
+        if missing := [name for name in new.outputs if name not in values]:
+            why = f" ({outcome.cause})" if outcome.cause else ""
+            change = f"{_ports([old], [new])}, but sample {sample.number} has no {missing[0]}{why}"
+            detail = f" --name {missing[0]}=OLD if it is only renamed, or else with no samples"
+            raise _refusal(run, change, detail)
+        if had.keys() - {*new.outputs, *kept}:
+            sample.replaced.append({"values": had, "cause": "", "by": "a change of the outputs"})
+        sample.outputs = [values[name] for name in new.outputs]
+        sample.derivatives = {name: values[name] for name in kept if name in values}
+
+
+def _ports(old: Sequence[Signature], new: Sequence[Signature]) -> str:
+    were, are = (
+        "; ".join(f"{f.name}({', '.join(f.inputs)}) -> {', '.join(f.outputs)}" for f in functions)
+        for functions in (old, new)
+    )
+    return f"its component functions were {were} and are now {are or 'none'}"
+
+
+def _refusal(run: Run, change: str, detail: str) -> InputError:
+    return InputError(
+        f"The model has changed since {run.path} began: {change}. Restore the model, or start a"
+        f" new run with --initial {run.path / 'samples.csv'}{detail}."
+    )

@@ -1,0 +1,106 @@
+"""The outcomes of evaluations into the ledger, and again when their output is read anew."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from pyomo_sdasm.errors import quoted
+from pyomo_sdasm.evaluation.command import Command
+from pyomo_sdasm.evaluation.command_process import recorded_ending
+from pyomo_sdasm.evaluation.outcome import Outcome, judge, stored_outcome
+from pyomo_sdasm.evaluation.run_once import Task, Truth, read_again
+from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.runs.folder import Run
+from pyomo_sdasm.runs.ledger import Ledger, Sample
+from pyomo_sdasm.tables.names import derivative_names
+
+_UNREADABLE = (
+    "the Command as it is now finds no outputs for some earlier samples, so their recorded values"
+    " stand; to withdraw one, use tell --replace"
+)
+
+
+def task_of(run: Run, sample: Sample, function: Signature, truth: Truth) -> Task:
+    inputs, units = run.ledger.inputs_of(sample), run.ledger.units.get(function.name, {})
+    return Task(truth, inputs, function.outputs, run.folder_of(sample), units)
+
+
+def collect(run: Run) -> None:
+    """Take in what workers finished after the last driver had gone."""
+    for sample in run.ledger.select("pending"):
+        if outcome := stored_outcome(run.folder_of(sample)):
+            record(run, sample, outcome)
+
+
+def record(run: Run, sample: Sample, outcome: Outcome) -> None:
+    ledger, function = run.ledger, run.ledger.signature(sample.function)
+    if outcome.values and not outcome.values.keys() >= set(function.outputs):
+        outcome = judge(outcome.values, function.outputs)  # they changed while it was running
+    ledger.settle(sample, _outputs(function, outcome.values), outcome.cause)
+    _annotate(sample, function, outcome)
+    for failure in ledger.select("failed", function=function):
+        if failure.fatal and failure.order > ledger.forgiven:
+            stored = outcome if failure is sample else stored_outcome(run.folder_of(failure))
+            failure.fatal = not stored or _recurs_everywhere(run, failure, stored)
+
+
+def _recurs_everywhere(run: Run, sample: Sample, outcome: Outcome) -> bool:
+    """A result that lacks outputs counts as a fault of the model only while nothing says otherwise.
+
+    A success at another point does. So does a program that lacks them again after a resume: its
+    output is kept, so trying other points loses nothing.
+    """
+    if not (outcome.fatal and outcome.incomplete):
+        return outcome.fatal
+    ledger = run.ledger
+    good = ledger.select("ok", function=ledger.signature(sample.function))
+    repeated = sample.retry_of is not None and recorded_ending(run.folder_of(sample))
+    return not (repeated or any(other.origin != "imported" for other in good))
+
+
+def readings(run: Run, function: Signature, truth: Truth | None) -> dict[int, Outcome]:
+    """By the sample's number, what a command as it is now makes of each output that is kept."""
+    if not isinstance(truth, Command):
+        return {}
+    samples = run.ledger.select("ok", "failed", function=function)
+    found = {s.number: read_again(task_of(run, s, function, truth)) for s in samples}
+    return {number: outcome for number, outcome in found.items() if outcome}
+
+
+def adopt_readings(run: Run, command: Command, outcomes: Mapping[int, Outcome]) -> None:
+    """Mend the samples that now read differently. What a table gave stands."""
+    ledger, changed = run.ledger, []
+    samples = [s for s in ledger.samples if s.number in outcomes and not s.from_table]
+    for sample in samples:
+        outcome, function = outcomes[sample.number], ledger.signature(sample.function)
+        old, new = ledger.values_of(sample), outcome.values or {}
+        if old and not new and not command._reported_failure(run.folder_of(sample)):
+            # The files may have been cleared away, or the new parser may be the one at fault.
+            sample.notes = [_UNREADABLE]
+            continue
+        if new and not old and _is_superseded(ledger, sample):
+            continue
+        if bool(old) != bool(new) or any(new.get(name, old[name]) != old[name] for name in old):
+            ledger.mend(sample, _outputs(function, new), outcome.cause, "reading the output again")
+            changed.append(sample)
+        sample.cause = outcome.cause
+        _annotate(sample, function, replace(outcome, values=new and sample.derivatives | new))
+    for sample in samples:
+        sample.fatal = sample.fatal and _recurs_everywhere(run, sample, outcomes[sample.number])
+    if changed:
+        numbers = quoted((str(sample.number) for sample in changed), 8).replace("'", "")
+        ledger.note(f"The kept output was read again, which changed these samples: {numbers}.")
+
+
+def _is_superseded(ledger: Ledger, failed: Sample) -> bool:
+    others = ledger.select("ok", "pending", function=ledger.signature(failed.function))
+    return any(other.inputs == failed.inputs for other in others)
+
+
+def _outputs(function: Signature, values: Mapping[str, float] | None) -> list[float] | None:
+    return [values[name] for name in function.outputs] if values else None
+
+
+def _annotate(sample: Sample, function: Signature, outcome: Outcome) -> None:
+    names, values = derivative_names(function.inputs, function.outputs), outcome.values or {}
+    sample.derivatives = {name: values[name] for name in names if name in values}
+    sample.notes, sample.fatal = outcome.notes, outcome.fatal

@@ -1,0 +1,160 @@
+"""Rows that a status or a label sets apart from the others. None is a good sample in silence."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.errors import InputError, quoted
+from pyomo_sdasm.tables.cells import FAILED, Cell, looks_numeric
+from pyomo_sdasm.tables.names import plain
+from pyomo_sdasm.tables.number_formats import parse_number, rounding
+
+_FAILURES = (FAILED, "fail", "error", "diverged", "crashed", "timeout")
+_SUCCESSES = ("ok", "converged")
+_TOTAL = re.compile(r"(?:grand |sub)?total:?|sum:?|mean:?|average:?", re.IGNORECASE)
+_SUSPECTS = 20  # at each end of a table, the most rows to compare with the statistics of the rest
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """One row of data."""
+
+    source: str
+    row: object
+    cells: dict[str, Cell]  # for the wanted names that its table has
+    units: Mapping[str, str]  # likewise; "" where it states none
+    labels: dict[int, Cell]  # by column, what else the row says
+
+    @property
+    def where(self) -> str:
+        return f"{self.source}, row {self.row}"
+
+    def text(self, name: str) -> str:
+        return _text(self.cells.get(name, ""))
+
+    def filled(self, name: str) -> bool:
+        return self.cells.get(name, "") != ""
+
+    @property
+    def status(self) -> str:
+        return plain(self.text("status"))
+
+    def has_failed(self, failure: Sequence[str] | None) -> bool:
+        return self.status in _FAILURES or self.status in (failure or ())
+
+
+def rows_of(entries: Sequence[Entry], most: int = 8) -> str:
+    more = f" and {len(entries) - most} more" if len(entries) > most else ""
+    listed = ", ".join(str(entry.row) for entry in entries[:most])
+    return f"{entries[0].source}, row{'s' if entries[1:] else ''} {listed}{more}"
+
+
+def check_statuses(good: Sequence[Entry]) -> Iterator[str]:
+    """Of rows not known to have failed. A status that all share is noted; any other is refused."""
+    statuses = [entry.status for entry in good]
+    unknown = [entry for entry in good if entry.status not in ("", "pending", *_SUCCESSES)]
+    if not unknown:
+        return
+    first = unknown[0].status
+    alike = len(set(statuses)) == 1 or set(map(_shape, statuses)) == {_shape(first)} - {"#"}
+    negated = any(word in first[1:] for word in _SUCCESSES) or first.startswith(_FAILURES)
+    if negated or not alike:
+        raise InputError(
+            f"{rows_of(unknown)}, column status: cannot tell which of {quoted(statuses)} mean"
+            f" success; name each that means failure, as --failure {first!r} or"
+            " sd.Table(..., failure=[...]), or write ok or failed there"
+        )
+    yield f"{unknown[0].source}: the status {first!r} was taken to mean success"
+
+
+def label_notes(good: Sequence[Entry]) -> Iterator[str]:
+    """For each column in which some rows read differently from most."""
+    for column in _columns(good):
+        if apart := _set_apart(good, column):
+            labels = quoted(_text(entry.labels.get(column, ""))[:40] for entry in apart)
+            yield (
+                f"{rows_of(apart)}: read as samples, though set apart from the other rows by"
+                f" {labels}; to withdraw one, mark it as failed and use tell --replace"
+            )
+
+
+def summaries(entries: Sequence[Entry], quantities: Sequence[str]) -> list[Entry]:
+    """The rows that are labelled as totals, or have a label and hold a statistic of other rows."""
+    totals = {e for e in entries if _TOTAL.fullmatch(str(e.labels.get(0, "")))}
+    rest = [entry for entry in entries if entry not in totals]
+    apart, named = set[Entry](), set[Entry]()
+    for column in _columns(rest):
+        odd = _set_apart(rest, column)
+        apart.update(odd)
+        if not odd and len({_shape(entry.labels.get(column, "")) for entry in rest}) > 2:
+            named.update(e for e in rest if len(_shape(e.labels.get(column, ""))) > 2)
+    if not (suspects := [k for k, entry in enumerate(rest) if entry in apart or entry in named]):
+        return [entry for entry in entries if entry in totals]
+
+    numbers = np.array([[_number(entry.cells.get(n, "")) for n in quantities] for entry in rest])
+    slack = np.transpose([rounding(column) for column in np.nan_to_num(numbers).T])
+    places, kept = np.arange(len(rest)), np.ones(len(rest), dtype=bool)
+    usual = np.array([entry not in apart for entry in rest])
+    suspects = sorted({*suspects[:_SUSPECTS], *suspects[-_SUSPECTS:]})
+    for side, order in ((1, suspects), (-1, suspects[::-1])):  # under their rows, then above them
+        for k in order:
+            beside = side * places < side * k
+            block = side * places > np.max(side * places[beside & ~kept], initial=-len(rest))
+            others = (usual & (places != k), beside, beside & block)
+            if kept[k] and any(_sums_up(numbers[k], slack[k], numbers[o & kept]) for o in others):
+                kept[k] = False
+                totals.add(rest[k])
+    return [entry for entry in entries if entry in totals]
+
+
+def _sums_up(row: Array, slack: Array, others: Array) -> bool:
+    filled = np.isfinite(row)
+    row, slack, others = row[filled], slack[filled], others[:, filled]
+    others = others[np.isfinite(others).all(axis=1)]
+    if len(row) < 2 or len(others) < 2:
+        return False
+    own = np.array([rounding([value])[0] for value in row])  # it may show fewer digits
+    slack = np.maximum(slack, np.clip(own, 1e-12 * np.abs(row), 1e-3 * np.abs(row)))
+    statistics = [f(others, axis=0) for f in (np.max, np.min, np.mean, np.median, np.sum, np.ptp)]
+    statistics += [f(others, axis=0, ddof=d) for f in (np.std, np.var) for d in (0, 1)]
+    statistics.append(np.full(len(row), len(others)))
+    return bool((np.abs(statistics - row) <= slack).all(axis=1).any())
+
+
+def _columns(entries: Sequence[Entry]) -> list[int]:
+    return sorted({column for entry in entries for column in entry.labels})
+
+
+def _set_apart(entries: Sequence[Entry], column: int) -> list[Entry]:
+    """Those that differ from the commonest kind of label. Where all differ, none stands out."""
+    cells = [entry.labels.get(column, "") for entry in entries]
+    texts = list(map(_text, cells))
+    if len(set(texts)) == 2 and "0" in texts and all(t.lstrip("-").isdecimal() for t in texts):
+        shapes = texts  # a flag, or an exit code
+    else:  # only in the first column is a missing number a sign
+        shapes = [_shape(cell) or ("#" if column else "") for cell in cells]
+    commonest, count = Counter(shapes).most_common(1)[0]
+    if count == 1 and len(entries) > 2:
+        return []
+    return [entry for entry, shape in zip(entries, shapes) if shape != commonest]
+
+
+def _shape(cell: Cell) -> str:
+    """The same for `run 1` and `Run 12`, and for all numbers, dates and times."""
+    text = plain(_text(cell))
+    if looks_numeric(cell) and (not isinstance(cell, str) or not re.search("[a-z]{2}", text)):
+        return "#"
+    return re.sub(r"\d[\d.,:/e+-]*", "#", text)
+
+
+def _text(cell: Cell) -> str:
+    return str(cell).removesuffix(".0") if isinstance(cell, float) else cell
+
+
+def _number(cell: Cell) -> float:
+    number = cell if isinstance(cell, float) else parse_number(cell.replace(",", "."))
+    return number if number is not None and np.isfinite(number) else np.nan

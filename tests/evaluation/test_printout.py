@@ -1,0 +1,173 @@
+"""Output in the layouts of real solvers. In each, the lift is 0.48 and the drag 0.033."""
+
+import re
+
+import pytest
+
+from pyomo_sdasm.errors import EvaluationError, ModelError
+from pyomo_sdasm.evaluation import printout
+from pyomo_sdasm.evaluation.command import Command
+from pyomo_sdasm.evaluation.printout import Printout
+from pyomo_sdasm.evaluation.run_once import Task, call, check_truth, evaluate
+
+RIGHT = {"CL": 0.48, "CD": 0.033}
+PLAIN = "CL = 0.48\nCD = 0.033\n"
+RULE = "+" + "-" * 38 + "+\n"
+SU2_HEADER = f"{RULE}|  Inner_Iter|          CL|          CD|\n{RULE}"
+SU2 = f"""Mach number: 0.8.
+{SU2_HEADER}|           0|    0.200000|    0.070000|
+|           1|    0.300000|    0.050000|
+{SU2_HEADER}|           2|    0.480000|    0.033000|
+
+All convergence criteria satisfied.
+{RULE}| Convergence Field |   Value |  Criterion |  Converged |
+{RULE}|         Cauchy[CD]| 9.1e-10 |    < 1e-09 |         Yes|
+"""
+XFOIL = """   7   rms: 0.4100E-04   max: -.2000E-03   C at   64  2
+       a =  3.000      CL =  0.4800
+      Cm = -0.0700     CD =  0.03300   =>   CDf =  0.02000    CDp =  0.01300
+"""
+ITERATES = "iter CL CD\n1 0.1 0.09\n2 0.2 0.07\n"
+
+SILENT = {
+    "ratio": PLAIN + "CL / CD = 14.5\nCL/CD = 14.5",
+    "colons": "CL: 0.1\nCL: 0.48\nCD:0.033",
+    "counters": "iteration 1 CL = 0.1 CD = 0.1\niteration 2 CL = 0.48 CD = 0.033",
+    "time stamps": "[12:00:01] CL = 0.1, CD = 0.1\n[12:00:09] CL = 0.48, CD = 0.033",
+    "units between": "alpha = 2 deg  CL = 0.48; v = 3 m/s, CD = 0.033",
+    "another case": PLAIN + "Cl = 0.001",
+    "an earlier guess": "Initial CL = 0\n" + PLAIN,
+    "lines after a table": ITERATES + PLAIN,
+    "xfoil": " MRCHUE: Convergence failed at 90\n" + XFOIL,
+    "su2 screen": SU2,
+    "su2 history": '"Inner_Iter", "rms[Rho]",  "CD"  ,  "CL"\n0, -1, 0.1, 0.1\n9, -8, 0.033, 0.48',
+    "a message among rows": ITERATES + "reversed flow found\n3 0.3 0.05\nlimited\n4 0.48 0.033",
+    "another table after": "iter CL CD\n1 0.1 0.1\n2 0.48 0.033\n\nrank cells faces\n0 40 90",
+    "titles with spaces": "time step    CL    CD\n1   0.48  0.033",
+    "a row of units": "t CL CD\n[s] [-] [-]\n1 0.48 0.033",
+    "fluent console": " iter continuity CL CD time/iter\n 40 1e-6 4.8e-01 3.3e-02 0:00:04 60",
+}
+NOTED = {
+    "parts": (PLAIN + "Pressure CD = 0.02\nViscous  CD = 0.013", "differs in .*'Viscous CD ='"),
+    "residuals": (PLAIN + "Check: delta CL = 1e-6, delta CD = 1e-7", "delta CL"),
+    "a heading": (PLAIN + "Residuals at step 90: CL = 1e-6, CD = 1e-7", "Residuals at step"),
+    "only qualified": ("Final CL = 0.48\nFinal CD = 0.033", "'Final CL' was read as CL"),
+    "numbered labels": ("it1 CL = 0\nit2 CL = 0.48\nCD = 0.033", "was read as CL"),
+    "json, then lines": ('{"CL": 0.48, "CD": 0.033}\nCL = 0.2', "JSON object, and differs"),
+    "unconverged": (XFOIL + " VISCAL:  Convergence failed", "VISCAL.* failure="),
+    "a labelled row": ("part CL CD\nwing 0.4 0.03\nall 0.48 0.033", "marked 'all'"),
+    "openfoam, older": ("  Cd    = 0.033\n  Cl    = 0.48\n  Cl(f) = 0.2", "'Cl' was read as CL"),
+    "openfoam log": (
+        "  Coefficient\tTotal\tPressure\tViscous\n  Cd:\t0.033\t0.02\t0.013\n"
+        "  Cd(f):\t0.01\t0.01\t0\n  Cl:\t0.48\t0.47\t0.01\nEnd",
+        "first of several",
+    ),
+    "openfoam file": (
+        "# Force and moment coefficients\n# lRef  : 1.0e+00\n#\n"
+        "# Time  \tCd   \tCd(f) \tCl   \n1    \t0.1\t0.1\t0.1\n2    \t3.3e-02\t0.01\t4.8e-01\n",
+        "'Cd' was read as CD",
+    ),
+    "fluent report": (
+        '"lift-rfile"\n"Iteration" "cl etc.."\n("Iteration" "cl" "cd")\n1 0.2 0.1\n80 0.48 0.033',
+        "'cl' was read as CL",
+    ),
+    "su2 forces": (
+        "Total CL:  0.48 | Pressure ( 99%): 0.47\nTotal CD:  0.033 | Pressure ( 60%): 0.02\n"
+        "Total CL/CD:  14.5 | Pressure ( 99%): 23",
+        "'Total CL' was read as CL",
+    ),
+}
+
+
+def read(text, outputs=("CL", "CD"), units=None, **options):
+    return Printout(text, **options).outcome(("alpha",), outputs, units or {})
+
+
+@pytest.mark.parametrize("layout", SILENT)
+def test_plain_layouts_need_no_word(layout):
+    outcome = read(SILENT[layout])
+    assert (outcome.values, outcome.notes) == (RIGHT, ())
+
+
+@pytest.mark.parametrize("layout", NOTED)
+def test_a_choice_is_noted(layout):
+    text, note = NOTED[layout]
+    outcome = read(text)
+    assert outcome.values == RIGHT
+    assert re.search(note, "\n".join(outcome.notes))
+    assert {name: Printout(text)[name] for name in RIGHT} == RIGHT
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("CL = 1\nPressure CD = 2\nViscous CD = 3", "'Viscous CD', 'Pressure CD' could be CD"),
+        ("Total CL = 1\nCl = 0\nCD = 1", "'Cl', 'Total CL' could be CL"),
+        ("CLtot = 1\nCl = 0\nCD = 1", "'Cl', 'CLtot' could be CL"),
+        ("CL = 1\nCL / CD = 20", "names={'CD': ...}"),
+        ("CL: 1\nCD: 1\nCD: n/a", "returned 'n/a' for CD"),
+        (ITERATES + "3 NaN NaN", "returned NaN for CL"),
+        (ITERATES + "3 0.3", "a broken row"),
+        (ITERATES + "3 0.3 ******", "returned '******' for CD"),
+    ],
+)
+def test_what_cannot_be_told_is_refused(text, cause):
+    outcome = read(text)
+    assert outcome.values is None
+    assert cause in outcome.cause
+
+
+def test_an_echoed_input_is_no_output():
+    assert Printout("t = 3").outcome(("t",), ("T",), {}).values is None
+
+
+def test_names_choose_and_end_the_notes():
+    text = "lift-1 = 0.48\nTotal CD = 0.033\nViscous CD = 0.01"
+    outcome = read(text, names={"CL": "lift-1", "CD": "Total CD"})
+    assert (outcome.values, outcome.notes) == (RIGHT, ())
+    assert read(NOTED["parts"][0], names={"CD": "CD"}).notes == ()
+
+
+@pytest.mark.parametrize("text", ["L = 2 kN\ndL/dalpha = 3", "L [kN]: 2\ndL/dalpha: 3"])
+def test_a_printed_unit_is_converted(text):
+    outcome = read(text, ("L",), {"L": "N"})
+    assert outcome.values == {"L": 2000, "dL/dalpha": 3000}
+    assert "from kN to the model's N" in outcome.notes[0]
+    assert read("L = 2 in 30 steps", ("L",), {"L": "m"}).values == {"L": 2}
+
+
+def test_the_titles_of_a_long_history_are_read_from_its_start(tmp_path, monkeypatch):
+    monkeypatch.setattr(printout, "_TAIL_BYTES", 100)
+    monkeypatch.setattr(printout, "_HEAD_BYTES", 40)
+    file = tmp_path / "history.csv"
+    file.write_text("i,CL,CD\n" + "".join(f"{i},0.1,0.1\n" for i in range(99)) + "99,0.48,0.033\n")
+    assert read(printout.tail(file), head=printout.head(file)).values == RIGHT
+
+
+def test_a_text_that_means_failure(tmp_path):
+    command = Command(["echo", XFOIL + " VISCAL:  Convergence failed"], failure="viscal: conv")
+    outcome = evaluate(Task(command, {"x": 1.0}, ("CL", "CD"), tmp_path))
+    assert (outcome.values, outcome.fatal) == (None, False)
+    assert outcome.cause == "reported a failure: VISCAL: Convergence failed"
+    with pytest.raises(EvaluationError, match="reported a failure"):
+        command(x=1)
+
+
+def test_outside_a_run_a_note_is_logged_once(caplog):
+    command = Command(["echo", NOTED["json, then lines"][0]])
+    assert command(x=1) == call(command, {"x": 1}, ("CL", "CD")) == RIGHT
+    assert caplog.text.count("JSON object, and differs") == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"names": {"lift": "CL"}}, "the model's name comes first"),
+        ({"names": ["CL"]}, "names takes"),
+        ({"names": {"CL": "c"}, "parse": dict}, "not both"),
+        ({"failure": 3}, "failure takes a text"),
+    ],
+)
+def test_bad_options_are_refused_before_anything_runs(options, message):
+    with pytest.raises(ModelError, match=message):
+        check_truth(Command(["true"], **options), ("x",), ("CL",))
