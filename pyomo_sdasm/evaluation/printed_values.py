@@ -37,6 +37,7 @@ _END_OF_HEADING = re.compile(r"[:,;|\]>]|\s-+\s|(?<!\w)(#)(?!\w)")  # a # stands
 _UNIT_AFTER = re.compile(r" ?\[?([^\s\d,;|=\[\]][^\s,;|=\[\]]*)\]?(?=\s*$|\s\s|\s*[,;|\t])")
 _IS_NUMBER = re.compile(_NUMBER_LIKE)
 _IN_UNITS_ROW = re.compile(r"^[#\s|]*[\[(](?!\")|(?:^|[\s,;|])-(?:$|[\s,;|])")  # [s], or a dash
+_ONLY_NUMBERS = re.compile(r"[\s|]*[-+.]?\d[-+.,;|\deE\s]*")
 _LONGEST_LABEL = 120
 _TITLE_LINES = 3  # above a table's numbers: its titles, perhaps with units and a remark
 
@@ -67,14 +68,22 @@ class Printed(NamedTuple):
         return f"{self.qualifier} {self.title}".strip()
 
     @property
+    def has_qualifier(self) -> bool:
+        return _says_what(self.qualifier)
+
+    @property
     def has_heading(self) -> bool:
-        """A counter, as in `iteration 200`, says when a value was printed and not what it is."""
-        words = self.heading.split()
-        return sum("#" not in word for word in words) > any("#" in word for word in words)
+        return _says_what(self.heading)
 
     @property
     def full_label(self) -> str:
         return f"{self.heading}: {self.label}" if self.heading else self.label
+
+
+def _says_what(label: str) -> bool:
+    """Not so `iteration 200` or `Final`, which say only when a value was printed."""
+    words = [word for word in label.split() if word.casefold() not in ("final", "converged")]
+    return sum("#" not in word for word in words) > any("#" in word for word in words)
 
 
 def printed_values(text: str, head: str = "") -> list[Printed]:
@@ -102,8 +111,14 @@ def _last_object(text: str) -> list[Printed]:
 
 def _assigned(lines: Sequence[str]) -> Iterator[Printed]:
     last: dict[tuple[Any, ...], Printed] = {}
+    section, indent = "", 0  # a heading on a line of its own holds for what is indented under it
     for number, line in enumerate(lines):
-        start, heading = 0, ""
+        depth = len(line) - len(line.lstrip())
+        if line.rstrip().endswith(":") and "=" not in line:
+            section, indent = _words(re.sub(r"\d+", "#", line[-_LONGEST_LABEL:])), depth
+        elif line.strip() and depth <= indent:
+            section = ""
+        start, heading = 0, section
         for found in _ASSIGNMENT.finditer(line):
             before, follows_value = line[start : found.start()][-_LONGEST_LABEL:], start > 0
             start = found.end()
@@ -111,16 +126,17 @@ def _assigned(lines: Sequence[str]) -> Iterator[Printed]:
                 continue
             title, qualifier, heading = label[0], label[1], label[2] or heading
             form = Form.EQUALS if found[0][0] == "=" else Form.COLON
-            key, value = (title, qualifier, heading, form), _value(found[1])
+            labels = qualifier, heading
+            key, value = (title, labels, form), _value(found[1])
+            if not follows_value:  # "Residual CL = 1e-7  CD = 1e-8" has two residuals
+                heading = heading or qualifier
             if form == Form.COLON and not _IS_NUMBER.match(found[1]) and key not in last:
                 continue  # prose
             after = line[start : start + _LONGEST_LABEL]
-            unit = _UNIT_AFTER.match(after)
-            several = not unit and _IS_NUMBER.match(after.lstrip())
+            word = unit[1] if (unit := _UNIT_AFTER.match(after)) else ""
+            several = _IS_NUMBER.match(after.lstrip())
             caveat = "is the first of several numbers" if several else ""
-            last[key] = Printed(
-                title, value, form, number, qualifier, heading, unit[1] if unit else "", caveat
-            )
+            last[key] = Printed(title, value, form, number, *labels, word, caveat)
     yield from last.values()
 
 
@@ -179,7 +195,11 @@ def _tabled(lines: Sequence[str]) -> Iterator[Printed]:
     """The last row of each table, whose rows may be interrupted by messages."""
     tables: list[_Table] = []
     above: list[str] = []  # the lines of text since the last row of numbers
+    bare = [bool(_ONLY_NUMBERS.fullmatch(line)) for line in lines] + [False] * 2
     for number, line in enumerate(lines):
+        if tables and tables[-1].line == number - 1 and all(bare[number : number + 3]):
+            tables[-1].line = number  # of a long history, only the last two rows are split
+            continue
         if not (row := _numbers_in(line)):
             above += [line] if re.search(r"[^\W\d_]", line) else []
             continue

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 from pyomo_sdasm.errors import InputError, quoted
 from pyomo_sdasm.evaluation.outcome import Outcome, judge, lacking
 from pyomo_sdasm.evaluation.printed_values import Form, Printed, printed_values
+from pyomo_sdasm.tables.labels import TROUBLE
 from pyomo_sdasm.tables.names import Match, derivative_names, doubt, fold, match, plain, split_title
 from pyomo_sdasm.tables.units import Conversion, conversions, is_convertible, is_unit
 
 _TAIL_BYTES = 8_000_000  # a CFD log can run to gigabytes, and its results come last
 _HEAD_BYTES = 64_000  # but the titles of a table come first
-_TROUBLE = re.compile(r"\b(?:fail(?:ed|ure)|diverged|(?:not |un)converged?)\b", re.IGNORECASE)
+_COLOURS = re.compile(r"\x1b\[[\d;]*m")
 
 
 def tail(path: Path) -> str:
@@ -61,9 +62,10 @@ class Printout(dict[str, Any]):
     def __init__(
         self, text: str, head: str = "", names: Mapping[str, str] | None = None, wary: bool = True
     ) -> None:
+        text = _COLOURS.sub("", text)
         self._printed, self._names = printed_values(text, head), names or {}
-        lines = enumerate(text.splitlines() if wary and _TROUBLE.search(text) else ())
-        self._trouble = {number: line for number, line in lines if _TROUBLE.search(line)}
+        lines = enumerate(text.splitlines() if wary and TROUBLE.search(text) else ())
+        self._trouble = {number: line for number, line in lines if TROUBLE.search(line)}
         self._by_stem: dict[str, list[Printed]] = {}
         for printed in self._printed:
             for stem in {split_title(printed.title)[0], printed.title}:
@@ -137,7 +139,7 @@ class Printout(dict[str, Any]):
         if passed:
             sources = ", ".join(dict.fromkeys(map(_source, passed[-5:])))
             notes.append(f"{name} was read from {_source(printed)}, and differs in {sources}")
-        elif best.qualification == _Qualified.DIRECTLY:
+        elif best.qualification == _Qualified.DIRECTLY and best.closeness != Match.QUALIFIED:
             notes.append(f"{printed.label!r} was read as {name}")
         if wanted and not chosen and best.closeness != Match.EXACT:
             spare = [p.label for p in self._printed if p.title not in (*taken, printed.title)]
@@ -161,24 +163,23 @@ class _Fit(NamedTuple):
 
 
 def _fit(printed: Printed, spelling: str, wanted: Sequence[str]) -> _Fit | None:
-    for qualification, label in (
-        (_Qualified.NOT, printed.full_label if printed.has_heading else printed.label),
-        (_Qualified.BY_HEADING, printed.label),
-        (_Qualified.DIRECTLY, printed.title),
-    ):
-        if (closeness := match(label, spelling, wanted)) is not None:
-            bracketed = closeness == Match.QUALIFIED
-            qualification = _Qualified.DIRECTLY if bracketed else qualification
-            return _Fit(qualification, not label.startswith(spelling), closeness, printed)
-    return None
+    if (closeness := match(printed.title, spelling, wanted)) is None:
+        # The user may have named it with its qualifier or its heading.
+        named = fold(spelling) in (fold(printed.label), fold(printed.full_label))
+        return _Fit(_Qualified.NOT, False, Match.EXACT, printed) if named else None
+    if printed.has_qualifier or closeness == Match.QUALIFIED:
+        qualification = _Qualified.DIRECTLY
+    else:
+        qualification = _Qualified.BY_HEADING if printed.has_heading else _Qualified.NOT
+    return _Fit(qualification, not printed.title.startswith(spelling), closeness, printed)
 
 
 def _is_as_good(fit: _Fit, best: _Fit) -> bool:
     """As `Viscous CD` is beside `Pressure CD`, and `Total CL` beside `Cl`."""
     if fit.other_case != best.other_case:
         return best.other_case
-    alike = fit.printed.label == best.printed.label
-    return best.qualification == _Qualified.DIRECTLY and not alike
+    alike = fit.printed.full_label == best.printed.full_label
+    return fit.qualification == best.qualification != _Qualified.NOT and not alike
 
 
 def _is_worth_a_word(fit: _Fit, best: _Fit, chosen: bool) -> bool:

@@ -1,11 +1,11 @@
 """Which of a model's functions each row of a table is an evaluation of."""
 
-import unicodedata
 from collections.abc import Iterator, Sequence
 
 from pyomo_sdasm.errors import InputError, quoted
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.tables.labels import Entry, rows_of
+from pyomo_sdasm.tables.names import plain
 from pyomo_sdasm.tables.sheet import Sheet
 
 
@@ -18,8 +18,8 @@ def evaluations(sheet: Sheet, layouts: Sequence[Signature]) -> Iterator[tuple[En
         if not function or any("function" in layout.columns for layout in layouts):
             fed = _fed_by_cells(entry, layouts)
         elif alias is not None:
-            fed = list(layouts) if _plain(function) == alias else []
-            if fed and alias != _plain(layouts[0].name):
+            fed = list(layouts) if plain(function) == alias else []
+            if fed and alias != plain(layouts[0].name):
                 sheet.notes.append(f"{entry.source}: {alias!r} was read as {layouts[0].name}")
         else:
             fed = _fed_by_name(entry, function, layouts)
@@ -30,18 +30,13 @@ def evaluations(sheet: Sheet, layouts: Sequence[Signature]) -> Iterator[tuple[En
         sheet.notes.append(f"{rows_of(foreign)}: skipped, since the function is {functions}")
 
 
-def _plain(name: str) -> str:
-    """A function's name as a person reads it, so that a stray full stop does not lose a row."""
-    return unicodedata.normalize("NFKC", name).casefold().strip(" .,;:")
-
-
 def _alias(entries: list[Entry], layout: Signature) -> str:
     """What the table calls the only function, since another study may have named it otherwise."""
     named = [entry for entry in entries if entry.filled("function")]
-    functions = {_plain(entry.text("function")) for entry in named}
-    if _plain(layout.name) in functions or not functions or "function" in layout.columns:
-        return _plain(layout.name)
-    fitting = {_plain(e.text("function")): e for e in named if _has_outputs(e, layout)}
+    functions = {plain(entry.text("function")) for entry in named}
+    if plain(layout.name) in functions or not functions or "function" in layout.columns:
+        return plain(layout.name)
+    fitting = {plain(e.text("function")): e for e in named if _has_outputs(e, layout)}
     candidates = sorted(fitting or functions)
     if len(candidates) > 1:
         raise InputError(

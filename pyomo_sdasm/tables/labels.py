@@ -13,6 +13,9 @@ from pyomo_sdasm.tables.cells import FAILED, Cell, looks_numeric
 from pyomo_sdasm.tables.names import plain
 from pyomo_sdasm.tables.number_formats import parse_number, rounding
 
+# Grounds for a warning only: what a word means is for the user to say.
+TROUBLE = re.compile(r"\b(?:fail(?:ed|ure)|diverged|(?:not |un)converged?)\b", re.IGNORECASE)
+
 _FAILURES = (FAILED, "fail", "error", "diverged", "crashed", "timeout")
 _SUCCESSES = ("ok", "converged")
 _TOTAL = re.compile(r"(?:grand |sub)?total:?|sum:?|mean:?|average:?", re.IGNORECASE)
@@ -77,7 +80,7 @@ def label_notes(good: Sequence[Entry]) -> Iterator[str]:
         if apart := _set_apart(good, column):
             labels = quoted(_text(entry.labels.get(column, ""))[:40] for entry in apart)
             yield (
-                f"{rows_of(apart)}: read as samples, though set apart from the other rows by"
+                f"{rows_of(apart)}: read as samples, though set apart by"
                 f" {labels}; to withdraw one, mark it as failed and use tell --replace"
             )
 
@@ -138,8 +141,10 @@ def _set_apart(entries: Sequence[Entry], column: int) -> list[Entry]:
     else:  # only in the first column is a missing number a sign
         shapes = [_shape(cell) or ("#" if column else "") for cell in cells]
     commonest, count = Counter(shapes).most_common(1)[0]
-    if count == 1 and len(entries) > 2:
-        return []
+    if any(shape in _SUCCESSES for shape in shapes):  # a status under another title
+        return [entry for entry, shape in zip(entries, shapes) if shape not in _SUCCESSES]
+    if TROUBLE.search(commonest) or (count == 1 and len(entries) > 2):
+        return [entry for entry, shape in zip(entries, shapes) if TROUBLE.search(shape)]
     return [entry for entry, shape in zip(entries, shapes) if shape != commonest]
 
 
@@ -148,7 +153,7 @@ def _shape(cell: Cell) -> str:
     text = plain(_text(cell))
     if looks_numeric(cell) and (not isinstance(cell, str) or not re.search("[a-z]{2}", text)):
         return "#"
-    return re.sub(r"\d[\d.,:/e+-]*", "#", text)
+    return re.sub(r"[-+]?\d[\d.,:/e+-]*", "#", text)
 
 
 def _text(cell: Cell) -> str:

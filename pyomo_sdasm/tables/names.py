@@ -116,5 +116,5 @@ def checked_failure(failure: Any, error: type[SdasmError]) -> tuple[str, ...] | 
 
 
 def plain(text: str) -> str:
-    """Without letter case, and with single spaces."""
-    return " ".join(text.casefold().split())
+    """As a person reads it: without letter case, wide gaps or a stray full stop."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).strip(" .,;:")

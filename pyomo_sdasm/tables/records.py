@@ -63,7 +63,7 @@ def read_table(table: Any, layouts: Sequence[Signature], units: Units | None = N
             )
         sheet = Sheet(grid, header, wanted)
         new = _distinct(_records(sheet, table, layouts, units or {}), layouts)
-        if not new and not header.has(["status"]):  # a run's samples may all be pending
+        if not new and not (sheet.entries and header.has(["status"])):  # all may be pending
             reason = "".join(f"; {note}" for note in sheet.notes[-1:])
             raise InputError(f"{grid.name} has no rows of numbers beneath its header{reason}")
         if twice := {r.function for r in records} & {r.function for r in new}:

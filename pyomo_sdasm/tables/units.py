@@ -10,6 +10,8 @@ from pyomo_sdasm.errors import InputError
 
 # What pint would take for something else, such as coulombs, or not know.
 _SPELLINGS = (
+    (r"^in (?=[a-z]{3})", ""),
+    (r"(?i)^grad$", "unknown"),  # a degree in German
     (r"^(?:deg\.?\s*|[°º]\s*)?([CF])$", r"deg\1"),
     (r"\b([kM]?N)m\b", r"\1*m"),
     (r"(?<=[a-zA-Z])(-?\d)\b", r"**\1"),

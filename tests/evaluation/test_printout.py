@@ -33,6 +33,8 @@ SILENT = {
     "ratio": PLAIN + "CL / CD = 14.5\nCL/CD = 14.5",
     "colons": "CL: 0.1\nCL: 0.48\nCD:0.033",
     "counters": "iteration 1 CL = 0.1 CD = 0.1\niteration 2 CL = 0.48 CD = 0.033",
+    "numbered labels": "it1 CL = 0\nit2 CL = 0.48\nCD = 0.033",
+    "colours": "\x1b[32mCL = 0.48\x1b[0m CD = 0.033",
     "time stamps": "[12:00:01] CL = 0.1, CD = 0.1\n[12:00:09] CL = 0.48, CD = 0.033",
     "units between": "alpha = 2 deg  CL = 0.48; v = 3 m/s, CD = 0.033",
     "another case": PLAIN + "Cl = 0.001",
@@ -51,13 +53,16 @@ NOTED = {
     "parts": (PLAIN + "Pressure CD = 0.02\nViscous  CD = 0.013", "differs in .*'Viscous CD ='"),
     "residuals": (PLAIN + "Check: delta CL = 1e-6, delta CD = 1e-7", "delta CL"),
     "a heading": (PLAIN + "Residuals at step 90: CL = 1e-6, CD = 1e-7", "Residuals at step"),
-    "only qualified": ("Final CL = 0.48\nFinal CD = 0.033", "'Final CL' was read as CL"),
-    "numbered labels": ("it1 CL = 0\nit2 CL = 0.48\nCD = 0.033", "was read as CL"),
+    "only qualified": ("Wing CL = 0.48\nWing CD = 0.033", "'Wing CL' was read as CL"),
+    "a last word": ("step 1: CL = 0 CD = 0\nFinal CL = 0.48 CD = 0.033", "from 'Final CL ='"),
+    "a qualified line": (PLAIN + "Residual CL = 1e-6 CD = 1e-7", "'Residual: CD ='"),
+    "a section": (PLAIN + "Residuals:\n  CL = 1e-6\n  CD = 1e-7", "'Residuals: CD ='"),
     "json, then lines": ('{"CL": 0.48, "CD": 0.033}\nCL = 0.2', "JSON object, and differs"),
     "unconverged": (XFOIL + " VISCAL:  Convergence failed", "VISCAL.* failure="),
     "a labelled row": ("part CL CD\nwing 0.4 0.03\nall 0.48 0.033", "marked 'all'"),
     "openfoam, older": ("  Cd    = 0.033\n  Cl    = 0.48\n  Cl(f) = 0.2", "'Cl' was read as CL"),
     "openfoam log": (
+        "forceCoeffs forceCoeffs1 write:\n"
         "  Coefficient\tTotal\tPressure\tViscous\n  Cd:\t0.033\t0.02\t0.013\n"
         "  Cd(f):\t0.01\t0.01\t0\n  Cl:\t0.48\t0.47\t0.01\nEnd",
         "first of several",
@@ -102,6 +107,7 @@ def test_a_choice_is_noted(layout):
     ("text", "cause"),
     [
         ("CL = 1\nPressure CD = 2\nViscous CD = 3", "'Viscous CD', 'Pressure CD' could be CD"),
+        ("wing:\n CL: 1\n CD: 1\ntail:\n CL: 2\n CD: 2", "'tail: CL', 'wing: CL' could be CL"),
         ("Total CL = 1\nCl = 0\nCD = 1", "'Cl', 'Total CL' could be CL"),
         ("CLtot = 1\nCl = 0\nCD = 1", "'Cl', 'CLtot' could be CL"),
         ("CL = 1\nCL / CD = 20", "names={'CD': ...}"),
@@ -125,6 +131,8 @@ def test_names_choose_and_end_the_notes():
     text = "lift-1 = 0.48\nTotal CD = 0.033\nViscous CD = 0.01"
     outcome = read(text, names={"CL": "lift-1", "CD": "Total CD"})
     assert (outcome.values, outcome.notes) == (RIGHT, ())
+    sections = "wing:\n CL: 0.48\ntail:\n CL: 2\nCD: 0.033"
+    assert read(sections, names={"CL": "wing: CL"}).values == RIGHT
     assert read(NOTED["parts"][0], names={"CD": "CD"}).notes == ()
 
 
