@@ -114,9 +114,10 @@ def _ledger(data: dict[str, Any]) -> Ledger:
             raise ValueError(f"sample {number} is malformed")
     steps = [_entry(Step, entry) for entry in data["steps"]]
     notes = [str(note) for note in data.get("notes", ())]
-    # Format 1 has the units only with its result.
-    stated = data.get("units") or dict.fromkeys(functions, data["result"].get("units", {}))
-    units = {name: {k: str(unit) for k, unit in stated[name].items()} for name in stated}
+    units = {
+        function: {name: str(unit) for name, unit in stated.items()}
+        for function, stated in data.get("units", {}).items()
+    }
     return Ledger(list(functions.values()), samples, steps, int(data["forgiven"]), notes, units)
 
 

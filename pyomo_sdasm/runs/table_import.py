@@ -70,7 +70,9 @@ class _Row:
 
     def repeats(self, values: dict[str, float]) -> bool:
         """Whether it says the same as a sample, which has no values if it failed."""
-        return bool(values) == bool(self.values) and not self.differences(values)
+        if not (values and self.values):
+            return values == self.values
+        return values.keys() >= set(self.function.outputs) and not self.differences(values)
 
 
 def take_in(ledger: Ledger, table: Any, answering: bool, replace: bool = False) -> Intake:
