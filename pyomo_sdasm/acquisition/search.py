@@ -14,6 +14,7 @@ from pyomo_sdasm.surrogates.protocol import Domain
 Scorer = Callable[[Array], Array]
 
 _DUPLICATE = 1e-5  # in domain widths
+_ROUNDINGS, _WIDEST_BLUR = 10, 5e-3  # the latter in domain widths
 _NEAR = 0.02  # in domain widths: the distance from the trajectory that halves a gain
 _BATCH = 1000
 
@@ -34,6 +35,7 @@ class Territory:
     domain: Domain
     taken: Array
     failed: Array
+    rounding: Array | float = 0.0  # (taken, inputs): how far a table may have rounded each input
 
     def distance(self, candidates: Array, points: Array) -> Array:
         return cdist(self.domain.to_unit(candidates), self.domain.to_unit(points))
@@ -48,7 +50,17 @@ class Territory:
         to_failures = self.distance(candidates, self.failed)
         odds = np.minimum(to_failures / (1.5 * clearance[:, None]), 1e3) ** 6
         allowed = (clearance > _DUPLICATE) & (to_failures > 1e-2).all(axis=1)
-        return allowed * (odds / (1 + odds)).prod(axis=1)
+        return (allowed & ~self._blurred(candidates)) * (odds / (1 + odds)).prod(axis=1)
+
+    def _blurred(self, candidates: Array) -> Array:
+        """Within a few roundings of a taken point, where a new sample would give a false slope."""
+        blur = np.minimum(_ROUNDINGS * self.rounding, _WIDEST_BLUR * self.domain.width)
+        blur = np.broadcast_to(blur, self.taken.shape)
+        rounded = blur.any(axis=1)
+        within = np.ones((len(candidates), rounded.sum()), dtype=bool)
+        for values, centres, radii in zip(candidates.T, self.taken[rounded].T, blur[rounded].T):
+            within &= np.abs(values[:, None] - centres) <= radii
+        return within.any(axis=1)
 
     def emptiest(self, rng: np.random.Generator) -> Array:
         """A point far from all others, for when no solution can say more."""

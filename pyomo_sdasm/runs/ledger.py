@@ -77,10 +77,12 @@ class Ledger:
     def territory(self, function: Signature) -> Territory:
         """A fatal failure says nothing about its point, so it marks no bad region."""
         failed = [sample.inputs for sample in self.standing_failures(function) if not sample.fatal]
+        size, taken = len(function.inputs), self.select("ok", "pending", function=function)
         return Territory(
             function.domain,
             taken=self.points(function, "ok", "pending"),
-            failed=np.array(failed, dtype=float).reshape(-1, len(function.inputs)),
+            failed=np.array(failed, dtype=float).reshape(-1, size),
+            rounding=np.array([s.rounding or [0.0] * size for s in taken]).reshape(-1, size),
         )
 
     def standing_failures(self, function: Signature) -> list[Sample]:
