@@ -50,17 +50,17 @@ class Territory:
         to_failures = self.distance(candidates, self.failed)
         odds = np.minimum(to_failures / (1.5 * clearance[:, None]), 1e3) ** 6
         allowed = (clearance > _DUPLICATE) & (to_failures > 1e-2).all(axis=1)
-        return (allowed & ~self._blurred(candidates)) * (odds / (1 + odds)).prod(axis=1)
+        return allowed * self._distinct(candidates) * (odds / (1 + odds)).prod(axis=1)
 
-    def _blurred(self, candidates: Array) -> Array:
-        """Within a few roundings of a taken point, where a new sample would give a false slope."""
+    def _distinct(self, candidates: Array) -> Array:
+        """0 within a few roundings of a taken point, where a sample would give a false slope."""
         blur = np.minimum(_ROUNDINGS * self.rounding, _WIDEST_BLUR * self.domain.width)
         blur = np.broadcast_to(blur, self.taken.shape)
         rounded = blur.any(axis=1)
         within = np.ones((len(candidates), rounded.sum()), dtype=bool)
         for values, centres, radii in zip(candidates.T, self.taken[rounded].T, blur[rounded].T):
             within &= np.abs(values[:, None] - centres) <= radii
-        return within.any(axis=1)
+        return np.where(within.any(axis=1), 0.0, 1.0)
 
     def emptiest(self, rng: np.random.Generator) -> Array:
         """A point far from all others, for when no solution can say more."""
