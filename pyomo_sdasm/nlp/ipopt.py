@@ -22,7 +22,7 @@ _DEFAULTS = {"print_level": 0, "sb": "yes", "option_file_name": ""}
 
 @dataclass(frozen=True)
 class Solution:
-    """Where IPOPT stopped. It is an answer only if `solved`."""
+    """Where a solver stopped. It is an answer only if `solved`."""
 
     status: str
     iterations: int
@@ -33,6 +33,15 @@ class Solution:
     x: Array
     multipliers: Array  # the Lagrangian's weight on each row of F
     cost: float  # the objective with the penalties, in the objective's units
+
+    @classmethod
+    def at(
+        cls, scaled: Scaled, status: str, iterations: int, z: Array, duals: Array, bounds: Array
+    ) -> "Solution":
+        """From the scaled variables, and the duals of the constraints and of the bounds."""
+        unscaled = scaled.x(z), scaled.multipliers(z, duals, bounds)
+        cost = scaled.objective(z) * scaled.scaling.objective
+        return cls(status, iterations, scaled, z, duals, bounds, *unscaled, cost)
 
     @property
     def solved(self) -> bool:
@@ -163,17 +172,8 @@ class Ipopt:
                 )
             z, duals, bound_duals = (found[k].full().ravel() for k in ("x", "lam_g", "lam_x"))
             statistics = solver.stats()
-            return Solution(
-                statistics["return_status"],
-                statistics.get("iter_count", 0),
-                scaled,
-                z,
-                duals,
-                bound_duals,
-                scaled.x(z),
-                scaled.multipliers(z, duals, bound_duals),
-                scaled.objective(z) * scaling.objective,
-            )
+            status, iterations = statistics["return_status"], statistics.get("iter_count", 0)
+            return Solution.at(scaled, status, iterations, z, duals, bound_duals)
 
     @contextlib.contextmanager
     def _errors_deferred(self) -> Iterator[None]:

@@ -20,6 +20,9 @@ from pyomo_sdasm.nlp.function import Pattern, VectorFunction
 
 FEASIBLE = 1e-8
 
+# With zeros for a Hessian, MUMPS delays its pivots and fills the factors.
+_SQUARE_DIAGONAL = 1e-4
+
 
 @dataclass(frozen=True)
 class Definitions:
@@ -49,8 +52,9 @@ class Program:
     """The structure of a program: x = basis @ z + offset, and which rows constrain z.
 
     z holds the variables that are left after substitution, then the slacks. `penalties` is positive
-    on the rows that may be violated, at that price per scaled unit. With `square` the
-    Hessian is a mere diagonal: the solution of a system with no freedom does not depend on it.
+    on the rows that may be violated, at that price per scaled unit. With a positive `diagonal`,
+    that multiple of the identity stands for the Hessian. A `square` program has no freedom, so its
+    solution does not depend on the Hessian.
     """
 
     def __init__(
@@ -62,10 +66,11 @@ class Program:
         x: Array,
         penalties: Array | None = None,
         square: bool = False,
+        diagonal: float = 0.0,
     ) -> None:
         self.function, self.objective, self.definitions = function, objective, definitions
         self.lower, self.upper = bounds
-        self.square = square
+        self.square, self.diagonal = square, _SQUARE_DIAGONAL if square else diagonal
         self.penalties = np.zeros(function.n_rows) if penalties is None else penalties
         self._first = function.n_rows - function.n_variables
         bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
@@ -159,7 +164,7 @@ class Program:
     def hessian_assembly(self) -> Assembly:
         """From F's Hessian entries to the upper triangle of basis' H basis."""
         shape = self.size, self.size
-        if self.square:
+        if self.diagonal:
             diagonal = np.arange(self.size)
             return Assembly(
                 Pattern(diagonal, diagonal), diagonal, np.ones(self.size), shape, self.size

@@ -8,9 +8,6 @@ from scipy import sparse
 from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.nlp.program import Program
 
-# IPOPT's Hessian in a square system. With zeros, MUMPS delays its pivots and fills the factors.
-_DIAGONAL = 1e-4
-
 
 @dataclass(frozen=True)
 class Scaling:
@@ -114,8 +111,8 @@ class Scaled:
     def hessian_nonzeros(self, z: Array, sigma: float, duals: Array) -> Array:
         """The upper triangle of the Hessian of sigma f + duals . g."""
         program = self.program
-        if program.square:
-            return np.full(program.size, _DIAGONAL)
+        if program.diagonal:
+            return np.full(program.size, program.diagonal)
         weights = sigma * self._weights
         weights[program.rows] += duals / self.row_sizes
         entries = program.function.hessian_entries(self.x(z), weights)

@@ -1,7 +1,10 @@
 """The loop, as ask and tell: which points to evaluate next, and when to stop."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pyomo_sdasm.modeling.function import Signature
@@ -9,13 +12,16 @@ from pyomo_sdasm.refinement.estimate import State
 from pyomo_sdasm.refinement.initial_design import FEWEST_SAMPLES
 from pyomo_sdasm.refinement.next_point import Chooser, random_source
 from pyomo_sdasm.refinement.step import Stepper
-from pyomo_sdasm.refinement.stopping import CONVERGED, Stop, unsolved
+from pyomo_sdasm.refinement.stopping import CONVERGED, Stop, mesh_limit, unsolved
 from pyomo_sdasm.runs.folder import Run
 from pyomo_sdasm.runs.ledger import Sample
-from pyomo_sdasm.runs.starts import keep_starts, kept_start
+from pyomo_sdasm.runs.starts import Start, keep_starts, kept_start
+from pyomo_sdasm.runs.steps import Step
 
 _FAILED_SOLVES = 5  # in a row, before more samples are no longer expected to help
 _HOPELESS_STEPS = 3
+_MESH_BOUND_STEPS = 2
+_TRUSTED = 4  # samples beyond a function's number of inputs, before a failure is the model's
 
 # Our matrices are small: more threads only wait for each other, and make round-off vary.
 one_thread = ThreadpoolController().wrap(limits=1, user_api="blas")
@@ -42,13 +48,11 @@ class Study:
         ledger, known = self.ledger, len(self.ledger.select("ok"))
         again = bool(ledger.steps) and ledger.steps[-1].samples == known
         past = replace(ledger, steps=ledger.steps[:-1]) if again else ledger
-        function = self.stepper.transcription.translation.function
-        start = kept_start(self.run.path, len(past.steps), (function.n_rows, function.n_variables))
+        start = kept_start(self.run.path, len(past.steps))
         self.state = self.stepper.step(past, start)
         step, answer = self.state.step, self.state.answer
-        keep_starts(
-            self.run.path, step.step, start, answer.solution.point if answer.solved else start
-        )
+        reached = Start(answer.solution.point, self.stepper.solver.structure.ends)
+        keep_starts(self.run.path, step.step, start, reached if answer.solved else start)
         if again:  # failures may have been counted since
             step = replace(step, evaluations=ledger.steps[-1].evaluations)
         ledger.steps, self._exhausted = [*past.steps, step], False
@@ -142,14 +146,37 @@ class Study:
 
     def _verdict(self) -> Stop | None:
         """A reason to ask for nothing more, the budget aside."""
-        steps, state, breakdown = self.ledger.steps, self.state, self.breakdown()
+        state, breakdown = self.state, self.breakdown()
         if breakdown or state is None:
             return breakdown
-        failing = [step.solve for step in steps[-_FAILED_SOLVES:]] == ["failed"] * _FAILED_SOLVES
-        hopeless = [step.hopeless for step in steps[-_HOPELESS_STEPS:]] == [True] * _HOPELESS_STEPS
-        if failing or hopeless:
-            return unsolved(state.answer, state.step.note)
+        if dead_end := self._dead_end(state):
+            return dead_end
         return CONVERGED if Chooser(self.stepper, self.ledger, state).converged() else None
+
+    def _dead_end(self, state: State) -> Stop | None:
+        """A failure of the last steps that more samples are not expected to mend."""
+        ledger = self.ledger
+
+        def lately(count: int, holds: Callable[[Step], bool]) -> bool:
+            return len(ledger.steps) >= count and all(map(holds, ledger.steps[-count:]))
+
+        if any(len(ledger.points(f, "ok")) < len(f.inputs) + _TRUSTED for f in ledger.signatures):
+            return None
+        failing = lately(_FAILED_SOLVES, lambda step: step.solve == "failed")
+        if failing or lately(_HOPELESS_STEPS, lambda step: step.hopeless):
+            return self._unsolved(state)
+        return _mesh_limit(state.step) if lately(_MESH_BOUND_STEPS, self._is_mesh_bound) else None
+
+    def _is_mesh_bound(self, step: Step) -> bool:
+        """The mesh alone uses up the tolerance, and the surrogate is not the larger error."""
+        tolerance = self.settings.tolerance(step.qoi)
+        # Where a finer mesh does not solve, a poor surrogate may be the cause.
+        known = step.mesh_error if math.isfinite(step.mesh_error) else tolerance
+        spent = bool(step.mesh_trouble) and not step.mesh_error < 0.9 * tolerance
+        return spent and step.error_estimate <= max(tolerance, known)
+
+    def _unsolved(self, state: State) -> Stop:
+        return unsolved(state.answer, self.stepper.solver.structure, self.stepper.adapting)
 
     @one_thread
     def stop(self) -> Stop:
@@ -165,11 +192,14 @@ class Study:
         if state is None:
             return self._too_few_samples()
         if state.step.solve != "solved":
-            return unsolved(state.answer, state.step.note)
+            return self._unsolved(state)
+        if self._is_mesh_bound(state.step):
+            return _mesh_limit(state.step)
         if not self._exhausted:
             budget = self.settings.budget
             return Stop("budget_spent", f"The budget of {budget} evaluations is spent.")
-        if state.step.error_estimate <= self.settings.tolerance(state.step.qoi):
+        errors = np.nansum([state.step.error_estimate, state.step.mesh_error])
+        if errors <= self.settings.tolerance(state.step.qoi):
             return CONVERGED
         return Stop("no_information", "No further evaluation within reach would reduce the error.")
 
@@ -178,3 +208,7 @@ class Study:
         if failed := self.ledger.select("failed"):
             return self._failure(f"{opening}. The last failure", failed[-1])
         return Stop("evaluation_failed", f"{opening}. Resume with a larger one.")
+
+
+def _mesh_limit(step: Step) -> Stop:
+    return mesh_limit(step.mesh_error, step.mesh_trouble)

@@ -1,57 +1,147 @@
-"""One step of refinement: fit the surrogates, solve, and weigh their errors."""
+"""One step of refinement: fit the surrogates, solve, adapt the mesh, and weigh the errors."""
 
-from functools import cached_property
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
+import numpy as np
+
+from pyomo_sdasm.adaptation.adapter import SHARE, Adapted, Adapter
+from pyomo_sdasm.adaptation.mesh_error import MeshSolution
 from pyomo_sdasm.modeling.problem import Problem
-from pyomo_sdasm.nlp.scaled import Point
 from pyomo_sdasm.refinement.estimate import State, weigh
 from pyomo_sdasm.refinement.fitting import Fitter
 from pyomo_sdasm.refinement.method import Method
 from pyomo_sdasm.runs.ledger import Ledger
 from pyomo_sdasm.runs.settings import Settings
+from pyomo_sdasm.runs.starts import Start
 from pyomo_sdasm.runs.steps import Step
 from pyomo_sdasm.sensitivity.analysis import Sensitivity
 from pyomo_sdasm.sensitivity.tracking import Tracking, WeightMatrix
-from pyomo_sdasm.solving.solver import Answer, Solver
-from pyomo_sdasm.transcription.pipeline import transcribe
+from pyomo_sdasm.solving.solver import DISTINCT, Answer, Solver
+from pyomo_sdasm.structure.layout import Role
+from pyomo_sdasm.surrogates.protocol import Surrogate
+from pyomo_sdasm.transcription.pipeline import Transcription
+
+_MOVED = 0.02  # of a state's size. A trajectory that moves less keeps its mesh's error.
 
 
 class Stepper:
-    """Building one finds every fault of the model that can be found without a true evaluation."""
+    """Building one finds every fault of the model that can be found without a true evaluation.
+
+    `solver`, and all that follows from it, is on the mesh of the latest step.
+    """
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.settings = settings
-        self.transcription = transcribe(problem)
+        self.adapter = Adapter(problem)
+        self.solver = self.adapter.first
         self.method = Method(settings, self.transcription.optimising)
-        self.solver = Solver(self.transcription)
         self.signatures = [slot.signature for slot in self.transcription.slots]
         self.metric = WeightMatrix(self.transcription)
         self.fitter = Fitter(self.method, problem.functions)
+        self._tracking: Tracking | None = None
 
-    @cached_property
+    @property
+    def transcription(self) -> Transcription:
+        return self.solver.transcription
+
+    @property
     def tracking(self) -> Tracking:
-        return Tracking(self.solver, self.metric)
+        self._tracking = self._tracking or Tracking(self.solver, self.metric)
+        return self._tracking
 
-    def step(self, ledger: Ledger, start: Point | None) -> State:
+    @property
+    def adapting(self) -> bool:
+        tolerant = bool(self.settings.rtol or self.settings.atol)
+        return tolerant and self.method.mesh_check and self.method.guarded
+
+    def move_to(self, solver: Solver) -> None:
+        if solver is not self.solver:
+            self.solver, self._tracking = solver, None
+            self.metric = WeightMatrix(self.transcription)
+
+    def step(self, ledger: Ledger, start: Start | None) -> State:
         """The step after the ledger's last. It depends on nothing but its arguments."""
         surrogates = self.fitter(ledger)
-        self.transcription.use(surrogates)
+        self.adapter.use(surrogates)
+        start = self._begin(start)
         was_relaxed = bool(ledger.steps) and ledger.steps[-1].solve == "relaxed"
-        state = weigh(self, ledger, surrogates, self.solver.solve(start, was_relaxed))
-        if start is not None and state.answer.solved and self._should_restart(ledger, state.step):
-            samples = [ledger.points(signature, "ok") for signature in self.signatures]
-            answer = self.solver.restart(state.answer, samples)
-            if answer is not state.answer:
-                state = weigh(self, ledger, surrogates, answer)
-        return state
+        answer = self.solver.solve(start.point if start else None, was_relaxed)
+        state = weigh(self, ledger, surrogates, answer)
+        if self.adapting:
+            known = self._known_mesh_error(ledger, state, start)
+            state = _with(state, mesh_error=known) if known >= 0 else self._adapted(ledger, state)
+        if self.transcription.optimising and self.method.guarded:
+            state = self._restarted(ledger, surrogates, state)
+        return _with(state, elements=len(self.solver.structure.spans))
 
-    def _should_restart(self, ledger: Ledger, step: Step) -> bool:
-        """At steps 2, 4, 8, ..., after exploring, and before the run would stop."""
-        if not (self.transcription.optimising and self.method.guarded):
-            return False
+    def _begin(self, start: Start | None) -> Start | None:
+        """Go to the start's mesh. A start that a changed model or option cannot use is dropped."""
+        first = self.adapter.first
+        ends = start.ends if start and self.adapting else ()
+        solver = self.adapter.solver(ends) if ends else first
+        if start is None or solver is None or not start.fits(solver.structure):
+            solver, start = first, None
+        self.move_to(solver)
+        return start
+
+    def _known_mesh_error(self, ledger: Ledger, state: State, start: Start | None) -> float:
+        """That of the step before, if it still holds and nothing rests on it; or else NaN."""
+        step, solution = state.step, state.answer.solution
+        if start is None or not ledger.steps or step.solve != "solved" or self._is_due(step):
+            return math.nan
+        error, states = ledger.steps[-1].mesh_error, self.solver.structure.role == Role.STATE
+        moves = np.abs(solution.x - start.point.x) / solution.scaled.scaling.variables
+        holds = moves[states].max(initial=0.0) < _MOVED
+        return error if holds and error <= self._mesh_goal(step, step.qoi) else math.nan
+
+    def _mesh_goal(self, step: Step, qoi: float) -> float:
+        """A mesh far better than the surrogate would only follow the surrogate's own errors."""
+        estimate = abs(qoi) if math.isnan(step.error_estimate) else step.error_estimate
+        return SHARE * max(self.settings.tolerance(qoi), estimate)
+
+    def _adapted(self, ledger: Ledger, state: State) -> State:
+        """The goal follows the estimate, which may be another on a mesh that is another."""
+        for _ in range(2):
+            step, before = state.step, MeshSolution(self.solver, state.answer)
+            adapted = self.adapter.adapt(before, partial(self._mesh_goal, step))
+            if adapted.answer is not state.answer:
+                ledger = _as_if_on_new_mesh(ledger, step, adapted)
+                self.move_to(adapted.solver)
+                state = weigh(self, ledger, state.surrogates, adapted.answer)
+            if adapted.trouble or not adapted.error > self._mesh_goal(state.step, state.step.qoi):
+                break
+        return _with(state, mesh_error=adapted.error, mesh_trouble=adapted.trouble)
+
+    def _restarted(self, ledger: Ledger, surrogates: Sequence[Surrogate], state: State) -> State:
+        """After exploring and now and then, and thoroughly before the run would stop."""
+        step, held = state.step, MeshSolution(self.solver, state.answer)
+        spent = sum(s.origin != "imported" for s in ledger.select("ok")) >= self.settings.budget
+        thorough = spent or step.hopeless or step.solve == "failed" or self._may_stop(step)
         explored = any(s.origin == "explore" and s.step == step.step for s in ledger.samples)
-        stopping = step.hopeless or step.error_estimate <= self.settings.tolerance(step.qoi)
-        return explored or stopping or (step.step > 1 and step.step.bit_count() == 1)
+        if not (thorough or explored or self._is_due(step)):
+            return state
+        samples = [ledger.points(signature, "ok") for signature in self.signatures]
+        answer = self.adapter.restart(held, samples, thorough).answer
+        if not answer.beats(state.answer, DISTINCT / 100):
+            return replace(state, answer=replace(state.answer, rivals=answer.rivals))
+        other = weigh(self, ledger, surrogates, answer)
+        if self.adapting:
+            other = self._adapted(ledger, other)
+            if state.answer.beats(other.answer, DISTINCT):
+                self.move_to(held.solver)
+                return state
+        return replace(other, answer=replace(other.answer, rivals=answer.rivals))
+
+    def _may_stop(self, step: Step) -> bool:
+        return step.error_estimate <= self.settings.tolerance(step.qoi)
+
+    def _is_due(self, step: Step) -> bool:
+        """For a fresh look: at steps 2, 4, 8, ..., and before the run would stop."""
+        return self._may_stop(step) or (step.step > 1 and step.step.bit_count() == 1)
 
     def sensitivity(self, answer: Answer) -> Sensitivity:
         transcription = self.transcription
@@ -64,3 +154,15 @@ class Stepper:
         return Sensitivity(
             transcription.structure, answer.solution, is_cost or bool(answer.violations)
         )
+
+
+def _with(state: State, **fields: Any) -> State:
+    return replace(state, step=replace(state.step, **fields))
+
+
+def _as_if_on_new_mesh(ledger: Ledger, step: Step, adapted: Adapted) -> Ledger:
+    """With the last QoI moved as the mesh moved this one, a change is the surrogate's alone."""
+    if not (ledger.steps and adapted.answer.solved and step.solve == "solved"):
+        return ledger
+    *earlier, last = ledger.steps
+    return replace(ledger, steps=[*earlier, replace(last, qoi=last.qoi + adapted.qoi - step.qoi)])

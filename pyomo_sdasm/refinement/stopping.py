@@ -1,8 +1,10 @@
 """The reasons for which a run stops."""
 
+import math
 from dataclasses import dataclass
 
 from pyomo_sdasm.solving.solver import Answer
+from pyomo_sdasm.structure.layout import Structure
 
 
 @dataclass(frozen=True)
@@ -16,8 +18,9 @@ class Stop:
 CONVERGED = Stop("converged", "The error estimate meets the tolerance.")
 
 
-def unsolved(answer: Answer, status: str) -> Stop:
-    if violations := answer.violations:
+def unsolved(answer: Answer, structure: Structure, adapted: bool) -> Stop:
+    """Why an answer has no QoI. `adapted` says whether finer meshes have been tried."""
+    if structure.optimising and (violations := answer.violations):
         others = f" (also violated: {', '.join(violations[1:4])})" if violations[1:] else ""
         loosen = " or ".join(["it", *answer.obstacles[:3]])
         return Stop(
@@ -25,12 +28,26 @@ def unsolved(answer: Answer, status: str) -> Stop:
             f"No trajectory was found that meets {violations[0]}{others}. Loosen {loosen}, or give"
             " a better first guess.",
         )
-    return solve_failed(status)
+    finer = "" if adapted else " If the mesh is too coarse, a tolerance (rtol) adapts it."
+    if answer.solved:
+        message = "The QoI is not finite at the solution. Check its expression."
+    elif math.isfinite(answer.stalled):
+        message = (
+            f"The simulation stalls near {structure.mesh.moment(answer.stalled)}. Check whether a"
+            f" state grows without limit there, or an equation becomes undefined.{finer}"
+        )
+    else:
+        message = (
+            f"The solver did not converge ({answer.solution.status}). Give the variables better"
+            f" initial values or bounds.{finer}"
+        )
+    return Stop("solve_failed", message)
 
 
-def solve_failed(status: str) -> Stop:
+def mesh_limit(error: float, trouble: str) -> Stop:
+    size = f"stays at about {error:.2g}" if math.isfinite(error) else "is unknown"
     return Stop(
-        "solve_failed",
-        f"IPOPT did not converge ({status}). Give the variables better initial values or bounds,"
-        " or change the mesh.",
+        "mesh_limit",
+        f"The mesh cannot meet the tolerance. Its error {size}: {trouble}. Look there for a jump or"
+        " a singularity in the model, or loosen the tolerance.",
     )

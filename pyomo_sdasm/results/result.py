@@ -23,8 +23,8 @@ class Result:
     """The outcome of `refine` or `solve`. Where there is no valid solution, `qoi` is NaN.
 
     Attributes:
-        status: Why it stopped: converged, budget_spent, no_information, solved, waiting,
-            unfinished, infeasible, solve_failed or evaluation_failed.
+        status: Why it stopped: converged, budget_spent, no_information, mesh_limit, solved,
+            waiting, unfinished, infeasible, solve_failed or evaluation_failed.
         message: The same in a sentence.
         qoi: The quantity of interest.
         error_estimate: Of the surrogate's effect on `qoi`; absolute, in the same units.

@@ -6,48 +6,63 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_sdasm.adaptation.adapter import Adapter
+from pyomo_sdasm.adaptation.mesh_error import MeshSolution
 from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.results.solution_tables import Solved
 from pyomo_sdasm.sensitivity.analysis import Sensitivity
 from pyomo_sdasm.solving.limits import limit_name
-from pyomo_sdasm.solving.mesh_error import mesh_error
-from pyomo_sdasm.solving.solver import Answer, Solver
-from pyomo_sdasm.surrogates.protocol import Smooth
 from pyomo_sdasm.transcription.pipeline import Transcription
 
 
 def review(
-    solver: Solver,
-    answer: Answer,
+    found: MeshSolution,
     sensitivity: Sensitivity,
-    functions: Sequence[Smooth],
     estimate: float,
-    mesh_check: bool,
-    tolerance: float = 0.0,
+    mesh_error: float,
+    mesh_warnings: Sequence[str],
 ) -> dict[str, Any]:
     """The fields of a result that a valid solution gives. `estimate` is 0 with no surrogate."""
-    transcription = solver.transcription
-    qoi = transcription.qoi(answer.solution.x)
-    warnings = [
+    transcription, answer = found.solver.transcription, found.answer
+    warnings = (
         *transcription.notes,
+        *(f"The simulation violates {limit}." for limit in answer.violations),
         *_domain_warnings(transcription, answer.solution),
+        *_rival_warnings(answer.rivals),
         *_kkt_warnings(transcription, sensitivity),
-    ]
-    warnings += [f"The simulation violates {limit}." for limit in answer.violations]
-    error = mesh_error(transcription, answer, functions) if mesh_check else math.nan
-    if mesh_check and math.isnan(error):
-        warnings.append(
-            "The problem did not solve on a finer mesh, so the mesh's error is unknown."
-        )
-    elif error > max(estimate or 1e-3 * abs(qoi), tolerance, 1e-8 * abs(qoi)):
-        beyond = f" exceeds the surrogate's ({estimate:.2g})" if estimate else " is large"
-        warnings.append(
-            f"The mesh's error (about {error:.2g}){beyond}. For a better answer raise nfe in"
-            f" sd.Problem, now {transcription.structure.mesh.nfe}."
-        )
+        *mesh_warnings,
+    )
     solved = Solved(transcription, answer.solution, sensitivity)
-    numbers = {"qoi": qoi, "error_estimate": estimate, "mesh_error": error}
-    return numbers | solved.fields() | {"warnings": tuple(warnings), "_solved": solved}
+    error = mesh_error if math.isfinite(mesh_error) else math.nan
+    numbers = {"qoi": found.qoi, "error_estimate": estimate, "mesh_error": error}
+    return numbers | solved.fields() | {"warnings": warnings, "_solved": solved}
+
+
+def mesh_review(
+    adapter: Adapter, found: MeshSolution, estimate: float, tolerance: float
+) -> tuple[float, list[str]]:
+    """The mesh's error, and a warning if it matters. `estimate` is 0 with no surrogate."""
+    check = adapter.measure(found)
+    if check is None or not check.fine.answer.solved:
+        unknown = "The problem did not solve on a finer mesh, so the mesh's error is unknown."
+        return math.nan, [unknown]
+    error, round_off = check.estimate, 1e-8 * max(abs(found.qoi), found.qoi_size)
+    if not error > max(estimate or 1e-3 * abs(found.qoi), tolerance, round_off):
+        return error, []
+    beyond = f" exceeds the surrogate's ({estimate:.2g})" if estimate else " is large"
+    return error, [
+        f"The mesh's error (about {error:.2g}){beyond}. For a better answer give a tolerance"
+        " (rtol), which adapts the mesh, or raise nfe in sd.Problem, now"
+        f" {found.structure.mesh.nfe}."
+    ]
+
+
+def _rival_warnings(rivals: Sequence[float]) -> Iterator[str]:
+    if values := list(dict.fromkeys(f"{objective:.5g}" for objective in rivals)):
+        yield (
+            f"Other starts led to worse local optima, with objectives of {', '.join(values)}. This"
+            " is the best that was found, and a better one may exist: try other first guesses."
+        )
 
 
 def _domain_warnings(transcription: Transcription, solution: Solution) -> Iterator[str]:

@@ -26,12 +26,19 @@ class Step:
     note: str = ""
     hopeless: bool = False  # the violation is far beyond what the surrogate's error could explain
     mesh_error: float = math.nan  # absolute; NaN where the mesh is not being adapted
+    mesh_trouble: str = ""  # where and why the mesh could not be made good enough
+    elements: int = 0
 
 
 def history(steps: Sequence[Step], forecasts: Mapping[int, float]) -> Table:
     """`forecasts` holds, by step, the estimate that was expected of it."""
     rows = [
-        [*(getattr(step, name) for name in _HISTORY), forecasts.get(step.step + 1, math.nan)]
+        [
+            *(getattr(step, name) for name in _HISTORY),
+            forecasts.get(step.step + 1, math.nan),
+            step.mesh_error,
+            step.elements or math.nan,
+        ]
         for step in steps
     ]
-    return [*_HISTORY, "forecast"], rows
+    return [*_HISTORY, "forecast", "mesh_error", "elements"], rows

@@ -36,16 +36,25 @@ class Sensitivity:
         function, row = self._structure.translation.function, self._structure.qoi_row
         return function.jacobian(self.solution.x)[row].toarray().T
 
+    @cached_property
+    def adjoint(self) -> tuple[Array, Array]:
+        """(x~, mu~), from K (x~, mu~) = -(grad q, 0).
+
+        A force on the variables and a shift of the rows change q by x~ . force + mu~ . shift.
+        """
+        if self.qoi_is_cost:
+            sense = self._structure.translation.sense
+            return np.zeros_like(self.solution.x), sense * self.solution.multipliers
+        x_adjoint, mu_adjoint = self.kkt.solve(self._qoi_gradient)
+        return x_adjoint[:, 0], mu_adjoint[:, 0]
+
     def weights(self) -> Sequence[Weights]:
-        """Adjoint mode. One solve K (x~, mu~) = -(grad q, 0) gives, for every dg,
+        """Adjoint mode. For every dg,
 
         dq = sum_k  mu~_k . dg(y_k)  +  mu_k . (Jacobian of dg at y_k) y~_k
         """
         structure, x, mu = self._structure, self.solution.x, self.solution.multipliers
-        if self.qoi_is_cost:
-            sense = structure.translation.sense
-            return [Weights(x[s.inputs], sense * mu[s.rows]) for s in structure.slots]
-        x_adjoint, mu_adjoint = (part[:, 0] for part in self.kkt.solve(self._qoi_gradient))
+        x_adjoint, mu_adjoint = self.adjoint
         weights = []
         for slot in structure.slots:
             gradients = mu[slot.rows][:, :, None] * x_adjoint[slot.inputs][:, None, :]

@@ -21,7 +21,7 @@ from pyomo_sdasm.nlp.ipopt import Ipopt, Solution
 from pyomo_sdasm.nlp.program import Program
 from pyomo_sdasm.nlp.scaled import Point, Scaled, Scaling
 from pyomo_sdasm.solving.scaling import OBJECTIVE_SIZE
-from pyomo_sdasm.solving.solver import TRACKING, Solver
+from pyomo_sdasm.solving.solver import CAREFUL, Solver
 from pyomo_sdasm.structure.layout import Role, Structure
 from pyomo_sdasm.transcription.pipeline import Transcription
 
@@ -147,7 +147,7 @@ class Tracking:
 
     def solve(self, reference: Solution) -> Solution:
         """Track the reference with whatever functions the grey boxes hold now."""
-        return self._ipopt.solve(Point(reference.x), self._aim(reference), TRACKING)
+        return self._ipopt.solve(Point(reference.x), self._aim(reference), CAREFUL)
 
     @cached_property
     def _ipopt(self) -> Ipopt:

@@ -1,1 +1,1 @@
-"""Solving a transcription: the first guess, scaling, IPOPT's starts and the mesh's error."""
+"""Solving a transcription: the first guess, other starts, scaling, Newton's method and IPOPT."""

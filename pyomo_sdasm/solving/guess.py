@@ -1,20 +1,17 @@
 """A first guess: the user's values, then a simulation marched from element to element."""
 
-import warnings
-from collections.abc import Callable
+import math
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
 
 from pyomo_sdasm.arrays import Array, Indices, Mask
 from pyomo_sdasm.errors import ModelError, quoted
 from pyomo_sdasm.nlp.function import VectorFunction
 from pyomo_sdasm.nlp.translation import Translation
+from pyomo_sdasm.solving.limits import expected_ranges
+from pyomo_sdasm.solving.newton import solve_rows
 from pyomo_sdasm.structure.layout import Role, Structure
 from pyomo_sdasm.structure.matching import match
-
-_DENSE_SIZE = 120
 
 
 def given_values(structure: Structure) -> Array:
@@ -47,7 +44,7 @@ def _hold_starts(structure: Structure, x: Array, missing: Mask) -> None:
     """Give each state's missing values that of its initial condition."""
     translation, start = structure.translation, x.copy()
     rows, columns = structure.start_stage()
-    _newton(translation.function.restrict(rows), translation.lower[rows], start, columns)
+    solve_rows(translation.function.restrict(rows), translation.lower[rows], start, columns)
     for series, places in zip(structure.series, structure.columns):
         if structure.roles[series] == Role.STATE:
             first = start[places[0]] if places[0] >= 0 else series.first.value
@@ -63,24 +60,49 @@ def _undefined_rows(translation: Translation, x: Array) -> Indices:
 
 
 def march(structure: Structure, x: Array) -> Array:
-    """Simulate with the controls and parameters in x.
+    """Simulate with the controls and parameters in x, as far as that is possible."""
+    return march_until_stalled(structure, x)[0]
 
-    After an element on which Newton's method fails, the last good values are held.
+
+def march_until_stalled(structure: Structure, x: Array) -> tuple[Array, float]:
+    """Also returns the start of the first element on which Newton's method fails, or else NaN.
+
+    From there on, the last good values are held.
     """
-    translation = structure.translation
-    x, complete = x.copy(), True
-    for stage, (rows, columns) in enumerate(structure.stages()):
+    translation, ranges = structure.translation, expected_ranges(structure)
+    x, stalled = x.copy(), math.nan
+    for stage, (rows, columns) in enumerate(structure.stages):
         given = x[columns]
-        x[columns] = held = _held(structure, x, columns, max(stage - 1, 0) * structure.mesh.ncp)
-        if complete and len(rows):
-            function = translation.function.restrict(rows)
-            for guess in (held, given):
-                x[columns] = guess
-                if _newton(function, translation.lower[rows], x, columns):
-                    break
-            else:
-                x[columns], complete = held, stage == 0
-    return x
+        x[columns] = _held(structure, x, columns, max(stage - 1, 0) * structure.mesh.ncp)
+        if math.isnan(stalled) and len(rows):
+            equations = translation.function.restrict(rows), translation.lower[rows]
+            if not _advance(equations, x, columns, given, ranges[:, columns]) and stage:
+                stalled = float(structure.spans[stage - 1, 0])
+    return x, stalled
+
+
+def _advance(
+    equations: tuple[VectorFunction, Array], x: Array, columns: Indices, given: Array, ranges: Array
+) -> bool:
+    """Solve for x[columns] in place, from their values or else from `given`; or leave them.
+
+    A Newton step can jump a pole, to a root that the differential equation never reaches. So
+    after a root that newly leaves the `ranges`, try from their edge, and keep the nearer one.
+    """
+    held = x[columns]
+    if not solve_rows(*equations, x, columns):
+        x[columns] = given
+        if not solve_rows(*equations, x, columns):
+            x[columns] = held
+            return False
+    root, edge = x[columns], np.clip(x[columns], *ranges)
+    left = (root != edge) & (held == np.clip(held, *ranges))
+    if left.any():
+        x[columns] = edge
+        found = solve_rows(*equations, x, columns)
+        if not (found and np.abs(x[columns] - edge)[left].sum() < np.abs(root - edge)[left].sum()):
+            x[columns] = root
+    return True
 
 
 def _held(structure: Structure, x: Array, columns: Indices, position: int) -> Array:
@@ -103,59 +125,5 @@ def settle(structure: Structure, x: Array) -> Array:
     columns = np.flatnonzero(np.isin(structure.role, (Role.ALGEBRAIC, Role.OUTPUT)))
     matched = match(structure.incidence[rows][:, columns])
     rows, columns, x = rows[matched >= 0], columns[matched[matched >= 0]], x.copy()
-    _newton(translation.function.restrict(rows), translation.lower[rows], x, columns)
+    solve_rows(translation.function.restrict(rows), translation.lower[rows], x, columns)
     return x
-
-
-def _newton(function: VectorFunction, targets: Array, x: Array, columns: Indices) -> bool:
-    """Solve for x[columns] in place, with full steps and then damped ones; or leave x as it is."""
-    start = x[columns]
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", linalg.LinAlgWarning)
-        for steps, halvings in ((10, 1), (40, 10)):
-            if not len(columns) or _iterate(function, targets, x, columns, steps, halvings):
-                return True
-            x[columns] = start
-    return False
-
-
-def _iterate(
-    function: VectorFunction, targets: Array, x: Array, columns: Indices, steps: int, halvings: int
-) -> bool:
-    """A step is halved until the next one would be shorter, which needs no scaling of the rows."""
-    place = np.full(function.n_variables, -1)
-    place[columns] = np.arange(len(columns))
-    rows, places = function.jacobian_pattern.rows, place[function.jacobian_pattern.columns]
-    kept = np.flatnonzero(places >= 0)
-    residual = targets - function.values(x)
-    for _ in range(steps):
-        try:
-            solve = _factor(
-                function.jacobian_entries(x)[kept], rows[kept], places[kept], len(columns)
-            )
-        except RuntimeError:  # singular
-            return False
-        here, step = x[columns], solve(residual)
-        for damping in 0.5 ** np.arange(halvings):
-            x[columns] = here + damping * step
-            residual = targets - function.values(x)
-            following = solve(residual)
-            sizes = np.maximum(np.abs(here), np.abs(x[columns])) + 1e-3 * np.abs(following)
-            sizes += 1e-6 * sizes.max() + 1e-300
-            left = np.linalg.norm(following / sizes)
-            if left < 1e-5:
-                x[columns] += following
-                return True
-            if left < (1 - damping / 4) * np.linalg.norm(step / sizes):
-                break
-        if not np.isfinite(left):
-            return False
-    return False
-
-
-def _factor(entries: Array, rows: Indices, columns: Indices, n: int) -> Callable[[Array], Array]:
-    if n > _DENSE_SIZE:
-        return splu(sparse.csc_matrix((entries, (rows, columns)), (n, n))).solve
-    matrix = np.bincount(rows * n + columns, entries, n * n).reshape(n, n)
-    factors = linalg.lu_factor(matrix, check_finite=False)
-    return lambda right: linalg.lu_solve(factors, right, check_finite=False)

@@ -46,6 +46,18 @@ def _confine(structure: Structure, lower: Array, upper: Array) -> None:
             upper[rows] = np.minimum(upper[rows], high)
 
 
+def expected_ranges(structure: Structure) -> Array:
+    """(2, variables): the bounds of each variable, narrowed to the domain if it is an input."""
+    translation = structure.translation
+    lower, upper = np.array([translation.lower, translation.upper])[
+        :, translation.first_variable_row :
+    ]
+    for slot in structure.slots:
+        lower[slot.inputs] = np.maximum(lower[slot.inputs], slot.signature.lower)
+        upper[slot.inputs] = np.minimum(upper[slot.inputs], slot.signature.upper)
+    return np.array([lower, np.maximum(lower, upper)])
+
+
 def violations(structure: Structure, solution: Solution) -> tuple[str, ...]:
     """The names of the user's limits that a solution breaks, worst first."""
     translation = structure.translation

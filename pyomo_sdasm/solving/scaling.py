@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from pyomo_sdasm.arrays import Array, Indices
+from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.nlp.plugin import given_scales
 from pyomo_sdasm.nlp.program import Program
 from pyomo_sdasm.nlp.scaled import Scaling
@@ -24,6 +25,11 @@ _TAIL = 1e-6
 
 # Spread over a hundred or so time points, an objective of this size gives multipliers near 1.
 OBJECTIVE_SIZE = 100.0
+
+
+def cost_size(solution: Solution) -> float:
+    """How far the objective moves when every variable moves by its size."""
+    return solution.scaled.scaling.objective * OBJECTIVE_SIZE
 
 
 def _largest(groups: Indices, values: Array, count: int) -> Array:

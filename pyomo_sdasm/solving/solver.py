@@ -1,9 +1,10 @@
-"""Solves that hold up under a poor surrogate: a warm start, then one fallback after another."""
+"""Solves that hold up under a poor surrogate or a poor guess: one start after another."""
 
+import functools
 import logging
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,18 @@ from pyomo_sdasm.arrays import Array, Mask
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.nlp.ipopt import Ipopt, Solution
 from pyomo_sdasm.nlp.program import Program
-from pyomo_sdasm.nlp.scaled import Point, Scaling
-from pyomo_sdasm.solving.guess import given_values, march, settle
-from pyomo_sdasm.solving.limits import VIOLATED, pressed_limits, row_bounds, violations
-from pyomo_sdasm.solving.scaling import OBJECTIVE_SIZE, Scaler
+from pyomo_sdasm.nlp.scaled import Point, Scaled, Scaling
+from pyomo_sdasm.solving.guess import given_values, march, march_until_stalled
+from pyomo_sdasm.solving.limits import (
+    VIOLATED,
+    expected_ranges,
+    pressed_limits,
+    row_bounds,
+    violations,
+)
+from pyomo_sdasm.solving.newton import solve_square
+from pyomo_sdasm.solving.other_starts import promising, straight_lines, varied
+from pyomo_sdasm.solving.scaling import OBJECTIVE_SIZE, Scaler, cost_size
 from pyomo_sdasm.structure.layout import Role
 from pyomo_sdasm.transcription.pipeline import Transcription
 
@@ -42,14 +51,15 @@ _WARM = _COLD | {
     "warm_start_slack_bound_push": 1e-6,
     "warm_start_mult_bound_push": 1e-6,
 }
-_NEARBY = _COLD | {"max_iter": 100, "bound_push": 1e-4, "bound_frac": 1e-4}
-_CAREFUL = _COMMON | {"max_iter": 200, "mu_init": 0.1}
-_PATIENT = _COMMON | {"max_iter": 1000, "mumps_permuting_scaling": 7}
-_SQUARE = _COMMON | {"tol": 1e-11, "max_iter": 25}
-TRACKING = _COMMON | {"max_iter": 200}
+# The barrier falls steadily, and the start is not pushed off its bounds.
+CAREFUL = _COMMON | {"max_iter": 300, "bound_push": 1e-6, "bound_frac": 1e-6}
+
+_APPROACH = _COLD | {"max_iter": 25}
+_DAMPING = 10.0  # the Hessian's stand-in, in scaled units
 
 _INFLATED = 30.0  # the ratio of the sizes that a solve used to those that it ended at
 _RESCALINGS = 5
+DISTINCT = 1e-4  # the share of the objective's size by which two optima differ
 
 # The price of violating a constraint by its own size: 100 times the size of the objective.
 _PENALTY = 100 * OBJECTIVE_SIZE
@@ -68,10 +78,27 @@ class Answer:
     relaxed: bool = False  # some slack is in use, if only on a function's domain
     penalty: float = 0.0  # what the slacks cost, in the objective's units
     obstacles: tuple[str, ...] = ()  # limits that hold, and keep the violated ones from holding
+    stalled: float = math.nan  # the time past which a failed simulation could not be marched
+    rivals: tuple[float, ...] = ()  # the objective at worse optima, to which other starts led
 
     @property
     def solved(self) -> bool:
         return self.solution.solved
+
+    @property
+    def feasible(self) -> bool:
+        return self.solved and not self.relaxed
+
+    def beats(self, other: "Answer", margin: float = 1e-9) -> bool:
+        """Whether it is solved or feasible where `other` is not, or else costs less.
+
+        `margin` is a share of the objective's size.
+        """
+        if not (self.solved and other.solved):
+            return self.solved
+        if self.relaxed or other.relaxed:  # the penalties of two solves have different scales
+            return not self.relaxed
+        return self.solution.cost < other.solution.cost - margin * cost_size(self.solution)
 
 
 class Solver:
@@ -87,13 +114,12 @@ class Solver:
             self._objective[transcription.structure.qoi_row] = 1.0
         self.given = given_values(self.structure)
         self.bounds = row_bounds(self.structure)
-        self._exact = Ipopt(self._program())
-        program = self._exact.program
+        self.program = program = self._program()
         self.given = program.basis @ self.given[program.free] + program.offset
         self.scaler = Scaler(self.structure, program)
         self._check_constants()
 
-    def _program(self, penalties: Array | None = None) -> Program:
+    def _program(self, penalties: Array | None = None, diagonal: float = 0.0) -> Program:
         transcription = self.transcription
         return Program(
             transcription.translation.function,
@@ -103,26 +129,35 @@ class Solver:
             self.given,
             penalties,
             square=not transcription.optimising,
+            diagonal=diagonal,
         )
 
     def _check_constants(self) -> None:
         translation = self.structure.translation
-        for row in self._exact.program.broken_constants(self.given):
+        for row in self.program.broken_constants(self.given):
             if np.isfinite([translation.lower[row], translation.upper[row]]).any():
                 raise ModelError(
                     f"'{translation.name(row)}' is violated by fixed values, so nothing can satisfy"
                     " it. Check it against the initial conditions."
                 )
 
-    @cached_property
+    @functools.cached_property
     def dynamics(self) -> Mask:
         """The rows that a simulation with given controls and parameters would keep."""
         rows = np.zeros(len(self._objective), dtype=bool)
-        rows[np.concatenate([rows for rows, _ in self.structure.stages()])] = True
+        rows[np.concatenate([rows for rows, _ in self.structure.stages])] = True
         rows[self.transcription.definitions.rows] = True
         return rows
 
-    @cached_property
+    @functools.cached_property
+    def _exact(self) -> Ipopt:
+        return Ipopt(self.program)
+
+    @functools.cached_property
+    def _gradient_steps(self) -> Ipopt:
+        return Ipopt(self._program(diagonal=_DAMPING))
+
+    @functools.cached_property
     def _elastic(self) -> Ipopt:
         """Everything may give way but the dynamics and the bounds on what the optimiser sets."""
         chosen = self.structure.role >= Role.CONTROL
@@ -131,90 +166,87 @@ class Solver:
 
     def solve(self, start: Point | None = None, relaxed: bool = False) -> Answer:
         """The first way that works. `start` is an earlier solution, a `relaxed` one or not."""
-        optimising = self.structure.optimising
-        for solution in self._optimise(start, relaxed) if optimising else self._simulate(start):
-            if solution.solved:
+        if not self.structure.optimising:
+            return self._simulate(start)
+        if start is not None and (answer := self.polish(start, relaxed)).solved:
+            return answer
+        for answer in self._cold_solves():
+            if answer.solved:
                 break
-        return self._answer(solution)
-
-    def restart(self, answer: Answer, samples: Sequence[Array]) -> Answer:
-        """The best of `answer`, a solve from the model's guess, and one from a promising sample.
-
-        Warm starts stay in the valley into which the first, poorest surrogate led them.
-        """
-        answer = self._better(answer, self._run(self._exact, self._simulated(), _COLD))
-        if (x := self._promising(answer.solution, samples)) is not None:
-            start = Point(march(self.structure, x))
-            answer = self._better(answer, self._run(self._exact, start, _NEARBY))
         return answer
 
-    def _better(self, answer: Answer, other: Solution) -> Answer:
-        lower = other.cost < answer.solution.cost - 1e-9 * _cost_size(other)
-        return self._answer(other) if other.solved and (lower or answer.relaxed) else answer
+    def polish(self, start: Point, relaxed: bool = False) -> Answer:
+        """From close to a solution, without the slow ways that a failure there would call for."""
+        if self.structure.optimising:
+            ipopt = self._elastic if relaxed else self._exact
+            answer = self._run(ipopt, start, _WARM)
+            return answer if answer.solved else self._run(ipopt, Point(start.x), CAREFUL)
+        answer = self._newton(start.x)
+        if answer.solved and not answer.violations:
+            return answer
+        marched = self.marched()  # a root that breaks a bound may be a false one
+        return marched if marched.solved or not answer.solved else answer
 
-    def _promising(self, solution: Solution, samples: Sequence[Array]) -> Array | None:
-        """The solution with its controls held at a sample's values, if that lowers the Hamiltonian.
+    def restart(self, answer: Answer, samples: Sequence[Array], thorough: bool) -> Answer:
+        """The best of `answer` and of solves from other starts; from more of them if `thorough`.
 
-        By Pontryagin's principle no control does so at the global optimum, however far away it is.
+        Warm starts stay in the valley into which the first guess or the first surrogate led them.
         """
-        translation = self.structure.translation
-        first = translation.first_variable_row
+        structure = self.structure
+        guesses = [self._guess]
+        if answer.solved:
+            guesses += promising(structure, self.bounds, answer.solution, samples)
+        answers = [answer, *(self._run(self._exact, Point(march(structure, x))) for x in guesses)]
+        if thorough:
+            answers.append(self._from_afar(straight_lines(structure, self._guess)))
+            answers += [
+                self._from_afar(march(structure, x)) for x in varied(structure, self._guess)
+            ]
+        best = functools.reduce(lambda best, other: other if other.beats(best) else best, answers)
+        worse = [a for a in answers if a.feasible and best.beats(a, DISTINCT)]
+        sense = self.structure.translation.sense
+        return replace(best, rivals=tuple(sense * a.solution.cost for a in worse))
 
-        def lagrangian(x: Array) -> float:
-            rows = np.flatnonzero(solution.multipliers[:first])
-            with np.errstate(all="ignore"):
-                value = solution.multipliers[rows] @ translation.function.values(x)[rows]
-            return float(np.nan_to_num(value, nan=np.inf))
+    @functools.cached_property
+    def _guess(self) -> Array:
+        """The given values, with what the optimiser sets brought inside its bounds."""
+        inside = np.clip(self.given, *expected_ranges(self.structure))
+        return np.where(self.structure.role >= Role.CONTROL, inside, self.given)
 
-        best, least = None, lagrangian(solution.x) - 1e-4 * _cost_size(solution)
-        for slot, points in zip(self.structure.slots, samples):
-            steered = self.structure.role[slot.inputs[-1]] == Role.CONTROL
-            columns = slot.inputs[:, steered]
-            for point in points[:, steered] if steered.any() else ():
-                x = solution.x.copy()
-                x[columns] = np.clip(point, *(side[first + columns] for side in self.bounds))
-                if (value := lagrangian(x)) < least:
-                    best, least = x, value
-        return best
+    def _cold_solves(self) -> Iterator[Answer]:
+        simulated = Point(march(self.structure, self._guess))
+        yield self._run(self._exact, simulated)
+        lines = straight_lines(self.structure, self._guess)
+        yield self._from_afar(lines)
+        yield self._run(self._elastic, simulated, CAREFUL)
+        yield self._run(self._elastic, Point(lines), CAREFUL)
 
-    def polish(self, x: Array, relaxed: bool) -> Answer:
-        """From values that are close to a solution, as those of a coarser mesh are."""
-        if not self.structure.optimising:
-            return self.solve(Point(x))
-        ipopt = self._elastic if relaxed else self._exact
-        return self._answer(self._run(ipopt, Point(x), _NEARBY))
+    def _from_afar(self, x: Array) -> Answer:
+        """Far from an optimum the Hessian is nearly singular, and Newton's steps run wild.
 
-    def _simulated(self) -> Point:
-        return Point(march(self.structure, self.given))
+        So begin with projected gradient steps.
+        """
+        nearer = self._attempt(self._gradient_steps, Point(x), self.scaler(x), _APPROACH)
+        return self._run(self._exact, Point(nearer.x))
 
-    def _simulate(self, start: Point | None) -> Iterator[Solution]:
-        if start is not None:
-            yield self._run(self._exact, Point(start.x), _SQUARE)
-        yield self._run(self._exact, self._simulated(), _SQUARE | {"max_iter": 100})
-        given = Point(settle(self.structure, self.given))
-        yield self._run(self._exact, given, _SQUARE | {"max_iter": 200})
+    def _simulate(self, start: Point | None) -> Answer:
+        """IPOPT is for boundary value problems, which marching does not solve."""
+        answer = self.marched() if start is None else self.polish(start)
+        for guess in (march, straight_lines):
+            if not answer.solved:
+                x = guess(self.structure, self.given)
+                answer = replace(self._run(self._exact, Point(x), CAREFUL), stalled=answer.stalled)
+        return answer
 
-    def _optimise(self, start: Point | None, relaxed: bool) -> Iterator[Solution]:
-        if start is not None:
-            yield self._run(self._elastic if relaxed else self._exact, start, _WARM)
-        simulated = self._simulated()
-        yield self._run(self._exact, simulated, _COLD)
-        yield self._run(self._elastic, simulated, _CAREFUL)
-        given = Point(settle(self.structure, self.given))
-        yield self._run(self._exact, given, _CAREFUL)
-        if start is not None:
-            yield self._run(self._elastic, Point(start.x), _CAREFUL)
-        else:
-            yield self._run(self._elastic, given, _CAREFUL)
+    def marched(self) -> Answer:
+        """A simulation, solved element by element."""
+        x, stalled = march_until_stalled(self.structure, self.given)
+        return replace(self._newton(x), stalled=stalled)
 
-    def insist(self, answer: Answer) -> Answer:
-        """The last resort, where no further sample will come to the rescue."""
-        start = Point(answer.solution.x) if answer.solved else self._simulated()
-        options = _CAREFUL | {"max_iter": 60} if answer.solved else _PATIENT
-        solution = self._run(self._exact, start, options)
-        return self._answer(solution) if solution.solved else answer
+    def _newton(self, x: Array) -> Answer:
+        return self._answer(solve_square(Scaled(self.program, self.scaler(x)), x))
 
-    def _run(self, ipopt: Ipopt, start: Point, options: dict[str, Any]) -> Solution:
+    def _run(self, ipopt: Ipopt, start: Point, options: dict[str, Any] = _COLD) -> Answer:
         """Tolerances are relative to the sizes at the start, which a wide bound or a wild guess
         can inflate until any point passes for an optimum. So go on with the sizes at the end."""
         solution = self._attempt(ipopt, start, self.scaler(start.x), options)
@@ -222,7 +254,7 @@ class Solver:
             if not solution.solved or not _inflated(solution, scaling := self.scaler(solution.x)):
                 break
             solution = self._attempt(ipopt, Point(solution.x), scaling, _COLD)
-        return solution
+        return self._answer(solution)
 
     def _attempt(
         self, ipopt: Ipopt, start: Point, scaling: Scaling, options: dict[str, Any]
@@ -230,7 +262,7 @@ class Solver:
         solution = ipopt.solve(start, scaling, options)
         _log.debug(
             "%s problem, %s start: %s after %d iterations, cost %.9g",
-            "exact" if ipopt is self._exact else "elastic",
+            "elastic" if ipopt.program.penalties.any() else "exact",
             "cold" if start.multipliers is None else "warm",
             solution.status,
             solution.iterations,
@@ -241,6 +273,8 @@ class Solver:
     def _answer(self, solution: Solution) -> Answer:
         if not solution.solved:
             return Answer(solution)
+        if self.structure.translation.function.values(solution.x)[self.structure.qoi_row + 1] <= 0:
+            return Answer(replace(solution, status="the duration is not positive"))
         slacks = solution.z[len(solution.scaled.program.free) :]
         penalty = _PENALTY * solution.scaled.scaling.objective * float(slacks.sum())
         relaxed = bool((slacks > VIOLATED).any())
@@ -254,7 +288,3 @@ def _inflated(solution: Solution, found: Scaling) -> bool:
     used, free = solution.scaled.scaling, solution.scaled.program.free
     shrinkage = np.max(used.variables[free] / found.variables[free], initial=0.0)
     return min(shrinkage, used.objective / found.objective) > _INFLATED
-
-
-def _cost_size(solution: Solution) -> float:
-    return solution.scaled.scaling.objective * OBJECTIVE_SIZE

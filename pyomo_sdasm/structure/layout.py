@@ -11,12 +11,12 @@ import pyomo.core as pyo
 from pyomo.dae import DerivativeVar
 from scipy import sparse
 
-from pyomo_sdasm.arrays import Indices, Mask
+from pyomo_sdasm.arrays import Array, Indices, Mask
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.nlp.translation import Translation, the_objective
 from pyomo_sdasm.structure.matching import match
-from pyomo_sdasm.structure.mesh import Mesh
+from pyomo_sdasm.structure.mesh import Ends, Mesh
 from pyomo_sdasm.structure.series import Series, all_series
 
 
@@ -80,6 +80,20 @@ class Structure:
         return list(self.roles)
 
     @property
+    def meshes(self) -> list[Mesh]:
+        """One for each axis. Their elements are numbered end to end."""
+        return [self.mesh]
+
+    @property
+    def ends(self) -> Ends:
+        return tuple(tuple(mesh.ends.tolist()) for mesh in self.meshes)
+
+    @cached_property
+    def spans(self) -> Array:
+        """(elements, 2): the times at which each element begins and ends."""
+        return np.vstack([np.column_stack([m.ends[:-1], m.ends[1:]]) for m in self.meshes])
+
+    @cached_property
     def role(self) -> Indices:
         """Of each column."""
         return np.array([self.roles[series] for series in self.series])[self.series_of]
@@ -145,6 +159,7 @@ class Structure:
         rows, columns, matched = self.start_block()
         return rows[matched >= 0], columns[matched[matched >= 0]]
 
+    @cached_property
     def stages(self) -> list[tuple[Indices, Indices]]:
         """(rows, the columns that they determine) at the start and on each element in turn.
 

@@ -1,15 +1,15 @@
 """The time points of Radau collocation, and the quadrature that goes with them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from pyomo.dae.plugins.colloc import Collocation_Discretization_Transformation
+from pyomo.dae.plugins.colloc import Collocation_Discretization_Transformation, calc_adot, calc_cp
 
-from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.pyomo_private import mark_element_ends
 
@@ -17,14 +17,20 @@ from pyomo_sdasm.pyomo_private import mark_element_ends
 _SHORTEST_HORIZON = 1e-2
 _SHORTEST_GAP = 1e-5
 
+Ends = tuple[tuple[float, ...], ...]  # for each axis, the times at which its elements begin or end
+
 
 @dataclass(frozen=True)
 class Axis:
-    """A ContinuousSet that is to get at least `nfe` elements of `ncp` points."""
+    """A ContinuousSet that is to get at least `nfe` elements of `ncp` points.
+
+    Those are the user's own elements. Any further `ends` split them.
+    """
 
     time: Any
     nfe: int
     ncp: int
+    ends: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -33,7 +39,8 @@ class Mesh:
 
     time: Any  # the ContinuousSet
     listed: tuple[Any, ...]  # the times that it had before
-    keys: tuple[Any, ...]  # the ContinuousSet's own members, which Pyomo has rounded
+    own_ends: tuple[Any, ...]  # of the user's own elements
+    keys: tuple[Any, ...]  # the ContinuousSet's members
     ncp: int
     derivative: Array  # [j, k]: the slope at an element's point k of the polynomial for point j
 
@@ -50,6 +57,18 @@ class Mesh:
         return (len(self.keys) - 1) // self.ncp
 
     @property
+    def ends(self) -> Array:
+        return self.times[:: self.ncp]
+
+    def element(self, positions: Indices) -> Indices:
+        """The element that holds each point. The start counts to the first."""
+        return np.maximum(positions - 1, 0) // self.ncp
+
+    def moment(self, time: float) -> str:
+        """For a message."""
+        return f"{self.time.local_name} = {time:.6g}"
+
+    @property
     def middle(self) -> int:
         """A typical position, away from initial and final conditions."""
         return len(self.keys) // 2
@@ -58,17 +77,43 @@ class Mesh:
     def weights(self) -> Array:
         """Radau quadrature: the weights for which sum_k w_k x'(t_k) is an element's change in x."""
         unit = np.linalg.solve(self.derivative[1:, 1:], np.eye(self.ncp)[-1])
-        return np.append(0.0, np.outer(np.diff(self.times[:: self.ncp]), unit))
+        return np.append(0.0, np.outer(np.diff(self.ends), unit))
+
+
+def radau_nodes(ncp: int) -> list[float]:
+    """An element's start and its collocation points, on the interval from 0 to 1."""
+    return [0.0, *calc_cp(1, 0, ncp - 1), 1.0]
 
 
 def collocate(model: Any, axis: Axis) -> Mesh:
-    """Apply `dae.collocation`."""
+    """Apply `dae.collocation`.
+
+    Its own points are rounded to six decimals, too few for a thin layer. So we place the points,
+    and ask it for one in each interval, which adds none. Only the user's own mesh is rounded.
+    """
     time, ncp, listed = axis.time, axis.ncp, tuple(axis.time)
     _add_elements(time, axis.nfe, ncp)
+    own_ends, nodes = tuple(time), radau_nodes(ncp)
+    _add_times(time, axis.ends)
+    mark_element_ends(time)
+    ends = list(time)
+    inner = [a + (b - a) * node for a, b in pairwise(ends) for node in nodes[1:-1]]
+    _add_times(time, inner if len(ends) > len(own_ends) else [round(t, 6) for t in inner])
+
+    derivative = calc_adot(nodes, 1)
     transformation = Collocation_Discretization_Transformation()
-    transformation.all_schemes["LAGRANGE-RADAU"] = (_radau_slope,)
-    transformation.apply_to(model, wrt=time, nfe=len(time) - 1, ncp=ncp, scheme="LAGRANGE-RADAU")
-    return Mesh(time, listed, tuple(time), ncp, np.array(time.get_discretization_info()["adot"]))
+    transformation.all_schemes["LAGRANGE-RADAU"] = (partial(_radau_slope, derivative),)
+    transformation.apply_to(model, wrt=time, nfe=len(time) - 1, ncp=1, scheme="LAGRANGE-RADAU")
+    time.get_discretization_info().update(
+        nfe=len(ends) - 1, ncp=ncp, tau_points=nodes, adot=derivative, adotdot=calc_adot(nodes, 2)
+    )
+    return Mesh(time, listed, own_ends, tuple(time), ncp, np.array(derivative))
+
+
+def _add_times(time: Any, times: Sequence[float]) -> None:
+    for t in sorted(set(times) - set(time)):
+        time.add(float(t))
+    time.set_changed(True)
 
 
 def _add_elements(time: Any, nfe: int, ncp: int) -> None:
@@ -87,17 +132,16 @@ def _add_elements(time: Any, nfe: int, ncp: int) -> None:
             f"The elements of '{time.name}' are too short for Pyomo, which rounds times to six"
             " decimals. Measure time in a smaller unit, or use fewer elements."
         )
-    for (start, stop), count in zip(pairwise(ends), counts):
-        for point in np.linspace(start, stop, count + 1)[1:-1].tolist():
-            time.add(round(point, 6))
-    time.set_changed(True)
-    mark_element_ends(time)
+    spans = zip(pairwise(ends), counts)
+    inner = [t for span, count in spans for t in np.linspace(*span, count + 1)[1:-1].tolist()]
+    _add_times(time, [round(t, 6) for t in inner])
 
 
-def _radau_slope(state: Callable[[Any], Any], time: Any) -> Callable[[Any], Any]:
+def _radau_slope(
+    derivative: list[list[float]], state: Callable[[Any], Any], time: Any
+) -> Callable[[Any], Any]:
     """Pyomo's own formula, without its search through the whole mesh for every equation."""
-    scheme = time.get_discretization_info()
-    ncp, derivative = scheme["ncp"], scheme["adot"]
+    ncp = len(derivative) - 1
 
     def slope(t: Any) -> Any:
         position = time.ord(t) - 1

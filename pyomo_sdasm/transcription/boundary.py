@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.base.var import VarData
+from pyomo.core.expr import is_fixed
 
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.structure.layout import Role, Structure
@@ -28,14 +30,29 @@ def pin_fixed_points(block: Any, roles: dict[Series, Role], mesh: Mesh) -> None:
             variable.unfix()
 
 
+def keep_time_forward(block: Any, duration: Any) -> None:
+    """A free duration may not be negative. Without a value it starts at 1, since 0 stops time."""
+    if isinstance(duration, VarData) and not duration.fixed:
+        if duration.lb is None or duration.lb < 0:
+            duration.setlb(0)
+        if duration.value is None and duration.lb == 0 and duration.ub is None:
+            duration.value = 1.0
+    elif not is_fixed(duration):
+        block.forward_time = pyo.Constraint(expr=duration >= 0)
+
+
 def hold(block: Any, held: Iterable[Series], mesh: Mesh) -> list[tuple[Any, Any]]:
-    """Tie each held control to its value at the element's end. Returns (equation, variable)."""
+    """Tie each held control to its value at the end of the user's own element.
+
+    Returns (equation, variable).
+    """
+    ends = np.array(mesh.own_ends)[np.searchsorted(mesh.own_ends, mesh.times)].tolist()
     ties = []
     for series in held:
-        u = [series.members[t] for t in mesh.keys]
-        for k in range(1, len(u)):
-            if k % mesh.ncp and not u[k].fixed:
-                ties.append((block.ties.add(u[k] == u[k + -k % mesh.ncp]), u[k]))
+        u = series.members
+        for t, end in zip(mesh.keys[1:], ends[1:]):
+            if t != end and not u[t].fixed:
+                ties.append((block.ties.add(u[t] == u[end]), u[t]))
     return ties
 
 

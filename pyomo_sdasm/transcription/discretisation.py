@@ -4,7 +4,7 @@ import contextlib
 import logging
 import traceback
 from collections.abc import Collection, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyomo.core as pyo
 from pyomo.common.log import LoggingIntercept
@@ -23,6 +23,12 @@ from pyomo_sdasm.structure.series import all_series, as_tuple, time_place
 from pyomo_sdasm.transcription.listed_edits import Edits
 from pyomo_sdasm.transcription.params import params_extended
 from pyomo_sdasm.transcription.rules import Rules
+
+
+class Discretised(NamedTuple):
+    mesh: Mesh
+    integrands: list[list[Any]]  # of each Integral, at each point after the start
+    notes: list[str]  # what was assumed
 
 
 def time_of(model: Any) -> Any:
@@ -47,27 +53,26 @@ def time_of(model: Any) -> Any:
     return sets[0]
 
 
-def discretise(model: Any, axis: Axis, controls: Collection[int]) -> tuple[Mesh, list[str]]:
-    """Discretise `model` along one axis, in place. Also returns what was assumed.
+def discretise(model: Any, axis: Axis, controls: Collection[int]) -> Discretised:
+    """Discretise `model` along one axis, in place.
 
     `controls` holds the ids of the variables that the user has declared as such.
     """
     time = axis.time
-    _refuse_oversized(model, time, max(axis.nfe, len(time) - 1) * axis.ncp)
+    _refuse_oversized(model, time, max(axis.nfe, len(time) - 1, len(axis.ends) - 1) * axis.ncp)
     _refuse_second_derivatives(model, time)
     _refuse_unexpandable(model, time)
     with _rule_errors_explained(), params_extended(model, time):
         rules, edits = Rules(model, time), Edits(model, time)
         integrals = _set_integrals_aside(model)
         mesh = collocate(model, axis)
-        for integral in integrals:
-            _integrate(integral, mesh)
+        integrands = [values for integral in integrals for values in _integrate(integral, mesh)]
         notes = edits.spread(controls)
         rules.refuse_gaps()
         rules.rebuild_stale()
         if any(True for _ in model.component_data_objects(Arc, active=True)):
             ExpandArcs().apply_to(model)
-    return mesh, notes
+    return Discretised(mesh, integrands, notes)
 
 
 @contextlib.contextmanager
@@ -151,10 +156,14 @@ def _set_integrals_aside(model: Any) -> list[Any]:
     return integrals
 
 
-def _integrate(integral: Any, mesh: Mesh) -> None:
-    """Use the Radau weights. Pyomo's trapezoid rule is of low order, and optimisers exploit it."""
+def _integrate(integral: Any, mesh: Mesh) -> Iterator[list[Any]]:
+    """Use the Radau weights, and yield each member's integrand at the points.
+
+    Pyomo's trapezoid rule is of low order, and optimisers exploit it.
+    """
     integrand, block, place = integrand_of(integral), integral.parent_block(), integral.loc
-    quadrature = list(zip(mesh.keys[1:], mesh.weights[1:].tolist()))
     for index, member in integral.items():
         before, after = as_tuple(index)[:place], as_tuple(index)[place:]
-        member.set_value(sum(w * integrand(block, *before, t, *after) for t, w in quadrature))
+        values = [integrand(block, *before, t, *after) for t in mesh.keys[1:]]
+        member.set_value(sum(w * value for w, value in zip(mesh.weights[1:].tolist(), values)))
+        yield values

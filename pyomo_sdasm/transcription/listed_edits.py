@@ -27,6 +27,7 @@ class _Notes:
     """The variables whose edits have more than one reading."""
 
     loosened: list[str] = field(default_factory=list)
+    levelled: list[str] = field(default_factory=list)
     fixed: list[str] = field(default_factory=list)
     gapped: list[str] = field(default_factory=list)
 
@@ -35,6 +36,12 @@ class _Notes:
             yield (
                 f"The bounds of {quoted(self.loosened)} were set at each listed time, and differ."
                 " The loosest hold in between. Declare bounds= to say otherwise."
+            )
+        if self.levelled:
+            yield (
+                f"A bound of {quoted(self.levelled)} was computed at each listed time, came out the"
+                " same, and is taken as constant in between. If it should vary, declare bounds="
+                " with a rule of time. If not, declare bounds= with the number."
             )
         if self.fixed and optimising:  # in a simulation nothing else could be meant
             yield (
@@ -75,8 +82,7 @@ class Edits:
             old, new = self._split(series)
             if not old:
                 continue
-            if not _spread_bounds(list(old.values()), list(new.values())):
-                notes.loosened.append(series.name)
+            _spread_bounds(series.name, list(old.values()), list(new.values()), notes)
             _spread_values(old, new)
             boundary = id(series.first) in self._differential or id(series.first) in controls
             if not boundary and _only_listed_fixed(old, new):
@@ -164,19 +170,22 @@ def _was_edited(old: Collection[Any], new: Collection[Any], attribute: str) -> b
     return all(_edited(v, attribute) for v in old) and not _edited(sample, attribute)
 
 
-def _spread_bounds(old: list[Any], new: list[Any]) -> bool:
-    """Returns whether the listed times agreed."""
+def _spread_bounds(name: str, old: list[Any], new: list[Any], notes: _Notes) -> None:
+    """One number given to all the times is one object. A formula of time makes one for each."""
     if len({id(v.domain) for v in old}) == 1 and _was_edited(old, new, "domain"):
         for variable in new:
             variable.domain = old[0].domain
-    agreed = True
-    for side, loosest in (("lb", min), ("ub", max)):
+    differ = computed = False
+    for side, as_given, loosest in (("lb", "lower", min), ("ub", "upper", max)):
         if _was_edited(old, new, side):
             given = {getattr(variable, side) for variable in old}
-            agreed &= len(given) == 1
+            objects = [getattr(variable, as_given) for variable in old]
+            differ |= len(given) > 1
+            computed |= any(bound is not objects[0] for bound in objects)
             for variable in new:
                 setattr(variable, side, None if None in given else loosest(given))
-    return agreed
+    if differ or computed:
+        (notes.loosened if differ else notes.levelled).append(name)
 
 
 def _has_rule_for_values(variable: Any) -> bool:

@@ -20,7 +20,7 @@ from pyomo_sdasm.nlp.translation import Translation, the_objective, translate
 from pyomo_sdasm.pyomo_private import require_private_names
 from pyomo_sdasm.structure.controls import declared_series, declared_variables, find_controls
 from pyomo_sdasm.structure.layout import Role, Slot, Structure, first_roles, structure_of
-from pyomo_sdasm.structure.mesh import Axis, Mesh
+from pyomo_sdasm.structure.mesh import Axis, Ends, Mesh
 from pyomo_sdasm.structure.series import Series, all_series, unit_of
 from pyomo_sdasm.surrogates.protocol import Smooth
 from pyomo_sdasm.transcription import boundary
@@ -40,6 +40,7 @@ class Transcription:
     attachments: Sequence[Attachment]
     structure: Structure
     definitions: Definitions  # the rows that serve to substitute a variable away
+    integrands: Sequence[Sequence[Any]]  # of each Integral, at each point after the start
     qoi_is_objective: bool
     units: tuple[str, str]  # of the QoI, and of physical time
     freedom: int  # the number of degrees of freedom
@@ -81,15 +82,19 @@ class _Declaration:
     units: tuple[str, str]
 
 
-def transcribe(problem: Problem, nfe: int | None = None) -> Transcription:
-    """Raises each fault that the model's structure shows."""
+def transcribe(problem: Problem, ends: Ends = ()) -> Transcription:
+    """On the user's mesh, split at `ends`. Raises each fault that the model's structure shows."""
     require_private_names()
     reader = Reader()  # shared, so that each constraint is read once
     with PauseGC():
-        declared = _declaration(problem, nfe or problem.nfe)
+        declared = _declaration(problem)
         model = declared.model
-        ((mesh, notes),) = (discretise(model, axis, declared.controls) for axis in declared.axes)
+        axes = [replace(axis, ends=more) for axis, more in zip(declared.axes, ends)]
+        ((mesh, integrands, notes),) = (
+            discretise(model, axis, declared.controls) for axis in axes or declared.axes
+        )
         block = _our_block(model, mesh)
+        boundary.keep_time_forward(block, declared.goals["duration"])
         attachments = [
             attach(block.function[place.signature.name], place, reader) for place in declared.places
         ]
@@ -109,10 +114,11 @@ def transcribe(problem: Problem, nfe: int | None = None) -> Transcription:
         diagnosis = diagnose(problem, draft, final, controls, notes)
         definitions = definitions_of(final.translation, _definitions(model, attachments, tied))
     labels = declared.qoi_is_objective, declared.units
-    return Transcription(problem, model, attachments, final, definitions, *labels, *diagnosis)
+    parts = attachments, final, definitions, integrands
+    return Transcription(problem, model, *parts, *labels, *diagnosis)
 
 
-def _declaration(problem: Problem, nfe: int) -> _Declaration:
+def _declaration(problem: Problem) -> _Declaration:
     ports = [(dict(f.inputs), dict(f.outputs)) for f in problem.functions]
     named = ports, problem.qoi, problem.duration, problem.controls, problem.held
     model, (ports, qoi, duration, controls, held) = private_copy(problem.model, named)
@@ -121,7 +127,7 @@ def _declaration(problem: Problem, nfe: int) -> _Declaration:
     qoi_unit = unit_of(getattr(qoi, "expr", None)) or unit_of(qoi)
     return _Declaration(
         model,
-        [Axis(time, nfe, problem.ncp)],
+        [Axis(time, problem.nfe, problem.ncp)],
         [Place(Signature.of(f), time, *port) for f, port in zip(problem.functions, ports)],
         _goals(qoi, duration, tuple(time)),
         declared_variables([*held, *controls]),

@@ -1,19 +1,24 @@
 """A solve with the true functions themselves, for when they are cheap."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from pyomo_sdasm.adaptation.adapter import SHARE, Adapted, noise
+from pyomo_sdasm.adaptation.mesh_error import MeshSolution
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import EvaluationError, InputError
 from pyomo_sdasm.evaluation.run_once import call
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.modeling.problem import Problem
-from pyomo_sdasm.refinement.stopping import solve_failed, unsolved
+from pyomo_sdasm.refinement.step import Stepper
+from pyomo_sdasm.refinement.stopping import Stop, mesh_limit, unsolved
 from pyomo_sdasm.results.result import Result
-from pyomo_sdasm.results.solution_review import review
+from pyomo_sdasm.results.solution_review import mesh_review, review
 from pyomo_sdasm.runs.settings import Settings
+from pyomo_sdasm.solving.solver import DISTINCT
 from pyomo_sdasm.surrogates.finite_differences import Differenced
 from pyomo_sdasm.workflow.open_run import prepared
 
@@ -56,22 +61,61 @@ def true_functions(problem: Problem) -> tuple[list[Differenced], list[Truth]]:
     return [Differenced(truth, truth.signature.domain) for truth in truths], truths
 
 
-def solve_exactly(problem: Problem, sensitivity: str | None, mesh_check: bool) -> Result:
-    stepper = prepared(problem, Settings(sensitivity=sensitivity))
-    transcription, solver = stepper.transcription, stepper.solver
-    functions, truths = true_functions(problem)
-    transcription.use(functions)
-    answer = solver.solve()
-    if transcription.optimising and (not answer.solved or answer.relaxed):
-        answer = solver.insist(answer)
-    if not answer.solved or (transcription.optimising and answer.violations):
-        stop = unsolved(answer, answer.solution.status)
-    elif not math.isfinite(transcription.qoi(answer.solution.x)):
-        stop = solve_failed("the QoI is not finite")
-    else:
-        fields = review(solver, answer, stepper.sensitivity(answer), functions, 0.0, mesh_check)
-        calls, message = sum(truth.calls for truth in truths), "Solved with the true functions."
-        return Result(
-            "solved", message, evaluations=calls, _signatures=stepper.signatures, **fields
+def solve_exactly(
+    problem: Problem,
+    sensitivity: str | None,
+    mesh_check: bool,
+    rtol: float | None = None,
+    atol: float | None = None,
+) -> Result:
+    settings = Settings(sensitivity=sensitivity, mesh_check=mesh_check, rtol=rtol, atol=atol)
+    if (rtol or atol) and not mesh_check:
+        raise InputError(
+            "With the true functions a tolerance concerns only the mesh, so it needs the mesh"
+            " check. Leave out one of the two."
         )
-    return Result(stop.status, stop.message, evaluations=sum(truth.calls for truth in truths))
+    stepper = prepared(problem, settings)
+    functions, truths = true_functions(problem)
+    stepper.adapter.use(functions)
+    found = _best(stepper)
+    stepper.move_to(found.solver)
+    answer, fields = found.answer, dict[str, Any]()
+    infeasible = found.structure.optimising and answer.violations
+    if not answer.solved or infeasible or not math.isfinite(found.qoi):
+        stop = unsolved(answer, found.structure, stepper.adapting)
+    else:
+        stop, error = Stop("solved", "Solved with the true functions."), found.error
+        doubts: list[str] = []
+        if not stepper.adapting and mesh_check:
+            error, doubts = mesh_review(stepper.adapter, found, 0.0, 0.0)
+        elif error > max(settings.tolerance(found.qoi), noise(found)):
+            stop = mesh_limit(error, found.trouble)
+            doubts = [stop.message]
+        elif error > settings.tolerance(found.qoi):
+            doubts = [
+                f"The tolerance is below what the solver can resolve (about {noise(found):.1g})."
+                " For a QoI near zero, give atol."
+            ]
+        fields = review(found, stepper.sensitivity(answer), 0.0, error, doubts)
+        fields["_signatures"] = stepper.signatures
+    calls = sum(truth.calls for truth in truths)
+    return Result(stop.status, stop.message, evaluations=calls, **fields)
+
+
+def _best(stepper: Stepper) -> Adapted:
+    """From all the starts, on a mesh that meets the tolerance if there is one."""
+    adapter = stepper.adapter
+
+    def adapted(solution: MeshSolution) -> Adapted:
+        if not stepper.adapting:
+            return Adapted(solution.solver, solution.answer)
+        return adapter.adapt(solution, lambda qoi: SHARE * stepper.settings.tolerance(qoi))
+
+    found = adapted(MeshSolution(adapter.first, adapter.first.solve()))
+    if not found.structure.optimising:
+        return found
+    rival = adapter.restart(found, [], thorough=True)
+    if rival.answer.beats(found.answer, DISTINCT / 100):
+        other = adapted(rival)
+        found = found if found.answer.beats(other.answer, DISTINCT) else other
+    return replace(found, answer=replace(found.answer, rivals=rival.answer.rivals))

@@ -1,13 +1,16 @@
 """The result of a study that has stopped, with its warnings."""
 
 import logging
+import math
 from collections.abc import Iterator
 
+from pyomo_sdasm.adaptation.mesh_error import MeshSolution
 from pyomo_sdasm.refinement.ask_tell import Study, one_thread
+from pyomo_sdasm.refinement.estimate import State
 from pyomo_sdasm.refinement.findings import findings
 from pyomo_sdasm.refinement.stopping import Stop
 from pyomo_sdasm.results.result import FAILURES, Result
-from pyomo_sdasm.results.solution_review import review
+from pyomo_sdasm.results.solution_review import mesh_review, review
 from pyomo_sdasm.results.storage import ledger_fields, store
 
 _log = logging.getLogger("pyomo_sdasm")
@@ -20,21 +23,26 @@ def conclude(study: Study, stop: Stop) -> Result:
     if state is not None:
         fields["_surrogates"] = lambda: state.surrogates
         if state.step.solve == "solved" and state.sensitivity is not None:
-            mesh_check = study.method.mesh_check and stop.status != "waiting"
-            estimate = state.step.error_estimate
-            fields |= review(
-                study.stepper.solver,
-                state.answer,
-                state.sensitivity,
-                state.surrogates,
-                estimate,
-                mesh_check,
-                study.settings.tolerance(state.step.qoi),
-            )
+            found = MeshSolution(study.stepper.solver, state.answer)
+            mesh = _mesh_error(study, state, found, stop)
+            fields |= review(found, state.sensitivity, state.step.error_estimate, *mesh)
     fields["warnings"] = (*fields.get("warnings", ()), *_run_warnings(study, stop))
     result = Result(stop.status, stop.message, **fields)
     store(result, study.run)
     return result
+
+
+def _mesh_error(
+    study: Study, state: State, found: MeshSolution, stop: Stop
+) -> tuple[float, list[str]]:
+    """With its warnings."""
+    step, stepper = state.step, study.stepper
+    if stepper.adapting:
+        return step.mesh_error, [stop.message] if stop.status == "mesh_limit" else []
+    if not study.method.mesh_check or stop.status == "waiting":
+        return math.nan, []
+    tolerance = study.settings.tolerance(step.qoi)
+    return mesh_review(stepper.adapter, found, step.error_estimate, tolerance)
 
 
 def _run_warnings(study: Study, stop: Stop) -> Iterator[str]:

@@ -1,0 +1,212 @@
+"""The mesh's effect on the QoI, from a solve with every element halved, and each element's share.
+
+Carried to the halved mesh, the coarse solution x misses the equations between its own points by
+the defects r. With the adjoint (x~, mu~) of the fine solution,
+
+    q(fine) - q(coarse)  =  mu~ . r  +  x~ . (gradient of the Lagrangian at x)  +  quadrature
+
+to first order, and each term is a sum over the elements.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyomo.core as pyo
+
+from pyomo_sdasm.adaptation.interpolation import interpolated
+from pyomo_sdasm.arrays import Array, Indices, Mask
+from pyomo_sdasm.nlp.scaled import Point
+from pyomo_sdasm.sensitivity.analysis import Sensitivity
+from pyomo_sdasm.solving.scaling import cost_size
+from pyomo_sdasm.solving.solver import Answer, Solver
+from pyomo_sdasm.structure.layout import Role, Structure
+from pyomo_sdasm.transcription.pipeline import Transcription
+
+_UNRESOLVED = 0.05  # of a state's range
+_JUMP = 0.02  # of a control's range
+_CHANCE = 10.0
+
+
+@dataclass(frozen=True)
+class MeshSolution:
+    """An answer, and the solver on whose mesh it stands."""
+
+    solver: Solver
+    answer: Answer
+
+    @property
+    def structure(self) -> Structure:
+        return self.solver.structure
+
+    @property
+    def x(self) -> Array:
+        return self.answer.solution.x
+
+    @property
+    def qoi(self) -> float:
+        return self.solver.transcription.qoi(self.x)
+
+    @property
+    def qoi_size(self) -> float:
+        """How far the QoI moves when every variable moves by its size. Its own value may be 0."""
+        structure, solution = self.structure, self.answer.solution
+        if self.solver.transcription.qoi_is_objective:
+            return cost_size(solution)
+        slopes = abs(structure.translation.function.jacobian(self.x)[structure.qoi_row])
+        return float(np.nan_to_num(slopes @ solution.scaled.scaling.variables)[0])
+
+
+@dataclass(frozen=True)
+class MeshError:
+    """Of `coarse`. `start` is its solution on the mesh of `fine`."""
+
+    coarse: MeshSolution
+    fine: MeshSolution
+    start: Point
+
+    @cached_property
+    def change(self) -> float:
+        return abs(self.fine.qoi - self.coarse.qoi)
+
+    @cached_property
+    def estimate(self) -> float:
+        """Twice the change, which covers convergence of any order from 1 up.
+
+        The elements' effects may cancel by chance, so their root sum of squares counts too. It
+        is the less reliable of the two, and may raise the estimate only so far.
+        """
+        apart = min(float(np.linalg.norm(self._defects)), _CHANCE * self.change)
+        return 2 * max(self.change, apart)
+
+    @cached_property
+    def shares(self) -> Array:
+        """Of each element. They add up to at least the estimate."""
+        shares = self._defects + self._stationarity + self._quadrature
+        shares += max(self.change / 2 - shares.sum(), 0.0) / len(shares)  # what none explains
+        return shares * max(self.estimate / (shares.sum() or 1.0), 1.0)
+
+    @cached_property
+    def unresolved(self) -> Mask:
+        """The elements on which a state is no polynomial, even roughly.
+
+        No first-order estimate holds there. Radau collocation damps what it cannot follow, so
+        both meshes may agree on a wrong QoI.
+        """
+        return self._exceeds(self._detail(self.fine.x), Role.STATE, _UNRESOLVED).sum(axis=0) > 0
+
+    @cached_property
+    def _x(self) -> Array:
+        """The coarse solution on the fine mesh, but with the fine controls where they jump.
+
+        No polynomial follows a switch, or an angle that wraps by a whole turn.
+        """
+        fine, program = self.fine.structure, self.fine.solver.program
+        jumps = self._exceeds(self.fine.x - self.start.x, Role.CONTROL, _JUMP)
+        replaced = jumps[fine.series_of, self._elements(fine.position)]
+        x = np.where(replaced, self.fine.x, self.start.x)
+        return program.basis @ x[program.free] + program.offset
+
+    def _exceeds(self, differences: Array, role: Role, share: float) -> Mask:
+        """(series, elements): where those of this role differ by this share of their range."""
+        fine, x = self.fine.structure, self.fine.x
+        last = x[fine.columns[:, -1]]
+        fixed = [s.first.value if s.first.fixed else end for s, end in zip(fine.series, last)]
+        ranges = np.ptp(np.where(fine.columns >= 0, x[fine.columns], np.c_[fixed]), axis=1)
+        sizes = self.fine.answer.solution.scaled.scaling.variables
+        large = np.abs(differences) > share * np.maximum(ranges[fine.series_of], 1e-2 * sizes)
+        columns = np.flatnonzero(large & (fine.role == role))
+        found = np.zeros((len(fine.series), len(self.coarse.structure.spans)), dtype=bool)
+        found[fine.series_of[columns], self._elements(fine.position[columns])] = True
+        return found
+
+    @cached_property
+    def _adjoint(self) -> tuple[Array, Array]:
+        transcription, solution = self.fine.solver.transcription, self.fine.answer.solution
+        is_cost = transcription.qoi_is_objective or not transcription.optimising
+        return Sensitivity(transcription.structure, solution, is_cost).adjoint
+
+    @cached_property
+    def _weighted_residuals(self) -> Array:
+        """mu~ r for each row."""
+        function = self.fine.structure.translation.function
+        with np.errstate(all="ignore"):
+            residuals = function.values(self._x) - function.values(self.fine.x)
+        return self._adjoint[1] * np.nan_to_num(residuals, posinf=0.0, neginf=0.0)
+
+    @cached_property
+    def _defects(self) -> Array:
+        """An equation's defects largely cancel within an element. A limit's must not."""
+        fine, terms = self.fine.structure, self._weighted_residuals
+        on_rows, on_bounds = np.split(terms, [fine.translation.first_variable_row])
+        equations, limits = (fine.along_path & kind for kind in (fine.equality, ~fine.equality))
+        timed = fine.position >= 0
+        return (
+            np.abs(self._by_element(fine.row_position[equations], on_rows[equations]))
+            + self._by_element(fine.row_position[limits], np.abs(on_rows[limits]))
+            + self._by_element(fine.position[timed], np.abs(on_bounds[timed]))
+        )
+
+    @cached_property
+    def _stationarity(self) -> Array:
+        """The coarse optimum is stationary only in the directions that its own mesh can take."""
+        fine, program = self.fine.structure, self.fine.solver.program
+        if not fine.optimising:
+            return np.zeros(len(self.coarse.structure.spans))
+        is_cost = self.fine.solver.transcription.qoi_is_objective
+        if is_cost:  # its x~ is zero, and the second order counts
+            direction = self._detail(self.fine.x) / 2
+        else:
+            direction = self._detail(self._adjoint[0]) - self._detail(0 * self.fine.x)
+        direction = program.basis @ direction[program.free]
+        with np.errstate(all="ignore"):
+            gradient = self.start.multipliers @ fine.translation.function.jacobian(self._x)
+        terms = np.nan_to_num(gradient, posinf=0.0, neginf=0.0) * direction
+        return np.abs(self._by_element(fine.position, terms))
+
+    @cached_property
+    def _quadrature(self) -> Array:
+        """What the finer quadrature alone changes, spread as the Integrals' own changes are."""
+        fine, transcription = self.fine.structure, self.fine.solver.transcription
+        whole = ~fine.along_path[: fine.translation.objective]
+        effect = abs(transcription.qoi(self._x) - self.coarse.qoi)
+        effect += np.abs(self._weighted_residuals[: len(whole)][whole]).sum()
+        before = _integrals(self.coarse.solver.transcription, self.coarse.x)
+        after = _integrals(transcription, self._x)
+        if len(before) != len(after):  # Integrals inside a Block that is indexed by time
+            return np.zeros(before.shape[1])
+        sizes = np.abs(after).sum(axis=1, keepdims=True) + 1e-300
+        changes = (after[:, ::2] + after[:, 1::2] - before) / sizes
+        spread = np.abs(changes).sum(axis=0)
+        net = max(np.abs(changes.sum(axis=1)).sum(), 1e-2 * spread.sum(), 1e-300)
+        return np.nan_to_num(effect * (spread / net))
+
+    def _detail(self, x: Array) -> Array:
+        """The part of values on the fine mesh that the coarse one cannot hold."""
+        coarse, fine = self.coarse.structure, self.fine.structure
+        return x - interpolated(interpolated(x, fine, coarse, self.coarse.x), coarse, fine, x)
+
+    def _elements(self, positions: Indices) -> Indices:
+        """The element of the coarse mesh that holds each of these points of the fine one."""
+        return self.fine.structure.mesh.element(positions) // 2
+
+    def _by_element(self, positions: Indices, terms: Array) -> Array:
+        count = len(self.coarse.structure.spans)
+        return np.bincount(self._elements(positions), terms, count).astype(float)
+
+
+def _integrals(transcription: Transcription, x: Array) -> Array:
+    """(Integrals, elements): each element's part."""
+    mesh = transcription.structure.mesh
+    if transcription.integrands:
+        transcription.translation.load(x)
+    values = [[_value(term) for term in integrand] for integrand in transcription.integrands]
+    weighted = np.reshape(values, (-1, len(mesh.keys) - 1)) * mesh.weights[1:]
+    return weighted.reshape(-1, mesh.nfe, mesh.ncp).sum(axis=2)
+
+
+def _value(expression: object) -> float:
+    try:
+        return float(pyo.value(expression, exception=False))
+    except (TypeError, ValueError, ArithmeticError):  # undefined between the points
+        return 0.0
