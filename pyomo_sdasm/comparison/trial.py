@@ -93,7 +93,7 @@ def _watched(study: Study) -> tuple[dict[int, Reading], dict[int, Solution]]:
 def _tracked(stepper: Stepper, planned: Solution, reading: Reading) -> Reading:
     """Add the QoI that the true system reaches when it follows the surrogate's optimum."""
     transcription = stepper.transcription
-    transcription.use(true_functions(transcription.problem)[0])
+    transcription.use(true_functions(transcription.problem, transcription.slots)[0])
     try:
         flown = stepper.tracking.solve(planned)
     except EvaluationError as error:

@@ -1,7 +1,6 @@
 """One step of refinement: fit the surrogates, solve, adapt the mesh, and weigh the errors."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -22,7 +21,6 @@ from pyomo_sdasm.sensitivity.analysis import Sensitivity
 from pyomo_sdasm.sensitivity.tracking import Tracking, WeightMatrix
 from pyomo_sdasm.solving.solver import DISTINCT, Answer, Solver
 from pyomo_sdasm.structure.layout import Role
-from pyomo_sdasm.surrogates.protocol import Surrogate
 from pyomo_sdasm.transcription.pipeline import Transcription
 
 _MOVED = 0.02  # of a state's size. A trajectory that moves less keeps its mesh's error.
@@ -75,7 +73,7 @@ class Stepper:
             known = self._known_mesh_error(ledger, state, start)
             state = _with(state, mesh_error=known) if known >= 0 else self._adapted(ledger, state)
         if self.transcription.optimising and self.method.guarded:
-            state = self._restarted(ledger, surrogates, state)
+            state = self._restarted(ledger, state)
         return _with(state, elements=len(self.solver.structure.spans))
 
     def _begin(self, start: Start | None) -> Start | None:
@@ -116,25 +114,33 @@ class Stepper:
                 break
         return _with(state, mesh_error=adapted.error, mesh_trouble=adapted.trouble)
 
-    def _restarted(self, ledger: Ledger, surrogates: Sequence[Surrogate], state: State) -> State:
-        """After exploring and now and then, and thoroughly before the run would stop."""
+    def _restarted(self, ledger: Ledger, state: State) -> State:
+        """After exploring and now and then, and thoroughly where the run may end."""
         step, held = state.step, MeshSolution(self.solver, state.answer)
-        spent = sum(s.origin != "imported" for s in ledger.select("ok")) >= self.settings.budget
-        thorough = spent or step.hopeless or step.solve == "failed" or self._may_stop(step)
+        thorough = self._may_end(ledger, step)
         explored = any(s.origin == "explore" and s.step == step.step for s in ledger.samples)
-        if not (thorough or explored or self._is_due(step)):
+        if not (thorough or explored or step.hopeless or self._is_due(step)):
             return state
         samples = [ledger.points(signature, "ok") for signature in self.signatures]
         answer = self.adapter.restart(held, samples, thorough).answer
-        if not answer.beats(state.answer, DISTINCT / 100):
-            return replace(state, answer=replace(state.answer, rivals=answer.rivals))
-        other = weigh(self, ledger, surrogates, answer)
-        if self.adapting:
-            other = self._adapted(ledger, other)
-            if state.answer.beats(other.answer, DISTINCT):
+        if answer.beats(state.answer):
+            other = weigh(self, ledger, state.surrogates, answer)
+            other = self._adapted(ledger, other) if self.adapting else other
+            if state.answer.beats(other.answer, DISTINCT):  # it was an artefact of the mesh
                 self.move_to(held.solver)
                 return state
-        return replace(other, answer=replace(other.answer, rivals=answer.rivals))
+            state = other
+        settled = ledger.steps and not thorough and self._may_stop(step)
+        return _with(state, rivals=answer.rivals or (ledger.steps[-1].rivals if settled else ()))
+
+    def _may_end(self, ledger: Ledger, step: Step) -> bool:
+        """The budget is spent, the tolerance is newly met, or three steps have had no answer."""
+        recent = [*ledger.steps[-2:], step]
+        return (
+            sum(s.origin != "imported" for s in ledger.select("ok")) >= self.settings.budget
+            or (self._may_stop(step) and not any(map(self._may_stop, ledger.steps[-1:])))
+            or sum(s.hopeless or s.solve == "failed" for s in recent) == 3
+        )
 
     def _may_stop(self, step: Step) -> bool:
         return step.error_estimate <= self.settings.tolerance(step.qoi)

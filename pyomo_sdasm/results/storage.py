@@ -17,7 +17,7 @@ from pyomo_sdasm.results.result import NUMBERS, Result
 from pyomo_sdasm.runs.folder import FORMAT, RECORD, Run
 from pyomo_sdasm.surrogates import storage
 from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
-from pyomo_sdasm.tables.writing import write_atomically, write_csv
+from pyomo_sdasm.tables.writing import write_atomically, write_view
 
 _TABLES = ("trajectory", "costates", "sensitivity")
 _SURROGATES = "surrogates.json"
@@ -40,10 +40,11 @@ def store(result: Result, run: Run) -> None:
     for name in _TABLES:
         table, file = getattr(result, name), run.path / f"{name}.csv"
         if len(table.columns):
-            write_csv(file, list(table.columns), table.itertuples(index=False))
-            checksums[name] = _checksum(file)
+            written = write_view(file, list(table.columns), table.itertuples(index=False))
+            checksums[name] = _checksum(file) if written else -1  # so that `load` refuses it
         else:
-            file.unlink(missing_ok=True)
+            with contextlib.suppress(PermissionError):  # on Windows, open in a spreadsheet
+                file.unlink(missing_ok=True)
     kept = [storage.to_data(s) for s in result._surrogates() if isinstance(s, KernelSurrogate)]
     text = json.dumps({"format": FORMAT, "surrogates": kept})
     write_atomically(run.path / _SURROGATES, text.encode())

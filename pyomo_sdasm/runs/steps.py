@@ -28,6 +28,7 @@ class Step:
     mesh_error: float = math.nan  # absolute; NaN where the mesh is not being adapted
     mesh_trouble: str = ""  # where and why the mesh could not be made good enough
     elements: int = 0
+    rivals: Sequence[float] = ()  # the objective at worse optima, to which other starts led
 
 
 def history(steps: Sequence[Step], forecasts: Mapping[int, float]) -> Table:

@@ -66,6 +66,9 @@ class Scaler:
         limits = np.maximum(np.abs(program.lower), np.abs(program.upper))[first:]
         usable = np.isfinite(limits) & (structure.role >= Role.CONTROL)
         self._limits = _largest(structure.series_of[usable], limits[usable], self._series)
+        later = structure.position != 0  # the first time has no bounds where it is tied
+        self._most = _largest(structure.series_of[later], limits[later], self._series)
+        self._most[self._most == 0] = np.inf
         self._least = np.zeros(self._series)
         for slot in structure.slots:
             inputs = structure.series_of[slot.inputs[-1]]
@@ -97,7 +100,9 @@ class Scaler:
                 series[telling], slopes[telling] / row_sizes[rows[telling]], self._series
             )
             moving = np.divide(1.0, reach, out=np.zeros_like(reach), where=reach > 0)
-            sizes = np.where(sizes > 0, np.maximum(sizes, _FLOOR * moving), moving)
+            # At the top of a hill the slope is zero, and no size would move the equation.
+            least = np.minimum(np.where(sizes > 0, _FLOOR * moving, moving), self._most)
+            sizes = np.maximum(sizes, least)
         sizes = np.where(given > 0, given, np.where(sizes > 0, sizes, 1.0))
         row_sizes = _largest(rows, slopes * sizes[series], len(self._given))
         row_sizes = np.where(self._given > 0, self._given, np.where(row_sizes > 0, row_sizes, 1.0))

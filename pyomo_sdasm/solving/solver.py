@@ -89,7 +89,7 @@ class Answer:
     def feasible(self) -> bool:
         return self.solved and not self.relaxed
 
-    def beats(self, other: "Answer", margin: float = 1e-9) -> bool:
+    def beats(self, other: "Answer", margin: float = 1e-7) -> bool:
         """Whether it is solved or feasible where `other` is not, or else costs less.
 
         `margin` is a share of the objective's size.
@@ -98,7 +98,8 @@ class Answer:
             return self.solved
         if self.relaxed or other.relaxed:  # the penalties of two solves have different scales
             return not self.relaxed
-        return self.solution.cost < other.solution.cost - margin * cost_size(self.solution)
+        size = max(cost_size(self.solution), cost_size(other.solution))
+        return self.solution.cost < other.solution.cost - margin * size
 
 
 class Solver:
@@ -193,16 +194,15 @@ class Solver:
         Warm starts stay in the valley into which the first guess or the first surrogate led them.
         """
         structure = self.structure
-        guesses = [self._guess]
-        if answer.solved:
-            guesses += promising(structure, self.bounds, answer.solution, samples)
-        answers = [answer, *(self._run(self._exact, Point(march(structure, x))) for x in guesses)]
+        answers = [answer, self._run(self._exact, Point(march(structure, self._guess)))]
         if thorough:
             answers.append(self._from_afar(straight_lines(structure, self._guess)))
-            answers += [
-                self._from_afar(march(structure, x)) for x in varied(structure, self._guess)
-            ]
-        best = functools.reduce(lambda best, other: other if other.beats(best) else best, answers)
+            for x in varied(structure, self._guess):
+                answers.append(self._from_afar(march(structure, x)))
+        if (best := _best(answers)).solved:
+            for x in promising(structure, self.bounds, best.solution, samples):
+                answers.append(self._run(self._exact, Point(march(structure, x))))
+        best = _best(answers)
         worse = [a for a in answers if a.feasible and best.beats(a, DISTINCT)]
         sense = self.structure.translation.sense
         return replace(best, rivals=tuple(sense * a.solution.cost for a in worse))
@@ -282,6 +282,11 @@ class Solver:
         pressed = pressed_limits(self.structure, solution, _PENALTY) if relaxed else ()
         obstacles = tuple(name for name in pressed if name not in broken)
         return Answer(solution, broken, relaxed, penalty, obstacles)
+
+
+def _best(answers: Sequence[Answer]) -> Answer:
+    """The earliest, unless a later one is better by more than IPOPT's accuracy."""
+    return functools.reduce(lambda best, other: other if other.beats(best) else best, answers)
 
 
 def _inflated(solution: Solution, found: Scaling) -> bool:

@@ -1,6 +1,7 @@
 """A solve with the true functions themselves, for when they are cheap."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,6 @@ from pyomo_sdasm.adaptation.mesh_error import MeshSolution
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import EvaluationError, InputError
 from pyomo_sdasm.evaluation.run_once import call
-from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.refinement.step import Stepper
 from pyomo_sdasm.refinement.stopping import Stop, mesh_limit, unsolved
@@ -19,6 +19,7 @@ from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.results.solution_review import mesh_review, review
 from pyomo_sdasm.runs.settings import Settings
 from pyomo_sdasm.solving.solver import DISTINCT
+from pyomo_sdasm.structure.layout import Slot
 from pyomo_sdasm.surrogates.finite_differences import Differenced
 from pyomo_sdasm.workflow.open_run import prepared
 
@@ -29,8 +30,8 @@ class Truth:
     IPOPT's trial steps may leave the domain. A failure out there is NaN, from which it backs off.
     """
 
-    def __init__(self, truth: Any, signature: Signature) -> None:
-        self._truth, self.signature = truth, signature
+    def __init__(self, truth: Any, slot: Slot) -> None:
+        self._truth, self.signature, self._units = truth, slot.signature, slot.units
         self.calls = 0
 
     def __call__(self, points: Array) -> Array:
@@ -40,7 +41,8 @@ class Truth:
         self.calls += len(points)
         for k, point in enumerate(points.tolist()):
             try:
-                outputs = call(self._truth, dict(zip(signature.inputs, point)), signature.outputs)
+                inputs = dict(zip(signature.inputs, point))
+                outputs = call(self._truth, inputs, signature.outputs, self._units)
             except EvaluationError:
                 if inside[k]:
                     raise
@@ -49,7 +51,9 @@ class Truth:
         return values
 
 
-def true_functions(problem: Problem) -> tuple[list[Differenced], list[Truth]]:
+def true_functions(
+    problem: Problem, slots: Sequence[Slot]
+) -> tuple[list[Differenced], list[Truth]]:
     """For the grey boxes, and for counting."""
     for function in problem.functions:
         if function.truth is None:
@@ -57,7 +61,7 @@ def true_functions(problem: Problem) -> tuple[list[Differenced], list[Truth]]:
                 f"Component function '{function.name}' has truth=None, so there is nothing to solve"
                 " with. Give it a function, or refine it with ask and tell."
             )
-    truths = [Truth(function.truth, Signature.of(function)) for function in problem.functions]
+    truths = [Truth(function.truth, slot) for function, slot in zip(problem.functions, slots)]
     return [Differenced(truth, truth.signature.domain) for truth in truths], truths
 
 
@@ -75,7 +79,7 @@ def solve_exactly(
             " check. Leave out one of the two."
         )
     stepper = prepared(problem, settings)
-    functions, truths = true_functions(problem)
+    functions, truths = true_functions(problem, stepper.transcription.slots)
     stepper.adapter.use(functions)
     found = _best(stepper)
     stepper.move_to(found.solver)
@@ -115,7 +119,7 @@ def _best(stepper: Stepper) -> Adapted:
     if not found.structure.optimising:
         return found
     rival = adapter.restart(found, [], thorough=True)
-    if rival.answer.beats(found.answer, DISTINCT / 100):
+    if rival.answer.beats(found.answer):
         other = adapted(rival)
         found = found if found.answer.beats(other.answer, DISTINCT) else other
     return replace(found, answer=replace(found.answer, rivals=rival.answer.rivals))

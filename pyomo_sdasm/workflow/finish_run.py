@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 from pyomo_sdasm.adaptation.mesh_error import MeshSolution
 from pyomo_sdasm.refinement.ask_tell import Study, one_thread
@@ -23,7 +24,8 @@ def conclude(study: Study, stop: Stop) -> Result:
     if state is not None:
         fields["_surrogates"] = lambda: state.surrogates
         if state.step.solve == "solved" and state.sensitivity is not None:
-            found = MeshSolution(study.stepper.solver, state.answer)
+            answer = replace(state.answer, rivals=tuple(state.step.rivals))
+            found = MeshSolution(study.stepper.solver, answer)
             mesh = _mesh_error(study, state, found, stop)
             fields |= review(found, state.sensitivity, state.step.error_estimate, *mesh)
     fields["warnings"] = (*fields.get("warnings", ()), *_run_warnings(study, stop))

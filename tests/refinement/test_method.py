@@ -136,7 +136,7 @@ def test_a_trajectory_that_leaves_the_domain_is_reported():
 
 
 def test_the_meshs_error_is_estimated_apart_and_reported_when_it_dominates():
-    coarse = sd.refine(decay(sine, nfe=2, ncp=2), rtol=1e-5)
+    coarse = sd.refine(decay(sine, nfe=2, ncp=2), 9)
     assert coarse.error_estimate < abs(coarse.qoi - AFTER_SINE) < coarse.mesh_error
     assert any("raise nfe" in warning for warning in coarse.warnings)
     assert not sd.refine(decay(sine), rtol=1e-3).warnings

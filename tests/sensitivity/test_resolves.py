@@ -74,10 +74,10 @@ def test_the_cases_have_an_active_path_constraint_and_gradient_weights():
 def test_tracking_weights(qoi):
     stepper = Stepper(problem(qoi=qoi), Settings())
     transcription = stepper.transcription
-    transcription.use(true_functions(problem())[0])
+    transcription.use(true_functions(problem(), transcription.slots)[0])
     reference, moved = stepper.solver.solve().solution, []
     for size in SIZES:
-        transcription.use(true_functions(problem(changed(size)))[0])
+        transcription.use(true_functions(problem(changed(size)), transcription.slots)[0])
         moved.append(transcription.qoi(stepper.tracking.solve(reference).x))
     slope = by_weights(solve(sensitivity="tracking", qoi=qoi).sensitivity)
     assert_second_order(transcription.qoi(reference.x), moved, slope)
