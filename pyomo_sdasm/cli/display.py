@@ -81,6 +81,9 @@ class StepTable:
         qoi = _number(step.qoi, "#.10g") if step.solve == "solved" else step.solve
         numbers = _number(step.error_estimate, ".1e"), _number(step.change, ".1e")
         self._write(_ROW.format(step.step, step.evaluations, qoi, *numbers, where))
+        if self._step and 0 < self._step.elements != step.elements > 0:
+            error = _number(step.mesh_error, ".1e")
+            self._write(f"{'':>11}mesh: {step.elements} elements, error {error}", dim=True)
         if step.solve != "solved":
             reason = "cannot yet meet" if step.solve == "relaxed" else "IPOPT:"
             self._write(f"{'':>11}{reason} {step.note}", cut=False, fg="yellow")

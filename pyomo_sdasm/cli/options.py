@@ -52,12 +52,16 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON o
 preset = click.option("--preset", metavar="NAME", help="'paper' for the paper's own settings.")
 sensitivity = _name("--sensitivity", "For optimal control: direct (default) or tracking.")
 mesh_check = click.option(
-    "--mesh-check/--no-mesh-check", default=None, help="Estimate the mesh's error at the end."
+    "--mesh-check/--no-mesh-check",
+    default=None,
+    help="Estimate the mesh's error, and adapt the mesh to a tolerance.",
 )
+atol = _number("--atol", "The same, in the QoI's units.")
+mesh_tolerance = together(_number("--rtol", "Adapt the mesh to this relative error."), atol)
 stopping = together(
     _count("--budget", "The most true evaluations, in all.  [default: 20]"),
     _number("--rtol", "Stop at this relative error estimate, once a step confirms it."),
-    _number("--atol", "The same, in the QoI's units."),
+    atol,
     _count("--retries", "Further tries for a point that fails.  [default: 0]"),
     _count("--max-failures", "Stop after N failed points in a row.  [default: 3]"),
     mesh_check,

@@ -1,5 +1,6 @@
 """The commands that solve, refine and continue a run."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -71,15 +72,23 @@ def refine(
 
 @click.command()
 @options.model
+@options.mesh_tolerance
 @options.mesh_check
 @options.as_json
 @explained
-def solve(model: str, assignments: list[str], mesh_check: bool | None, as_json: bool) -> None:
+def solve(
+    model: str,
+    assignments: list[str],
+    rtol: float | None,
+    atol: float | None,
+    mesh_check: bool | None,
+    as_json: bool,
+) -> None:
     """Solve MODEL with the true function itself, if that is cheap.
 
     \b
     Examples:
-      sdasm solve batch-reactor
+      sdasm solve batch-reactor --rtol 1e-6
       sdasm solve shuttle-reentry --set heat_limit=70 --json
     """
     source = Source.parse(model, assignments)
@@ -87,8 +96,10 @@ def solve(model: str, assignments: list[str], mesh_check: bool | None, as_json: 
         problem = source.load()
         from pyomo_sdasm.workflow.exact_solve import solve_exactly
 
-        result = solve_exactly(problem, None, mesh_check is not False)
+        result = solve_exactly(problem, None, mesh_check is not False, rtol, atol)
     finish(result, as_json)
+    if result.status == "mesh_limit":  # unlike a run, it cannot be resumed
+        sys.exit(options.NO_ANSWER)
 
 
 @click.command()

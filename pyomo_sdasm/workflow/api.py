@@ -84,8 +84,8 @@ def refine(
         strategy: "sd" (by sensitivity), "solution", the baselines "meb", "lh" and "variance", or
             your own.
         preset: "paper" for the paper's kernel, bound, candidates and sensitivities.
-        rtol: Stop once the error estimate is below this share of the QoI, and the latest
-            evaluation has changed the QoI no more than was foreseen.
+        rtol: Stop once the surrogate's and the mesh's errors together are below this share of the
+            QoI, and the latest evaluation has changed the QoI no more than was foreseen.
         atol: The same in the QoI's units.
         out: A new folder in which to keep the run, so that it can be resumed.
         sensitivity: For optimal control, "direct" or "tracking".
@@ -93,7 +93,8 @@ def refine(
         candidates: How many points the search for the next one starts from.
         retries: How often to try a failed point again.
         max_failures: Stop after this many points have failed in a row.
-        mesh_check: Whether to estimate the mesh's error, by one solve on a finer mesh.
+        mesh_check: Whether to estimate the mesh's error and, given a tolerance, adapt the mesh.
+            If False, the mesh stays as it is and the tolerance covers only the surrogate's error.
         workers: How many evaluations to keep running at once. By default, one, or as many as
             `executor` has room for.
         executor: Where to run them: any `concurrent.futures.Executor`, or a Dask `Client`. By
@@ -189,12 +190,20 @@ def load(out: Folder) -> Result:
     return stored(Run.read(Path(out).absolute()))
 
 
-def solve(problem: Problem, *, sensitivity: str | None = None, mesh_check: bool = True) -> Result:
+def solve(
+    problem: Problem,
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    sensitivity: str | None = None,
+    mesh_check: bool = True,
+) -> Result:
     """Solve with the true functions themselves, which must be cheap: it takes thousands of calls.
 
-    `sensitivity` and `mesh_check` are as in `refine`.
+    With `rtol` or `atol`, the mesh is adapted until its effect on the QoI meets that tolerance.
+    The status is `mesh_limit` if it cannot. `sensitivity` and `mesh_check` are as in `refine`.
     """
-    return announce(solve_exactly(problem, sensitivity, mesh_check))
+    return announce(solve_exactly(problem, sensitivity, mesh_check, rtol, atol))
 
 
 def _driven(study: Study, executor: Executor, workers: int) -> Result:

@@ -68,6 +68,19 @@ def test_each_run_gets_a_new_folder_and_a_refused_one_gets_none():
     assert "already holds a run" in sdasm("refine toy.py --out runs/toy-1", 2).stderr
 
 
+def test_solve_adapts_the_mesh_to_a_tolerance():
+    printed = json.loads(sdasm("solve toy.py --rtol 1e-6 --json").stdout)
+    fine, coarse = (sd.solve(toys.problem(nfe=n), mesh_check=False).qoi for n in (200, 3))
+    assert printed["qoi"] == pytest.approx(fine, rel=1e-6) != coarse
+    assert printed["qoi"] == sd.solve(toys.problem(), rtol=1e-6).qoi
+
+
+def test_solve_tells_a_script_that_the_mesh_fell_short(monkeypatch):
+    short = sd.Result("mesh_limit", "Too rough.", qoi=1.0)
+    monkeypatch.setattr("pyomo_sdasm.workflow.exact_solve.solve_exactly", lambda *_: short)
+    assert "mesh_limit" in sdasm("solve toy.py --rtol 1e-6", code=1).stdout
+
+
 def test_solve_prints_the_true_answer():
     printed = json.loads(sdasm("solve toy.py --no-mesh-check --json").stdout)
     assert (printed["status"], printed["qoi"]) == ("solved", sd.solve(toys.problem()).qoi)

@@ -33,18 +33,19 @@ def test_without_locks_nothing_is_evaluated_in_a_run(code, tmp_path, monkeypatch
     assert sd.Command(["echo", "y = {x}"])(x=1) == {"y": 1}
 
 
-def test_a_view_that_is_open_in_excel_does_not_end_the_run(tmp_path, monkeypatch, caplog):
+@pytest.mark.parametrize("view", ["samples.csv", "trajectory.csv"])
+def test_a_view_that_is_open_in_excel_does_not_end_the_run(view, tmp_path, monkeypatch, caplog):
     rename = Path.replace
 
     def replace(source, target):
-        if target.name == "samples.csv" and target.exists():
+        if target.name == view:
             raise PermissionError(errno.EACCES, "Access is denied")
         return rename(source, target)
 
     with monkeypatch.context() as windows:
         windows.setattr(Path, "replace", replace)
         assert sd.refine(problem(), 4, out=tmp_path, **QUICK).status == "budget_spent"
-    assert caplog.text.count("samples.csv is out of date") == 1
+    assert caplog.text.count(f"{view} is out of date") == 1
     sd.resume(problem(), tmp_path)
     assert pd.read_csv(tmp_path / "samples.csv").status.tolist() == ["ok"] * 4
 
