@@ -3,14 +3,14 @@
 import logging
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_sdasm.adaptation import splitting
 from pyomo_sdasm.adaptation.interpolation import carried
 from pyomo_sdasm.adaptation.mesh_error import MeshError, MeshSolution
-from pyomo_sdasm.arrays import Array, Indices
+from pyomo_sdasm.adaptation.planning import Planner, halved, split_at_stall
+from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.solving.solver import DISTINCT, Solver
@@ -24,16 +24,12 @@ Goal = Callable[[float], float]  # from the QoI to the mesh error that is accept
 
 SHARE = 0.1  # of a tolerance, that the mesh may take
 _ROUNDS = 60
-_IDLE_ROUNDS = 5  # in a row that do not halve the error, before it is taken to have stalled
 _KEPT = 3  # meshes beside the user's own: the present one, its halving, and one more
-
-# Errors below these shares of the QoI's size are the solver's, and no mesh would lower them.
-_NOISE = {"optimisation": 1e-9, "simulation": 1e-14}
 
 
 @dataclass(frozen=True)
 class Adapted(MeshSolution):
-    """`error` is infinite where no finer mesh solved, and NaN where there is no QoI to judge."""
+    """`error` is infinite where it could not be estimated, and NaN where there is no QoI."""
 
     error: float = math.nan
     trouble: str = ""  # if the goal was out of reach: where in time, and why
@@ -53,10 +49,10 @@ class Adapter:
         self._functions = functions
         self.first.transcription.use(functions)
 
-    def solver(self, ends: Ends) -> Solver | None:
+    def solver(self, ends: Ends | None) -> Solver | None:
         """None if the mesh is past the limits of size, or is no splitting of the user's own."""
         own = self.first.structure.ends
-        if len(ends) != len(own) or not all(map(_splits, ends, own)):
+        if ends is None or len(ends) != len(own) or not all(map(_splits, ends, own)):
             return None
         if ends == own:
             return self.first
@@ -73,7 +69,7 @@ class Adapter:
 
     def measure(self, coarse: MeshSolution) -> MeshError | None:
         """By a solve with every element halved, which may fail. None if that mesh is too large."""
-        if (solver := self._split(coarse, np.full(len(coarse.structure.spans), 2))) is None:
+        if (solver := self.solver(halved(coarse.structure))) is None:
             return None
         start = carried(coarse.answer.solution.point, coarse.structure, solver)
         fine = MeshSolution(solver, solver.polish(start, coarse.answer.relaxed))
@@ -88,45 +84,32 @@ class Adapter:
                 return held
         return rival
 
-    def adapt(self, current: MeshSolution, goal: Goal) -> Adapted:
-        """A mesh whose error meets the goal, or else the last one that solved."""
-        last: Adapted | None = None
-        before, least, idle = current.structure, math.inf, 0
-        for _ in range(_ROUNDS):
-            if not current.answer.solved:
-                if (following := self._after_failure(current)) is None:
-                    break
-                current = following
-                continue
-            if (check := self._measure_best(current)) is None:
-                return last or _unchecked(current, "a finer mesh would be past the limit of size")
-            current = check.coarse
-            if not check.fine.answer.solved:
-                last = last or _unchecked(current, _failure(check.fine))
-                current = check.fine
-                continue
-            pieces = splitting.pieces_for_resolution(current.structure, check.unresolved, before)
-            if current.answer.relaxed and not check.fine.answer.relaxed:
-                current = check.fine
-                continue
-            resolved, last = pieces.max() == 1, Adapted(current.solver, current.answer)
-            if not current.answer.relaxed:
-                last, more = _judged(check, goal(check.fine.qoi))
-                pieces = np.maximum(pieces, more)
-                halved = check.estimate < least / 2 or not resolved
-                least, idle = (check.estimate, 0) if halved else (least, idle + 1)
-            if idle == _IDLE_ROUNDS or (solver := self._split(current, pieces)) is None:
-                return last
-            before, current = current.structure, _solved_from(check, solver)
-        return last or Adapted(current.solver, current.answer)
+    def adapt(self, current: MeshSolution, goal: Goal, most: float = math.inf) -> Adapted:
+        """A mesh whose error meets the goal, or else the last one that solved.
 
-    def _split(self, solution: MeshSolution, pieces: Indices) -> Solver | None:
-        """None if nothing is to be split, or can be."""
-        if not ((pieces > 1) & splitting.divisible(solution.structure)).any():
-            return None
-        if (pieces != 2).any():
-            pieces = np.where(splitting.divisible(solution.structure), pieces, 1)
-        return self.solver(splitting.split(solution.structure, pieces))
+        A mesh of more than `most` elements is not split further.
+        """
+        last: Adapted | None = None
+        planner = Planner()
+        for _ in range(_ROUNDS):
+            small = len(current.structure.spans) <= most
+            if not current.answer.solved:
+                following = self._after_failure(current) if small else None
+            elif (check := self._measure_best(current)) is None:
+                return last or _unchecked(current, "a finer mesh would be past the limit of size")
+            elif not check.fine.answer.solved:
+                last, following = last or _unchecked(current, _failure(check.fine)), check.fine
+            elif check.coarse.answer.relaxed and check.fine.answer.feasible:
+                following = check.fine
+            else:
+                allowed = max(goal(check.fine.qoi), check.coarse.noise)
+                last = _judged(check, allowed)
+                solver = self.solver(planner.next(check, allowed)) if small else None
+                following = _solved_from(check, solver) if solver else None
+            if following is None:
+                break
+            current = following
+        return last or Adapted(current.solver, current.answer)
 
     def _measure_best(self, coarse: MeshSolution) -> MeshError | None:
         """If the finer solve has found a better optimum, measure that one instead."""
@@ -142,32 +125,27 @@ class Adapter:
         """Split where a simulation stalls. With no such place, halve the user's own mesh once."""
         structure, stalled = failed.structure, failed.answer.stalled
         if math.isfinite(stalled):
-            solver = self._split(failed, splitting.pieces_for_stall(structure, stalled))
+            solver = self.solver(split_at_stall(structure, stalled))
             return MeshSolution(solver, solver.marched()) if solver else None
         if failed.solver is self.first:
-            solver = self._split(failed, np.full(len(structure.spans), 2))
+            solver = self.solver(halved(structure))
             return MeshSolution(solver, solver.solve()) if solver else None
         return None
 
 
-def noise(solution: MeshSolution) -> float:
-    """The smallest error in the QoI that the solver can tell from none."""
-    kind = "optimisation" if solution.structure.optimising else "simulation"
-    return _NOISE[kind] * solution.qoi_size
-
-
-def _judged(check: MeshError, goal: float) -> tuple[Adapted, Indices]:
-    """The coarse solution with its error, and the pieces that would bring that down to the goal."""
+def _judged(check: MeshError, goal: float) -> Adapted:
     coarse, structure = check.coarse, check.coarse.structure
-    goal = max(goal, noise(coarse))
     _log.debug("%d elements: QoI %.9g +- %.2g", len(structure.spans), coarse.qoi, check.estimate)
-    adapted = Adapted(coarse.solver, coarse.answer, check.estimate)
-    if check.estimate <= goal:
-        return adapted, np.ones(len(structure.spans), dtype=int)
-    start, stop = structure.spans[np.argmax(check.shares)]
-    trouble = f"most of it arises near {structure.mesh.moment((start + stop) / 2)}"
-    pieces = splitting.pieces_for_error(check.shares, goal / 2, structure.mesh.ncp + 1)
-    return replace(adapted, trouble=trouble), pieces
+
+    def near(measure: Array) -> str:
+        return f"near {structure.mesh.moment(structure.spans[np.argmax(measure)].mean())}"
+
+    if coarse.answer.relaxed:
+        return Adapted(coarse.solver, coarse.answer)
+    if check.unresolved.any():
+        return _unchecked(coarse, f"a state changes too fast {near(1.0 * check.unresolved)}")
+    trouble = f"most of it arises {near(check.shares)}" if check.estimate > goal else ""
+    return Adapted(coarse.solver, coarse.answer, check.estimate, trouble)
 
 
 def _solved_from(check: MeshError, solver: Solver) -> MeshSolution:

@@ -23,9 +23,11 @@ from pyomo_sdasm.solving.solver import Answer, Solver
 from pyomo_sdasm.structure.layout import Role, Structure
 from pyomo_sdasm.transcription.pipeline import Transcription
 
+_OPTIMISER_ACCURACY = 1e-9
 _UNRESOLVED = 0.05  # of a state's range
+_THINNEST_LAYER = 1e-6  # of the horizon. A thinner one is followed only if the QoI feels it.
 _JUMP = 0.02  # of a control's range
-_CHANCE = 10.0
+_CHANCE = 10.0  # the most by which cancelling effects may raise an estimate
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,18 @@ class MeshSolution:
             return cost_size(solution)
         slopes = abs(structure.translation.function.jacobian(self.x)[structure.qoi_row])
         return float(np.nan_to_num(slopes @ solution.scaled.scaling.variables)[0])
+
+    @property
+    def noise(self) -> float:
+        """The error in the QoI that is the solver's own, and that no mesh would lower.
+
+        In a simulation it is the round-off in each term of each equation, weighted by the adjoint.
+        """
+        if self.structure.optimising:
+            return _OPTIMISER_ACCURACY * self.qoi_size
+        terms = abs(self.structure.translation.function.jacobian(self.x)) @ np.abs(self.x)
+        weights = np.abs(self.answer.solution.multipliers)
+        return float(np.finfo(float).eps * weights @ np.nan_to_num(terms, posinf=0.0))
 
 
 @dataclass(frozen=True)
@@ -87,13 +101,19 @@ class MeshError:
         return shares * max(self.estimate / (shares.sum() or 1.0), 1.0)
 
     @cached_property
-    def unresolved(self) -> Mask:
-        """The elements on which a state is no polynomial, even roughly.
+    def roughness(self) -> Array:
+        """How far the states are from polynomials on each element. Above 1 it is unresolved."""
+        return self._relative(self._detail(self.fine.x), Role.STATE).max(axis=0) / _UNRESOLVED
 
-        No first-order estimate holds there. Radau collocation damps what it cannot follow, so
-        both meshes may agree on a wrong QoI.
+    @property
+    def unresolved(self) -> Mask:
+        """The elements on which no first-order estimate holds.
+
+        Radau collocation damps what it cannot follow, so both meshes may agree on a wrong QoI.
         """
-        return self._exceeds(self._detail(self.fine.x), Role.STATE, _UNRESOLVED).sum(axis=0) > 0
+        coarse = self.coarse.structure
+        thick = np.ptp(coarse.spans, axis=1) > _THINNEST_LAYER * coarse.horizons
+        return (self.roughness > 1) & thick
 
     @cached_property
     def _x(self) -> Array:
@@ -102,22 +122,23 @@ class MeshError:
         No polynomial follows a switch, or an angle that wraps by a whole turn.
         """
         fine, program = self.fine.structure, self.fine.solver.program
-        jumps = self._exceeds(self.fine.x - self.start.x, Role.CONTROL, _JUMP)
+        jumps = self._relative(self.fine.x - self.start.x, Role.CONTROL) > _JUMP
         replaced = jumps[fine.series_of, self._elements(fine.position)]
         x = np.where(replaced, self.fine.x, self.start.x)
         return program.basis @ x[program.free] + program.offset
 
-    def _exceeds(self, differences: Array, role: Role, share: float) -> Mask:
-        """(series, elements): where those of this role differ by this share of their range."""
+    def _relative(self, differences: Array, role: Role) -> Array:
+        """(series, elements): the largest difference as a share of the range; 0 in other roles."""
         fine, x = self.fine.structure, self.fine.x
         last = x[fine.columns[:, -1]]
         fixed = [s.first.value if s.first.fixed else end for s, end in zip(fine.series, last)]
         ranges = np.ptp(np.where(fine.columns >= 0, x[fine.columns], np.c_[fixed]), axis=1)
         sizes = self.fine.answer.solution.scaled.scaling.variables
-        large = np.abs(differences) > share * np.maximum(ranges[fine.series_of], 1e-2 * sizes)
-        columns = np.flatnonzero(large & (fine.role == role))
-        found = np.zeros((len(fine.series), len(self.coarse.structure.spans)), dtype=bool)
-        found[fine.series_of[columns], self._elements(fine.position[columns])] = True
+        relative = np.abs(differences) / np.maximum(ranges[fine.series_of], 1e-2 * sizes)
+        columns = np.flatnonzero(fine.role == role)
+        found = np.zeros((len(fine.series), len(self.coarse.structure.spans)))
+        places = fine.series_of[columns], self._elements(fine.position[columns])
+        np.maximum.at(found, places, relative[columns])
         return found
 
     @cached_property

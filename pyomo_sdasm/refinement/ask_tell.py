@@ -11,7 +11,7 @@ from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.refinement.estimate import State
 from pyomo_sdasm.refinement.initial_design import FEWEST_SAMPLES
 from pyomo_sdasm.refinement.next_point import Chooser, random_source
-from pyomo_sdasm.refinement.step import Stepper
+from pyomo_sdasm.refinement.step import Stepper, has_enough_samples
 from pyomo_sdasm.refinement.stopping import CONVERGED, Stop, mesh_limit, unsolved
 from pyomo_sdasm.runs.folder import Run
 from pyomo_sdasm.runs.ledger import Sample
@@ -21,7 +21,6 @@ from pyomo_sdasm.runs.steps import Step
 _FAILED_SOLVES = 5  # in a row, before more samples are no longer expected to help
 _HOPELESS_STEPS = 3
 _MESH_BOUND_STEPS = 2
-_TRUSTED = 4  # samples beyond a function's number of inputs, before a failure is the model's
 
 # Our matrices are small: more threads only wait for each other, and make round-off vary.
 one_thread = ThreadpoolController().wrap(limits=1, user_api="blas")
@@ -160,7 +159,7 @@ class Study:
         def lately(count: int, holds: Callable[[Step], bool]) -> bool:
             return len(ledger.steps) >= count and all(map(holds, ledger.steps[-count:]))
 
-        if any(len(ledger.points(f, "ok")) < len(f.inputs) + _TRUSTED for f in ledger.signatures):
+        if not has_enough_samples(ledger):
             return None
         failing = lately(_FAILED_SOLVES, lambda step: step.solve == "failed")
         if failing or lately(_HOPELESS_STEPS, lambda step: step.hopeless):

@@ -24,6 +24,8 @@ from pyomo_sdasm.structure.layout import Role
 from pyomo_sdasm.transcription.pipeline import Transcription
 
 _MOVED = 0.02  # of a state's size. A trajectory that moves less keeps its mesh's error.
+_EARLY_GROWTH = 5  # of the mesh, while the samples are few
+_ENOUGH = 4  # samples, beyond a function's number of inputs
 
 
 class Stepper:
@@ -102,15 +104,18 @@ class Stepper:
         return SHARE * max(self.settings.tolerance(qoi), estimate)
 
     def _adapted(self, ledger: Ledger, state: State) -> State:
-        """The goal follows the estimate, which may be another on a mesh that is another."""
+        """The goal follows the estimate, and a new mesh may give a new estimate."""
         for _ in range(2):
             step, before = state.step, MeshSolution(self.solver, state.answer)
-            adapted = self.adapter.adapt(before, partial(self._mesh_goal, step))
+            early = not (has_enough_samples(ledger) or self._may_stop(step))
+            most = _EARLY_GROWTH * len(self.adapter.first.structure.spans) if early else math.inf
+            adapted = self.adapter.adapt(before, partial(self._mesh_goal, step), most)
             if adapted.answer is not state.answer:
                 ledger = _as_if_on_new_mesh(ledger, step, adapted)
                 self.move_to(adapted.solver)
                 state = weigh(self, ledger, state.surrogates, adapted.answer)
-            if adapted.trouble or not adapted.error > self._mesh_goal(state.step, state.step.qoi):
+            short = adapted.error > self._mesh_goal(state.step, state.step.qoi)
+            if not short or (adapted.trouble and not (early and self._may_stop(state.step))):
                 break
         return _with(state, mesh_error=adapted.error, mesh_trouble=adapted.trouble)
 
@@ -160,6 +165,11 @@ class Stepper:
         return Sensitivity(
             transcription.structure, answer.solution, is_cost or bool(answer.violations)
         )
+
+
+def has_enough_samples(ledger: Ledger) -> bool:
+    """Before that, a wild trajectory or a failed solve says little about the model."""
+    return all(len(ledger.points(f, "ok")) >= len(f.inputs) + _ENOUGH for f in ledger.signatures)
 
 
 def _with(state: State, **fields: Any) -> State:

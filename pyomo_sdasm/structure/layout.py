@@ -93,6 +93,11 @@ class Structure:
         """(elements, 2): the times at which each element begins and ends."""
         return np.vstack([np.column_stack([m.ends[:-1], m.ends[1:]]) for m in self.meshes])
 
+    @property
+    def horizons(self) -> Array:
+        """For each element, the length of its whole axis."""
+        return np.concatenate([np.full(mesh.nfe, np.ptp(mesh.ends)) for mesh in self.meshes])
+
     @cached_property
     def role(self) -> Indices:
         """Of each column."""

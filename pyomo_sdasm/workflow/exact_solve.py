@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_sdasm.adaptation.adapter import SHARE, Adapted, noise
+from pyomo_sdasm.adaptation.adapter import SHARE, Adapted
 from pyomo_sdasm.adaptation.mesh_error import MeshSolution
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import EvaluationError, InputError
@@ -92,12 +92,12 @@ def solve_exactly(
         doubts: list[str] = []
         if not stepper.adapting and mesh_check:
             error, doubts = mesh_review(stepper.adapter, found, 0.0, 0.0)
-        elif error > max(settings.tolerance(found.qoi), noise(found)):
+        elif error > max(settings.tolerance(found.qoi), found.noise):
             stop = mesh_limit(error, found.trouble)
             doubts = [stop.message]
         elif error > settings.tolerance(found.qoi):
             doubts = [
-                f"The tolerance is below what the solver can resolve (about {noise(found):.1g})."
+                f"The tolerance is below what the solver can resolve (about {found.noise:.1g})."
                 " For a QoI near zero, give atol."
             ]
         fields = review(found, stepper.sensitivity(answer), 0.0, error, doubts)

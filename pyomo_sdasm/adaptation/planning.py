@@ -1,0 +1,132 @@
+"""The next mesh: which elements to split, into how many equal pieces, and which to merge again."""
+
+import math
+
+import numpy as np
+
+from pyomo_sdasm.adaptation.mesh_error import MeshError
+from pyomo_sdasm.arrays import Array, Indices, Mask
+from pyomo_sdasm.structure.layout import Structure
+from pyomo_sdasm.structure.mesh import Ends
+
+_HALVINGS = 2  # of one element in one round, at the most
+_GAIN = 100.0  # the largest factor by which one round tries to lower the error
+_IDLE_ROUNDS = 5  # in a row that do not halve the error, before it is taken to have stalled
+_WORTH_MERGING = 1 / 3  # of the elements
+
+_SHORTEST = 1e-10  # of the time at which an element stands: its points must differ in many digits
+_SHORTEST_OF_HORIZON = 1e-16
+
+
+class Planner:
+    """For the rounds of one adaptation."""
+
+    def __init__(self) -> None:
+        self._before: Structure | None = None  # the mesh of the last round
+        self._least, self._idle = math.inf, 0
+        self._merged = False
+
+    def next(self, check: MeshError, goal: float) -> Ends | None:
+        """None if the mesh is good enough, or no mesh is expected to be better."""
+        structure, resolved = check.coarse.structure, not check.unresolved.any()
+        pieces = _pieces_to_resolve(structure, check.unresolved, self._before)
+        self._before = structure
+        if check.coarse.answer.relaxed:  # it has no QoI
+            return split(structure, pieces)
+        if resolved and not self._merged and (ends := _merged(check, goal)):
+            self._merged, self._least = True, math.inf
+            return ends
+        if check.estimate > goal:
+            # Between the order at a switch, 2, and that of a smooth solution, 2 ncp - 1.
+            order = structure.mesh.ncp + 1
+            pieces = np.maximum(pieces, pieces_for_error(check.shares, goal / 2, order))
+        if check.estimate < self._least / 2 or not resolved:
+            self._least, self._idle = check.estimate, 0
+        else:
+            self._idle += 1
+        return split(structure, pieces) if self._idle < _IDLE_ROUNDS else None
+
+
+def halved(structure: Structure) -> Ends:
+    return _cut(structure, np.full(len(structure.spans), 2))
+
+
+def split(structure: Structure, pieces: Indices) -> Ends | None:
+    """Each element cut into its number of pieces, unless it is too short. None if none is cut."""
+    distance = np.abs(structure.spans).max(axis=1)
+    shortest = np.maximum(_SHORTEST * distance, _SHORTEST_OF_HORIZON * structure.horizons)
+    pieces = np.where(np.ptp(structure.spans, axis=1) > shortest, pieces, 1)
+    return _cut(structure, pieces) if pieces.max() > 1 else None
+
+
+def split_at_stall(structure: Structure, time: float) -> Ends | None:
+    """Split the element that begins at `time`, and the one before it, which may have misled it."""
+    stalled = structure.spans[:, 0] == time
+    if split(structure, 1 + stalled) is None:
+        return None
+    return split(structure, np.select([stalled, structure.spans[:, 1] == time], [8, 2], 1))
+
+
+def _cut(structure: Structure, pieces: Indices) -> Ends:
+    counts = iter(pieces.tolist())
+    ends = []
+    for mesh in structure.meshes:
+        spans = zip(mesh.ends[:-1], mesh.ends[1:], counts)
+        cuts = [np.linspace(start, stop, count + 1)[1:] for start, stop, count in spans]
+        ends.append(tuple(np.concatenate([mesh.ends[:1], *cuts]).tolist()))
+    return tuple(ends)
+
+
+def pieces_for_error(shares: Array, goal: float, order: int) -> Indices:
+    """The fewest pieces after which the shares should add up to `goal`.
+
+    Halving an element divides its share by 2 ** order.
+    """
+    halvings = np.arange(_HALVINGS)
+    gains = shares[:, None] * 2.0 ** (-order * halvings) * (1 - 2.0**-order)  # (elements, halvings)
+    best_first = np.argsort(-(gains / 2.0**halvings).ravel(), kind="stable")  # by gain per piece
+    wanted = min(shares.sum() - max(goal, shares.sum() / _GAIN), 0.98 * gains.sum())
+    taken = best_first[: np.searchsorted(np.cumsum(gains.ravel()[best_first]), wanted) + 1]
+    return 2 ** np.bincount(taken // _HALVINGS, minlength=len(shares))
+
+
+def _pieces_to_resolve(structure: Structure, unresolved: Mask, before: Structure | None) -> Indices:
+    """Trouble on an element that the last round left alone has been uncovered by that round.
+
+    So it is with an oscillation, where it would advance by one element a round. To keep ahead of
+    it, the later elements that are as long are halved too.
+    """
+    lengths = np.ptp(structure.spans, axis=1)
+    pieces = np.where(unresolved, 2**_HALVINGS, 1)
+    old = set() if before is None else set(map(tuple, before.spans))
+    for element in np.flatnonzero(unresolved):
+        if tuple(structure.spans[element]) in old:
+            ahead = (np.arange(len(pieces)) > element) & (lengths > 0.9 * lengths[element])
+            pieces[ahead] = np.maximum(pieces[ahead], 2)
+    return pieces
+
+
+def _merged(check: MeshError, goal: float) -> Ends | None:
+    """Without the ends that only an earlier trajectory needed. None unless there are many.
+
+    Each element may grow until its share, or its roughness, is a small part of what is allowed.
+    """
+    structure = check.coarse.structure
+    if all(mesh.nfe < len(mesh.own_ends) / (1 - _WORTH_MERGING) for mesh in structure.meshes):
+        return None
+    ncp, count = structure.mesh.ncp, len(structure.spans)
+    with np.errstate(divide="ignore"):
+        by_share = (goal / (4 * count * check.shares)) ** (1 / (2 * ncp))
+        by_roughness = (1 / (4 * check.roughness)) ** (1 / (ncp + 1))
+    longest = iter(np.ptp(structure.spans, axis=1) * np.minimum(by_share, by_roughness))
+    ends = []
+    for mesh in structure.meshes:
+        own, limit = set(mesh.own_ends), math.inf
+        kept: list[float] = []
+        for start, stop, allowed in zip(mesh.ends[:-1].tolist(), mesh.ends[1:].tolist(), longest):
+            limit = min(limit, allowed)
+            if start in own or stop - kept[-1] > limit:
+                kept, limit = [*kept, start], allowed
+        ends.append((*kept, float(mesh.ends[-1])))
+    left = sum(len(axis) - 1 for axis in ends)
+    return tuple(ends) if left <= (1 - _WORTH_MERGING) * count else None
