@@ -97,6 +97,7 @@ class MeshError:
     def shares(self) -> Array:
         """Of each element. They add up to at least the estimate."""
         shares = self._defects + self._stationarity + self._quadrature
+        shares[0] += abs(self.fine.solver.transcription.qoi(self._x) - self._qoi_from_same_start)
         shares += max(self.change / 2 - shares.sum(), 0.0) / len(shares)  # what none explains
         return shares * max(self.estimate / (shares.sum() or 1.0), 1.0)
 
@@ -126,6 +127,13 @@ class MeshError:
         replaced = jumps[fine.series_of, self._elements(fine.position)]
         x = np.where(replaced, self.fine.x, self.start.x)
         return program.basis @ x[program.free] + program.offset
+
+    @cached_property
+    def _qoi_from_same_start(self) -> float:
+        """At the first time a control takes the next point's value, which the halving moves."""
+        coarse, fine = self.coarse.structure, self.fine.structure
+        untied = interpolated(self.coarse.x, coarse, fine, self._x)
+        return self.fine.solver.transcription.qoi(np.where(fine.position == 0, untied, self._x))
 
     def _relative(self, differences: Array, role: Role) -> Array:
         """(series, elements): the largest difference as a share of the range; 0 in other roles."""
@@ -190,7 +198,7 @@ class MeshError:
         """What the finer quadrature alone changes, spread as the Integrals' own changes are."""
         fine, transcription = self.fine.structure, self.fine.solver.transcription
         whole = ~fine.along_path[: fine.translation.objective]
-        effect = abs(transcription.qoi(self._x) - self.coarse.qoi)
+        effect = abs(self._qoi_from_same_start - self.coarse.qoi)
         effect += np.abs(self._weighted_residuals[: len(whole)][whole]).sum()
         before = _integrals(self.coarse.solver.transcription, self.coarse.x)
         after = _integrals(transcription, self._x)

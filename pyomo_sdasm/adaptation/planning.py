@@ -12,6 +12,7 @@ from pyomo_sdasm.structure.mesh import Ends
 _HALVINGS = 2  # of one element in one round, at the most
 _GAIN = 100.0  # the largest factor by which one round tries to lower the error
 _IDLE_ROUNDS = 5  # in a row that do not halve the error, before it is taken to have stalled
+_IDLE_GROWTH = 8  # or the growth of the mesh in such rounds
 _WORTH_MERGING = 1 / 3  # of the elements
 
 _SHORTEST = 1e-10  # of the time at which an element stands: its points must differ in many digits
@@ -23,7 +24,8 @@ class Planner:
 
     def __init__(self) -> None:
         self._before: Structure | None = None  # the mesh of the last round
-        self._least, self._idle = math.inf, 0
+        self._least = math.inf
+        self._idle: list[int] = []  # the sizes of the meshes since the error was last halved
         self._merged = False
 
     def next(self, check: MeshError, goal: float) -> Ends | None:
@@ -41,10 +43,10 @@ class Planner:
             order = structure.mesh.ncp + 1
             pieces = np.maximum(pieces, pieces_for_error(check.shares, goal / 2, order))
         if check.estimate < self._least / 2 or not resolved:
-            self._least, self._idle = check.estimate, 0
-        else:
-            self._idle += 1
-        return split(structure, pieces) if self._idle < _IDLE_ROUNDS else None
+            self._least, self._idle = check.estimate, []
+        self._idle.append(len(pieces))
+        stalled = len(self._idle) > _IDLE_ROUNDS or len(pieces) > _IDLE_GROWTH * self._idle[0]
+        return None if stalled else split(structure, pieces)
 
 
 def halved(structure: Structure) -> Ends:

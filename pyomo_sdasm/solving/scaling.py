@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.nlp.ipopt import Solution
@@ -38,8 +39,22 @@ def _largest(groups: Indices, values: Array, count: int) -> Array:
     return result
 
 
+def _relative_lengths(structure: Structure) -> Array:
+    """For a derivative, its element's length over that of an even mesh; 1 for other variables.
+
+    A derivative is a difference over this length. Without the factor, the thinnest element would
+    set the size of an equation at all times, and so loosen the solver's tolerance on the others.
+    """
+    mesh = structure.mesh
+    lengths = np.diff(mesh.ends) / np.diff(mesh.own_ends).mean()
+    return np.where(structure.role == Role.DERIVATIVE, lengths[mesh.element(structure.position)], 1)
+
+
 class Scaler:
-    """One size for each series of variables or constraints. A `scaling_factor` overrides it."""
+    """One size for each series of variables or constraints, and more on thin elements.
+
+    A `scaling_factor` overrides it.
+    """
 
     def __init__(self, structure: Structure, program: Program) -> None:
         self._program = program
@@ -69,6 +84,7 @@ class Scaler:
         later = structure.position != 0  # the first time has no bounds where it is tied
         self._most = _largest(structure.series_of[later], limits[later], self._series)
         self._most[self._most == 0] = np.inf
+        self._as_if_even = sparse.diags(_relative_lengths(structure)) @ program.basis
         self._least = np.zeros(self._series)
         for slot in structure.slots:
             inputs = structure.series_of[slot.inputs[-1]]
@@ -79,7 +95,7 @@ class Scaler:
         with np.errstate(all="ignore"):
             jacobian = program.function.jacobian(x)
         jacobian.data[~np.isfinite(jacobian.data)] = 0.0
-        reduced = abs(jacobian @ program.basis).tocoo()
+        reduced = abs(jacobian @ self._as_if_even).tocoo()
         rows, series, slopes = (
             self._groups[reduced.row],
             series_of[program.free][reduced.col],
@@ -105,9 +121,11 @@ class Scaler:
             sizes = np.maximum(sizes, least)
         sizes = np.where(given > 0, given, np.where(sizes > 0, sizes, 1.0))
         row_sizes = _largest(rows, slopes * sizes[series], len(self._given))
-        row_sizes = np.where(self._given > 0, self._given, np.where(row_sizes > 0, row_sizes, 1.0))
-        variables = sizes[series_of]
-        return Scaling(variables, row_sizes[self._groups], self._objective(x, jacobian, variables))
+        variables, given = sizes[series_of], self._given[self._groups]
+        own = abs(jacobian @ program.basis).multiply(variables[program.free]).tocoo()
+        each = np.maximum(row_sizes[self._groups], _largest(own.row, own.data, len(given)))
+        each = np.where(given > 0, given, np.where(each > 0, each, 1.0))
+        return Scaling(variables, each, self._objective(x, jacobian, variables))
 
     def _with_level_tails(self, sizes: Array, rows: Indices, series: Indices) -> Array:
         """Ahead of a front in a discretised PDE, values fall by a factor from cell to cell.
