@@ -335,7 +335,7 @@ class Published:
 
 
 COPS = "COPS 3, as listed in the tests of COPSBenchmark.jl"
-BETTS = "Betts"
+BETTS = "Betts, as listed in the tests of Dymos"
 PROBLEMS = {
     "brachistochrone": Published(brachistochrone, cycloid, "the cycloid"),
     "Bryson-Denham": Published(bryson_denham, lambda: 4 / (9 * 0.11), "4 / (9 l)"),

@@ -13,7 +13,8 @@ from pyomo_sdasm.adaptation.planning import Planner, halved, split_at_stall
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.problem import Problem
-from pyomo_sdasm.solving.solver import DISTINCT, Solver
+from pyomo_sdasm.solving.answer import DISTINCT
+from pyomo_sdasm.solving.solver import Solver
 from pyomo_sdasm.structure.mesh import Ends
 from pyomo_sdasm.surrogates.protocol import Smooth
 from pyomo_sdasm.transcription.pipeline import transcribe

@@ -18,8 +18,9 @@ from pyomo_sdasm.adaptation.interpolation import interpolated
 from pyomo_sdasm.arrays import Array, Indices, Mask
 from pyomo_sdasm.nlp.scaled import Point
 from pyomo_sdasm.sensitivity.analysis import Sensitivity
+from pyomo_sdasm.solving.answer import Answer
 from pyomo_sdasm.solving.scaling import cost_size
-from pyomo_sdasm.solving.solver import Answer, Solver
+from pyomo_sdasm.solving.solver import Solver
 from pyomo_sdasm.structure.layout import Role, Structure
 from pyomo_sdasm.transcription.pipeline import Transcription
 

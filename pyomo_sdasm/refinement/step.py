@@ -19,7 +19,8 @@ from pyomo_sdasm.runs.starts import Start
 from pyomo_sdasm.runs.steps import Step
 from pyomo_sdasm.sensitivity.analysis import Sensitivity
 from pyomo_sdasm.sensitivity.tracking import Tracking, WeightMatrix
-from pyomo_sdasm.solving.solver import DISTINCT, Answer, Solver
+from pyomo_sdasm.solving.answer import DISTINCT, Answer
+from pyomo_sdasm.solving.solver import Solver
 from pyomo_sdasm.structure.layout import Role
 from pyomo_sdasm.transcription.pipeline import Transcription
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from pyomo_sdasm.solving.solver import Answer
+from pyomo_sdasm.solving.answer import Answer
 from pyomo_sdasm.structure.layout import Structure
 
 

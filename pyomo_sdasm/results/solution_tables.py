@@ -158,8 +158,8 @@ def _time_name(transcription: Transcription) -> str:
 
 
 def _physical_times(structure: Structure, x: Array) -> Array:
-    times, values = structure.mesh.times, structure.translation.function.values(x)
-    return times[0] + (times - times[0]) * (values[structure.qoi_row + 1] / (times[-1] - times[0]))
+    times = structure.mesh.times
+    return times[0] + (times - times[0]) * (structure.duration(x) / (times[-1] - times[0]))
 
 
 def _value(member: Any) -> float:

@@ -2,9 +2,8 @@
 
 import functools
 import logging
-import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.nlp.ipopt import Ipopt, Solution
 from pyomo_sdasm.nlp.program import Program
 from pyomo_sdasm.nlp.scaled import Point, Scaled, Scaling
+from pyomo_sdasm.solving.answer import DISTINCT, Answer, best_of
 from pyomo_sdasm.solving.guess import given_values, march, march_until_stalled
 from pyomo_sdasm.solving.limits import (
     VIOLATED,
@@ -24,7 +24,7 @@ from pyomo_sdasm.solving.limits import (
 )
 from pyomo_sdasm.solving.newton import solve_square
 from pyomo_sdasm.solving.other_starts import promising, straight_lines, varied
-from pyomo_sdasm.solving.scaling import OBJECTIVE_SIZE, Scaler, cost_size
+from pyomo_sdasm.solving.scaling import OBJECTIVE_SIZE, Scaler
 from pyomo_sdasm.structure.layout import Role
 from pyomo_sdasm.transcription.pipeline import Transcription
 
@@ -59,47 +59,9 @@ _DAMPING = 10.0  # the Hessian's stand-in, in scaled units
 
 _INFLATED = 30.0  # the ratio of the sizes that a solve used to those that it ended at
 _RESCALINGS = 5
-DISTINCT = 1e-4  # the share of the objective's size by which two optima differ
 
 # The price of violating a constraint by its own size: 100 times the size of the objective.
 _PENALTY = 100 * OBJECTIVE_SIZE
-
-
-@dataclass(frozen=True)
-class Answer:
-    """A solution, and the user's limits that it breaks, worst first.
-
-    A control problem with violations was solved only by relaxing them. A simulation has no freedom
-    to respect limits, so there they are merely reported.
-    """
-
-    solution: Solution
-    violations: tuple[str, ...] = ()
-    relaxed: bool = False  # some slack is in use, if only on a function's domain
-    penalty: float = 0.0  # what the slacks cost, in the objective's units
-    obstacles: tuple[str, ...] = ()  # limits that hold, and keep the violated ones from holding
-    stalled: float = math.nan  # the time past which a failed simulation could not be marched
-    rivals: tuple[float, ...] = ()  # the objective at worse optima, to which other starts led
-
-    @property
-    def solved(self) -> bool:
-        return self.solution.solved
-
-    @property
-    def feasible(self) -> bool:
-        return self.solved and not self.relaxed
-
-    def beats(self, other: "Answer", margin: float = 1e-7) -> bool:
-        """Whether it is solved or feasible where `other` is not, or else costs less.
-
-        `margin` is a share of the objective's size.
-        """
-        if not (self.solved and other.solved):
-            return self.solved
-        if self.relaxed or other.relaxed:  # the penalties of two solves have different scales
-            return not self.relaxed
-        size = max(cost_size(self.solution), cost_size(other.solution))
-        return self.solution.cost < other.solution.cost - margin * size
 
 
 class Solver:
@@ -180,9 +142,9 @@ class Solver:
         """From close to a solution, without the slow ways that a failure there would call for."""
         if self.structure.optimising:
             ipopt = self._elastic if relaxed else self._exact
-            answer = self._run(ipopt, start, _WARM)
-            return answer if answer.solved else self._run(ipopt, Point(start.x), CAREFUL)
-        answer = self._newton(start.x)
+            answer = self._run("warm", ipopt, start, _WARM)
+            return answer if answer.solved else self._run("nearby", ipopt, Point(start.x), CAREFUL)
+        answer = self._newton("Newton, warm", start.x)
         if answer.solved and not answer.violations:
             return answer
         marched = self.marched()  # a root that breaks a bound may be a false one
@@ -194,15 +156,16 @@ class Solver:
         Warm starts stay in the valley into which the first guess or the first surrogate led them.
         """
         structure = self.structure
-        answers = [answer, self._run(self._exact, Point(march(structure, self._guess)))]
+        answers = [answer, self._run("simulated", self._exact, self._simulated(self._guess))]
         if thorough:
-            answers.append(self._from_afar(straight_lines(structure, self._guess)))
+            answers.append(self._from_afar("lines", Point(straight_lines(structure, self._guess))))
             for x in varied(structure, self._guess):
-                answers.append(self._from_afar(march(structure, x)))
-        if (best := _best(answers)).solved:
+                answers.append(self._from_afar("varied", self._simulated(x)))
+        if (best := best_of(answers)).solved:
             for x in promising(structure, self.bounds, best.solution, samples):
-                answers.append(self._run(self._exact, Point(march(structure, x))))
-        best = _best(answers)
+                answers.append(self._run("promising", self._exact, self._simulated(x)))
+        if (best := best_of(answers)).beats(answer, DISTINCT):
+            _log.debug("%s: a better optimum", best.start, extra={"outcome": "better"})
         worse = [a for a in answers if a.feasible and best.beats(a, DISTINCT)]
         sense = self.structure.translation.sense
         return replace(best, rivals=tuple(sense * a.solution.cost for a in worse))
@@ -213,80 +176,72 @@ class Solver:
         inside = np.clip(self.given, *expected_ranges(self.structure))
         return np.where(self.structure.role >= Role.CONTROL, inside, self.given)
 
-    def _cold_solves(self) -> Iterator[Answer]:
-        simulated = Point(march(self.structure, self._guess))
-        yield self._run(self._exact, simulated)
-        lines = straight_lines(self.structure, self._guess)
-        yield self._from_afar(lines)
-        yield self._run(self._elastic, simulated, CAREFUL)
-        yield self._run(self._elastic, Point(lines), CAREFUL)
+    def _simulated(self, x: Array) -> Point:
+        return Point(march(self.structure, x))
 
-    def _from_afar(self, x: Array) -> Answer:
+    def _cold_solves(self) -> Iterator[Answer]:
+        simulated = self._simulated(self._guess)
+        yield self._run("simulated", self._exact, simulated)
+        lines = Point(straight_lines(self.structure, self._guess))
+        yield self._from_afar("lines", lines)
+        yield self._run("simulated, relaxed", self._elastic, simulated, CAREFUL)
+        yield self._run("lines, relaxed", self._elastic, lines, CAREFUL)
+
+    def _from_afar(self, name: str, start: Point) -> Answer:
         """Far from an optimum the Hessian is nearly singular, and Newton's steps run wild.
 
         So begin with projected gradient steps.
         """
-        nearer = self._attempt(self._gradient_steps, Point(x), self.scaler(x), _APPROACH)
-        return self._run(self._exact, Point(nearer.x))
+        nearer = self._gradient_steps.solve(start, self.scaler(start.x), _APPROACH)
+        return self._run(name, self._exact, Point(nearer.x))
 
     def _simulate(self, start: Point | None) -> Answer:
         """IPOPT is for boundary value problems, which marching does not solve."""
         answer = self.marched() if start is None else self.polish(start)
-        for guess in (march, straight_lines):
+        for name, guess in (("IPOPT, marched", march), ("IPOPT, lines", straight_lines)):
             if not answer.solved:
-                x = guess(self.structure, self.given)
-                answer = replace(self._run(self._exact, Point(x), CAREFUL), stalled=answer.stalled)
+                other = self._run(
+                    name, self._exact, Point(guess(self.structure, self.given)), CAREFUL
+                )
+                answer = replace(other, stalled=answer.stalled)
         return answer
 
     def marched(self) -> Answer:
         """A simulation, solved element by element."""
         x, stalled = march_until_stalled(self.structure, self.given)
-        return replace(self._newton(x), stalled=stalled)
+        return replace(self._newton("Newton, marched", x), stalled=stalled)
 
-    def _newton(self, x: Array) -> Answer:
-        return self._answer(solve_square(Scaled(self.program, self.scaler(x)), x))
+    def _newton(self, name: str, x: Array) -> Answer:
+        return self._answer(name, solve_square(Scaled(self.program, self.scaler(x)), x))
 
-    def _run(self, ipopt: Ipopt, start: Point, options: dict[str, Any] = _COLD) -> Answer:
+    def _run(
+        self, name: str, ipopt: Ipopt, start: Point, options: dict[str, Any] = _COLD
+    ) -> Answer:
         """Tolerances are relative to the sizes at the start, which a wide bound or a wild guess
         can inflate until any point passes for an optimum. So go on with the sizes at the end."""
-        solution = self._attempt(ipopt, start, self.scaler(start.x), options)
+        solution = ipopt.solve(start, self.scaler(start.x), options)
         for _ in range(_RESCALINGS if self.structure.optimising else 0):
             if not solution.solved or not _inflated(solution, scaling := self.scaler(solution.x)):
                 break
-            solution = self._attempt(ipopt, Point(solution.x), scaling, _COLD)
-        return self._answer(solution)
+            solution = ipopt.solve(Point(solution.x), scaling, _COLD)
+        return self._answer(name, solution)
 
-    def _attempt(
-        self, ipopt: Ipopt, start: Point, scaling: Scaling, options: dict[str, Any]
-    ) -> Solution:
-        solution = ipopt.solve(start, scaling, options)
-        _log.debug(
-            "%s problem, %s start: %s after %d iterations, cost %.9g",
-            "elastic" if ipopt.program.penalties.any() else "exact",
-            "cold" if start.multipliers is None else "warm",
-            solution.status,
-            solution.iterations,
-            solution.cost,
-        )
-        return solution
-
-    def _answer(self, solution: Solution) -> Answer:
+    def _answer(self, name: str, solution: Solution) -> Answer:
+        structure = self.structure
+        if solution.solved and structure.duration(solution.x) <= 0:
+            solution = replace(solution, status="the duration is not positive")
+        facts = name, solution.status, solution.iterations, solution.cost
+        outcome = "solved" if solution.solved else "failed"
+        _log.debug("%s: %s after %d iterations, cost %.9g", *facts, extra={"outcome": outcome})
         if not solution.solved:
-            return Answer(solution)
-        if self.structure.translation.function.values(solution.x)[self.structure.qoi_row + 1] <= 0:
-            return Answer(replace(solution, status="the duration is not positive"))
+            return Answer(solution, start=name)
         slacks = solution.z[len(solution.scaled.program.free) :]
         penalty = _PENALTY * solution.scaled.scaling.objective * float(slacks.sum())
         relaxed = bool((slacks > VIOLATED).any())
-        broken = violations(self.structure, solution)
-        pressed = pressed_limits(self.structure, solution, _PENALTY) if relaxed else ()
+        broken = violations(structure, solution)
+        pressed = pressed_limits(structure, solution, _PENALTY) if relaxed else ()
         obstacles = tuple(name for name in pressed if name not in broken)
-        return Answer(solution, broken, relaxed, penalty, obstacles)
-
-
-def _best(answers: Sequence[Answer]) -> Answer:
-    """The earliest, unless a later one is better by more than IPOPT's accuracy."""
-    return functools.reduce(lambda best, other: other if other.beats(best) else best, answers)
+        return Answer(solution, broken, relaxed, penalty, obstacles, name)
 
 
 def _inflated(solution: Solution, found: Scaling) -> bool:

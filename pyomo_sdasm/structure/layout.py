@@ -14,6 +14,7 @@ from scipy import sparse
 from pyomo_sdasm.arrays import Array, Indices, Mask
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.nlp.function import VectorFunction
 from pyomo_sdasm.nlp.translation import Translation, the_objective
 from pyomo_sdasm.structure.matching import match
 from pyomo_sdasm.structure.mesh import Ends, Mesh
@@ -111,6 +112,14 @@ class Structure:
     def qoi_row(self) -> int:
         """The duration's row follows it."""
         return self.translation.objective + 1
+
+    def duration(self, x: Array) -> float:
+        """The length of the horizon in physical time."""
+        return float(self._duration.values(x)[0])
+
+    @cached_property
+    def _duration(self) -> VectorFunction:
+        return self.translation.function.restrict(np.array([self.qoi_row + 1]))
 
     def is_ours(self, name: str) -> bool:
         """Whether we added the series of this name to the user's model."""

@@ -18,7 +18,7 @@ from pyomo_sdasm.refinement.stopping import Stop, mesh_limit, unsolved
 from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.results.solution_review import mesh_review, review
 from pyomo_sdasm.runs.settings import Settings
-from pyomo_sdasm.solving.solver import DISTINCT
+from pyomo_sdasm.solving.answer import DISTINCT
 from pyomo_sdasm.structure.layout import Slot
 from pyomo_sdasm.surrogates.finite_differences import Differenced
 from pyomo_sdasm.workflow.open_run import prepared

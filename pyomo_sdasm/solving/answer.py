@@ -1,0 +1,54 @@
+"""What a solve gives, and which of two is better."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pyomo_sdasm.nlp.ipopt import Solution
+from pyomo_sdasm.solving.scaling import cost_size
+
+DISTINCT = 1e-4  # the share of the objective's size by which two optima differ
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A solution, and the user's limits that it breaks, worst first.
+
+    A control problem with violations was solved only by relaxing them. A simulation has no freedom
+    to respect limits, so there they are merely reported.
+    """
+
+    solution: Solution
+    violations: tuple[str, ...] = ()
+    relaxed: bool = False  # some slack is in use, if only on a function's domain
+    penalty: float = 0.0  # what the slacks cost, in the objective's units
+    obstacles: tuple[str, ...] = ()  # limits that hold, and keep the violated ones from holding
+    start: str = ""  # the name of the start that led to it
+    stalled: float = math.nan  # the time past which a failed simulation could not be marched
+    rivals: tuple[float, ...] = ()  # the objective at worse optima, to which other starts led
+
+    @property
+    def solved(self) -> bool:
+        return self.solution.solved
+
+    @property
+    def feasible(self) -> bool:
+        return self.solved and not self.relaxed
+
+    def beats(self, other: "Answer", margin: float = 1e-7) -> bool:
+        """Whether it is solved or feasible where `other` is not, or else costs less.
+
+        `margin` is a share of the objective's size.
+        """
+        if not (self.solved and other.solved):
+            return self.solved
+        if self.relaxed or other.relaxed:  # the penalties of two solves have different scales
+            return not self.relaxed
+        size = max(cost_size(self.solution), cost_size(other.solution))
+        return self.solution.cost < other.solution.cost - margin * size
+
+
+def best_of(answers: Sequence[Answer]) -> Answer:
+    """The earliest, unless a later one is better by more than IPOPT's accuracy."""
+    return functools.reduce(lambda best, other: other if other.beats(best) else best, answers)

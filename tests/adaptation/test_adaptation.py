@@ -1,0 +1,198 @@
+"""A tolerance covers the mesh: layers, switches, stiff starts, and what no mesh can mend."""
+
+import math
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pyomo.dae import DerivativeVar, Integral
+from pytest import approx
+from scipy.integrate import quad
+
+import pyomo_sdasm as sd
+from pyomo_sdasm.adaptation.adapter import Adapter
+from pyomo_sdasm.adaptation.interpolation import carried
+from pyomo_sdasm.adaptation.mesh_error import MeshSolution
+from pyomo_sdasm.adaptation.planning import halved, pieces_for_error, split
+from pyomo_sdasm.workflow.exact_solve import true_functions
+from tests.small_models import decay, law, problem, regulator, timed
+
+
+def linear(m, rate=1.0):
+    return [law(m, lambda x: {"r": rate * x})]
+
+
+def elements(result):
+    return (len(result.trajectory) - 1) // 3
+
+
+def long_regulator(horizon=200):
+    """x = exp(-t) and u = -x, at a cost of 1."""
+    m = decay((0, horizon), forcing=None)
+    m.u = pyo.Var(m.t)
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t])
+    m.cost = Integral(m.t, wrt=m.t, rule=lambda m, t: m.r[t] + m.u[t] ** 2)
+    m.objective = pyo.Objective(expr=m.cost)
+    return m
+
+
+def solved_on_own_mesh(given):
+    adapter = Adapter(given)
+    adapter.use(true_functions(given, adapter.first.structure.slots)[0])
+    return adapter, MeshSolution(adapter.first, adapter.first.solve())
+
+
+def test_a_layer_is_resolved_before_a_run_converges():
+    result = sd.refine(problem(long_regulator(), nfe=4), rtol=1e-4)
+    assert (result.status, result.qoi) == ("converged", approx(1, rel=1e-4))
+    assert result.error_estimate + result.mesh_error <= 1e-4
+    assert 4 < result.history.elements.iloc[-1] == elements(result) < 30
+
+
+def test_a_qoi_that_is_not_the_objective():
+    m = long_regulator(20)
+    result = sd.solve(problem(m, qoi=m.u[0], nfe=4), rtol=1e-2)
+    assert (result.status, result.qoi) == ("solved", approx(-1, rel=2e-3))
+    assert elements(result) < 25
+
+
+def test_a_switch_takes_few_elements():
+    m = timed()
+    m.T, m.u = pyo.Var(), pyo.Var(m.t, bounds=(-2.3, 1))
+    m.x, m.v = pyo.Var(m.t), pyo.Var(m.t)
+    m.dx, m.dv = DerivativeVar(m.x), DerivativeVar(m.v)
+    m.move = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.T * m.v[t])
+    m.push = pyo.Constraint(m.t, rule=lambda m, t: m.dv[t] == m.T * m.u[t])
+    for variable, value in ((m.x[0], 0), (m.v[0], 0), (m.x[1], 1), (m.v[1], 0)):
+        variable.fix(value)
+    m.objective = pyo.Objective(expr=m.T)
+    result = sd.solve(sd.Problem(m, [], nfe=4, duration=m.T), rtol=1e-6)
+    assert result.qoi == approx(math.sqrt(2 * (1 + 1 / 2.3)), rel=1e-6)
+    assert elements(result) < 25  # a uniform mesh needs hundreds
+
+
+def test_a_layer_thinner_than_pyomos_six_decimals_and_a_listed_time():
+    m = decay((0, 0.37, 1))
+    m.area = Integral(m.t, wrt=m.t, rule=lambda m, t: m.x[t] ** 2)
+    result = sd.solve(problem(m, linear(m, 1e7), qoi=m.area, nfe=2), rtol=1e-4)
+    assert result.qoi == approx(0.5e-7, rel=1e-4)
+    assert 0.37 in result.trajectory.t[::3].tolist()
+
+
+def test_a_peak_in_an_integrand_alone():
+    def peak(t):
+        return 1 / (1e-4 + (t - 0.437) ** 2)
+
+    m = decay()
+    m.area = Integral(m.t, wrt=m.t, rule=lambda m, t: m.x[t] * peak(t))
+    result = sd.solve(problem(m, qoi=m.area, nfe=4), rtol=1e-4)
+    assert result.qoi == approx(quad(lambda t: peak(t) / (1 + t), 0, 1, points=[0.437])[0], 1e-4)
+    assert elements(result) < 40
+
+
+def test_an_oscillation_that_two_coarse_meshes_both_damp():
+    m = decay((0, 60), forcing=None)
+    m.v = pyo.Var(m.t)
+    m.dv = DerivativeVar(m.v)
+    m.move = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.v[t])
+    m.pull = pyo.Constraint(m.t, rule=lambda m, t: m.dv[t] == -m.r[t])
+    m.v[0].fix(0)
+    result = sd.solve(problem(m, linear(m), qoi=10 + m.x[60], nfe=1), rtol=0.05)
+    assert result.qoi == approx(10 + math.cos(60), rel=0.01)
+
+
+def test_a_held_control_keeps_one_value_on_each_of_the_users_elements():
+    m = decay((0, 10), forcing=None)
+    m.u = pyo.Var(m.t)
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t] - m.r[t])
+    m.cost = Integral(m.t, wrt=m.t, rule=lambda m, t: (m.x[t] - t / 10) ** 2)
+    m.objective = pyo.Objective(expr=m.cost)
+    path = sd.solve(problem(m, linear(m, 5), held=[m.u], nfe=2), rtol=1e-3).trajectory
+    assert len(path) > 7
+    assert path.groupby(path.t > 5).u.nunique().tolist() == [1, 1]
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"rtol": 1e-6, "mesh_check": False}, {"rtol": 1e-6, "preset": "paper"}], ids=str
+)
+def test_the_mesh_stays_as_given(options):
+    result = sd.refine(problem(decay((0, 3)), nfe=2), 6, **options)
+    assert elements(result) == 2 and result.history.mesh_error.isna().all()
+
+
+def test_solve_refuses_a_tolerance_that_it_is_told_not_to_check():
+    with pytest.raises(sd.InputError, match="needs the mesh"):
+        sd.solve(problem(decay()), rtol=1e-3, mesh_check=False)
+
+
+def divergent():
+    m = decay()
+    m.area = Integral(m.t, wrt=m.t, rule=lambda m, t: m.x[t] / (1 - t or 1))
+    return problem(m, qoi=m.area, nfe=2)
+
+
+def test_a_mesh_that_cannot_meet_the_tolerance_says_where_and_stops_the_run():
+    for result in sd.solve(divergent(), rtol=1e-3), sd.refine(divergent(), 20, rtol=1e-3):
+        assert result.status == "mesh_limit"
+        assert "near t = 0.99" in result.message or "near t = 1" in result.message
+        assert result.message in result.warnings
+    assert result.evaluations < 8
+
+
+def test_a_state_that_grows_without_limit_is_located():
+    m = decay((0, 2), forcing=None)
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.x[t] ** 2)
+    result = sd.solve(problem(m, [], nfe=3))
+    assert result.status == "solve_failed" and "stalls near t = 0.666667" in result.message
+
+
+def test_a_resumed_run_ends_on_the_same_mesh(tmp_path):
+    def coarse():
+        m = decay((0, 3))
+        return problem(m, [law(m, lambda x: {"r": math.sin(x)}, domain={"x": (0, 1)})], nfe=1)
+
+    whole = sd.refine(coarse(), 20, rtol=1e-4)
+    sd.refine(coarse(), whole.evaluations - 2, rtol=1e-4, out=tmp_path)
+    resumed = sd.resume(coarse(), tmp_path, 20)
+    assert whole.status == "converged" and elements(whole) > 2
+    assert resumed.history.equals(whole.history) and resumed.trajectory.equals(whole.trajectory)
+
+
+def test_a_perfect_fit_has_no_mesh_error_to_warn_of():
+    m = decay((0, 0.5, 1))
+    m.x[0].unfix()
+    m.x[0].value = 1.5
+    m.objective = pyo.Objective(expr=sum((m.x[t] - 1 / (1 + t)) ** 2 for t in (0.5, 1)))
+    assert not any("mesh" in warning for warning in sd.solve(problem(m)).warnings)
+
+
+def test_each_elements_defect_is_its_effect_on_the_qoi():
+    """The reference halves one element at a time."""
+    adapter, coarse = solved_on_own_mesh(problem(decay((0, 4)), nfe=4, ncp=2))
+    effects = []
+    for pieces in 1 + np.eye(4, dtype=int):
+        solver = adapter.solver(split(coarse.structure, pieces))
+        effects.append(abs(MeshSolution(solver, solver.solve()).qoi - coarse.qoi))
+    shares = adapter.measure(coarse).shares
+    assert shares / shares.sum() == approx(effects / np.sum(effects), rel=0.15)
+
+
+def test_a_carried_solution_has_the_finer_meshs_values_and_multipliers():
+    adapter, coarse = solved_on_own_mesh(problem(regulator()))
+    solver = adapter.solver(halved(coarse.structure))
+    start, fine = carried(coarse.answer.solution.point, coarse.structure, solver), solver.solve()
+    later = solver.program.free[solver.structure.position[solver.program.free] > 0]
+    rows = solver.program.rows
+    assert start.x[later] == approx(fine.solution.x[later], abs=1e-4)
+    assert start.multipliers[rows] == approx(fine.solution.multipliers[rows], abs=1e-5)
+
+
+def test_ends_that_the_solution_does_not_need_are_dropped():
+    adapter, coarse = solved_on_own_mesh(problem(decay(), nfe=2))
+    solver = adapter.solver(split(coarse.structure, np.array([16, 16])))
+    adapted = adapter.adapt(MeshSolution(solver, solver.solve()), lambda qoi: 1e-6)
+    assert len(adapted.structure.spans) < 10 and abs(adapted.qoi - 0.5) < 1e-6
+
+
+def test_only_the_elements_that_count_are_split():
+    assert pieces_for_error(np.array([1.0, 0.1, 1e-4]), 0.02, 4).tolist() == [4, 2, 1]
