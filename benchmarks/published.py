@@ -20,7 +20,7 @@ from published_problems import PROBLEMS
 import pyomo_sdasm as sd
 from pyomo_sdasm.adaptation.adapter import SHARE, Adapter
 from pyomo_sdasm.adaptation.interpolation import carried
-from pyomo_sdasm.adaptation.mesh_error import MeshSolution
+from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.workflow.exact_solve import true_functions
 
 RTOL = 1e-4

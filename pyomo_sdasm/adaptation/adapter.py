@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_sdasm.adaptation.interpolation import carried
-from pyomo_sdasm.adaptation.mesh_error import MeshError, MeshSolution
+from pyomo_sdasm.adaptation.mesh_error import MeshError
+from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.adaptation.planning import Planner, halved, split_at_stall
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import ModelError

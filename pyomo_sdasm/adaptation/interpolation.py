@@ -46,6 +46,15 @@ def interpolated(x: Array, source: Structure, target: Structure, default: Array)
     return result
 
 
+def lagrange(nodes: Array, points: Array) -> Array:
+    """[point, node]: the polynomial that is 1 at this node and 0 at the others."""
+    basis = np.ones((len(points), len(nodes)))
+    for j, node in enumerate(nodes):
+        others = np.delete(nodes, j)
+        basis[:, j] = np.prod((points[:, None] - others) / (node - others), axis=1)
+    return basis
+
+
 def _polynomials(source: Mesh, target: Mesh, first: int) -> sparse.csr_matrix:
     """[target point, source point]: Lagrange's basis on each element, from its node `first` on.
 
@@ -55,10 +64,7 @@ def _polynomials(source: Mesh, target: Mesh, first: int) -> sparse.csr_matrix:
     element = np.clip(np.searchsorted(ends, times) - 1, 0, source.nfe - 1)
     offsets = (times - ends[element]) / np.diff(ends)[element]
     nodes = np.array(radau_nodes(source.ncp)[first:])
-    basis = np.ones((len(times), len(nodes)))
-    for j, node in enumerate(nodes):
-        others = np.delete(nodes, j)
-        basis[:, j] = np.prod((offsets[:, None] - others) / (node - others), axis=1)
+    basis = lagrange(nodes, offsets)
     rows = np.repeat(np.arange(1, len(times) + 1), len(nodes))
     columns = element[:, None] * source.ncp + np.arange(first, source.ncp + 1)
     entries = np.append(1.0, basis), (np.append(0, rows), np.append(0, columns))

@@ -14,62 +14,19 @@ from functools import cached_property
 import numpy as np
 import pyomo.core as pyo
 
+from pyomo_sdasm.adaptation.hidden_jumps import hidden_jumps
 from pyomo_sdasm.adaptation.interpolation import interpolated
+from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.arrays import Array, Indices, Mask
 from pyomo_sdasm.nlp.scaled import Point
 from pyomo_sdasm.sensitivity.analysis import Sensitivity
-from pyomo_sdasm.solving.answer import Answer
-from pyomo_sdasm.solving.scaling import cost_size
-from pyomo_sdasm.solving.solver import Solver
-from pyomo_sdasm.structure.layout import Role, Structure
+from pyomo_sdasm.structure.layout import Role
 from pyomo_sdasm.transcription.pipeline import Transcription
 
-_OPTIMISER_ACCURACY = 1e-9
 _UNRESOLVED = 0.05  # of a state's range
 _THINNEST_LAYER = 1e-6  # of the horizon. A thinner one is followed only if the QoI feels it.
 _JUMP = 0.02  # of a control's range
 _CHANCE = 10.0  # the most by which cancelling effects may raise an estimate
-
-
-@dataclass(frozen=True)
-class MeshSolution:
-    """An answer, and the solver on whose mesh it stands."""
-
-    solver: Solver
-    answer: Answer
-
-    @property
-    def structure(self) -> Structure:
-        return self.solver.structure
-
-    @property
-    def x(self) -> Array:
-        return self.answer.solution.x
-
-    @property
-    def qoi(self) -> float:
-        return self.solver.transcription.qoi(self.x)
-
-    @property
-    def qoi_size(self) -> float:
-        """How far the QoI moves when every variable moves by its size. Its own value may be 0."""
-        structure, solution = self.structure, self.answer.solution
-        if self.solver.transcription.qoi_is_objective:
-            return cost_size(solution)
-        slopes = abs(structure.translation.function.jacobian(self.x)[structure.qoi_row])
-        return float(np.nan_to_num(slopes @ solution.scaled.scaling.variables)[0])
-
-    @property
-    def noise(self) -> float:
-        """The error in the QoI that is the solver's own, and that no mesh would lower.
-
-        In a simulation it is the round-off in each term of each equation, weighted by the adjoint.
-        """
-        if self.structure.optimising:
-            return _OPTIMISER_ACCURACY * self.qoi_size
-        terms = abs(self.structure.translation.function.jacobian(self.x)) @ np.abs(self.x)
-        weights = np.abs(self.answer.solution.multipliers)
-        return float(np.finfo(float).eps * weights @ np.nan_to_num(terms, posinf=0.0))
 
 
 @dataclass(frozen=True)
@@ -92,12 +49,12 @@ class MeshError:
         is the less reliable of the two, and may raise the estimate only so far.
         """
         apart = min(float(np.linalg.norm(self._defects)), _CHANCE * self.change)
-        return 2 * max(self.change, apart)
+        return 2 * max(self.change, apart) + float(self._jumps.sum())
 
     @cached_property
     def shares(self) -> Array:
         """Of each element. They add up to at least the estimate."""
-        shares = self._defects + self._stationarity + self._quadrature
+        shares = self._defects + self._stationarity + self._quadrature + self._jumps
         shares[0] += abs(self.fine.solver.transcription.qoi(self._x) - self._qoi_from_same_start)
         shares += max(self.change / 2 - shares.sum(), 0.0) / len(shares)  # what none explains
         return shares * max(self.estimate / (shares.sum() or 1.0), 1.0)
@@ -176,6 +133,11 @@ class MeshError:
             + self._by_element(fine.row_position[limits], np.abs(on_rows[limits]))
             + self._by_element(fine.position[timed], np.abs(on_bounds[timed]))
         )
+
+    @cached_property
+    def _jumps(self) -> Array:
+        held = bool(self.fine.solver.transcription.problem.held)
+        return hidden_jumps(self.fine.structure, self.fine.x, self.start.x, self._adjoint[1], held)
 
     @cached_property
     def _stationarity(self) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_sdasm.adaptation.adapter import SHARE, Adapted, Adapter
-from pyomo_sdasm.adaptation.mesh_error import MeshSolution
+from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.refinement.estimate import State, weigh
 from pyomo_sdasm.refinement.fitting import Fitter

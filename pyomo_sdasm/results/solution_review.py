@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_sdasm.adaptation.adapter import Adapter
-from pyomo_sdasm.adaptation.mesh_error import MeshSolution
+from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.results.solution_tables import Solved
 from pyomo_sdasm.sensitivity.analysis import Sensitivity

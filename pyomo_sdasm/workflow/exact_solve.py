@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_sdasm.adaptation.adapter import SHARE, Adapted
-from pyomo_sdasm.adaptation.mesh_error import MeshSolution
+from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import EvaluationError, InputError
 from pyomo_sdasm.evaluation.run_once import call

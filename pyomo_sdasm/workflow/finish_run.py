@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from pyomo_sdasm.adaptation.mesh_error import MeshSolution
+from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.refinement.ask_tell import Study, one_thread
 from pyomo_sdasm.refinement.estimate import State
 from pyomo_sdasm.refinement.findings import findings

@@ -12,7 +12,7 @@ from scipy.integrate import quad
 import pyomo_sdasm as sd
 from pyomo_sdasm.adaptation.adapter import Adapter
 from pyomo_sdasm.adaptation.interpolation import carried
-from pyomo_sdasm.adaptation.mesh_error import MeshSolution
+from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.adaptation.planning import halved, pieces_for_error, split
 from pyomo_sdasm.workflow.exact_solve import true_functions
 from tests.small_models import decay, law, problem, regulator, timed
@@ -88,6 +88,18 @@ def test_a_peak_in_an_integrand_alone():
     result = sd.solve(problem(m, qoi=m.area, nfe=4), rtol=1e-4)
     assert result.qoi == approx(quad(lambda t: peak(t) / (1 + t), 0, 1, points=[0.437])[0], 1e-4)
     assert elements(result) < 40
+
+
+@pytest.mark.parametrize("switch", [0.51, 0.6, 0.74])
+def test_a_jump_that_is_not_listed_even_just_after_an_elements_start(switch):
+    m = decay(forcing=lambda m, t: float(t > switch))
+    result = sd.solve(problem(m, linear(m), nfe=4), rtol=1e-3)
+    assert result.qoi == approx(math.exp(-1) + 1 - math.exp(switch - 1), rel=1e-3)
+
+
+def test_a_listed_jump_needs_no_finer_mesh():
+    m = decay((0, 0.5, 1), forcing=lambda m, t: float(t > 0.5))
+    assert elements(sd.solve(problem(m, linear(m), nfe=4), rtol=1e-3)) == 4
 
 
 def test_an_oscillation_that_two_coarse_meshes_both_damp():

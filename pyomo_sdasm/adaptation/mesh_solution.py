@@ -1,0 +1,54 @@
+"""An answer on its mesh, and the sizes against which its QoI is judged."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.solving.answer import Answer
+from pyomo_sdasm.solving.scaling import cost_size
+from pyomo_sdasm.solving.solver import Solver
+from pyomo_sdasm.structure.layout import Structure
+
+_OPTIMISER_ACCURACY = 1e-9  # of the QoI's size
+
+
+@dataclass(frozen=True)
+class MeshSolution:
+    """An answer, and the solver on whose mesh it stands."""
+
+    solver: Solver
+    answer: Answer
+
+    @property
+    def structure(self) -> Structure:
+        return self.solver.structure
+
+    @property
+    def x(self) -> Array:
+        return self.answer.solution.x
+
+    @property
+    def qoi(self) -> float:
+        return self.solver.transcription.qoi(self.x)
+
+    @property
+    def qoi_size(self) -> float:
+        """How far the QoI moves when every variable moves by its size. Its own value may be 0."""
+        structure, solution = self.structure, self.answer.solution
+        if self.solver.transcription.qoi_is_objective:
+            return cost_size(solution)
+        slopes = abs(structure.translation.function.jacobian(self.x)[structure.qoi_row])
+        return float(np.nan_to_num(slopes @ solution.scaled.scaling.variables)[0])
+
+    @property
+    def noise(self) -> float:
+        """The error in the QoI that is the solver's own, and that no mesh would lower.
+
+        In a simulation it is the round-off in each term of each equation, weighted by the adjoint.
+        """
+        if self.structure.optimising:
+            return _OPTIMISER_ACCURACY * self.qoi_size
+        terms = abs(self.structure.translation.function.jacobian(self.x)) @ np.abs(self.x)
+        weights = np.abs(self.answer.solution.multipliers)
+        return float(np.finfo(float).eps * weights @ np.nan_to_num(terms, posinf=0.0))
