@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -85,6 +85,12 @@ class Adapter:
             if checks[0] and checks[1] and checks[1].fine.answer.beats(checks[0].fine.answer):
                 return held
         return rival
+
+    def reviewed(self, held: MeshSolution) -> MeshSolution:
+        """On the same mesh: the better optimum that the halved one finds, if it does."""
+        check = self._measure_best(held) if held.answer.feasible else None
+        answer = check.coarse.answer if check else held.answer
+        return MeshSolution(held.solver, replace(answer, rivals=held.answer.rivals))
 
     def adapt(self, current: MeshSolution, goal: Goal, most: float = math.inf) -> Adapted:
         """A mesh whose error meets the goal, or else the last one that solved.

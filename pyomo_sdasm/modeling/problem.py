@@ -24,12 +24,12 @@ class Problem:
             Objective it is an optimal control problem, and without one a simulation.
         functions: The expensive functions that it leaves out.
         qoi: The quantity of interest, any scalar expression. By default, the objective.
-        nfe: The number of finite elements.
+        nfe: The number of finite elements. With a tolerance, they are split where needed.
         ncp: The number of Radau points in each.
         controls: Variables to take as controls, where the equations leave a choice.
-        held: Controls that keep one value on each element.
+        held: Controls that keep one value on each of the `nfe` elements.
         duration: For a model in normalised time, the length of its horizon in physical time:
-            a scalar Var, expression or number.
+            a scalar Var, expression or number. It is kept positive.
         weights: By variable name, or pair of names, the entries of the weight matrix that
             `tracking` sensitivities and the `solution` strategy use.
     """

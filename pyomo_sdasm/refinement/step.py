@@ -1,6 +1,7 @@
 """One step of refinement: fit the surrogates, solve, adapt the mesh, and weigh the errors."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from pyomo_sdasm.adaptation.adapter import SHARE, Adapted, Adapter
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
+from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.refinement.estimate import State, weigh
 from pyomo_sdasm.refinement.fitting import Fitter
@@ -128,7 +130,7 @@ class Stepper:
         if not (thorough or explored or step.hopeless or self._is_due(step)):
             return state
         samples = [ledger.points(signature, "ok") for signature in self.signatures]
-        answer = self.adapter.restart(held, samples, thorough).answer
+        answer = self.restart(held, samples, thorough).answer
         if answer.beats(state.answer):
             other = weigh(self, ledger, state.surrogates, answer)
             other = self._adapted(ledger, other) if self.adapting else other
@@ -138,6 +140,12 @@ class Stepper:
             state = other
         settled = ledger.steps and not thorough and self._may_stop(step)
         return _with(state, rivals=answer.rivals or (ledger.steps[-1].rivals if settled else ()))
+
+    def restart(self, held: MeshSolution, samples: Sequence[Array], thorough: bool) -> MeshSolution:
+        """The check of the mesh is one more start. An adaptation has made it already."""
+        best = self.adapter.restart(held, samples, thorough)
+        checking = thorough and self.method.mesh_check and not self.adapting
+        return self.adapter.reviewed(best) if checking else best
 
     def _may_end(self, ledger: Ledger, step: Step) -> bool:
         """The budget is spent, the tolerance is newly met, or three steps have had no answer."""

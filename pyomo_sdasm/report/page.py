@@ -18,7 +18,8 @@ from pyomo_sdasm.results.result import FAILURES, Result
 from pyomo_sdasm.tables.writing import write_atomically
 
 _MOST_ROWS = 200
-_FORMS = {"qoi": ".10g", "error_estimate": ".1e", "change": ".1e", "forecast": ".1e"}
+_ERRORS = ("error_estimate", "change", "forecast", "mesh_error")
+_FORMS = {"qoi": ".10g"} | dict.fromkeys(_ERRORS, ".1e")
 
 
 class _Column(NamedTuple):

@@ -118,7 +118,7 @@ def _best(stepper: Stepper) -> Adapted:
     found = adapted(MeshSolution(adapter.first, adapter.first.solve()))
     if not found.structure.optimising:
         return found
-    rival = adapter.restart(found, [], thorough=True)
+    rival = stepper.restart(found, [], thorough=True)
     if rival.answer.beats(found.answer):
         other = adapted(rival)
         found = found if found.answer.beats(other.answer, DISTINCT) else other
