@@ -98,6 +98,7 @@ class Adapter:
         A mesh of more than `most` elements is not split further.
         """
         last: Adapted | None = None
+        following: MeshSolution | None
         planner = Planner()
         for _ in range(_ROUNDS):
             small = len(current.structure.spans) <= most
@@ -107,6 +108,8 @@ class Adapter:
                 return last or _unchecked(current, "a finer mesh would be past the limit of size")
             elif not check.fine.answer.solved:
                 last, following = last or _unchecked(current, _failure(check.fine)), check.fine
+                if current.structure.optimising:  # perhaps only the coarse mesh is feasible
+                    following = MeshSolution(following.solver, following.solver.solve())
             elif check.coarse.answer.relaxed and check.fine.answer.feasible:
                 following = check.fine
             else:

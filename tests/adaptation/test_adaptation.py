@@ -151,6 +151,18 @@ def test_a_mesh_that_cannot_meet_the_tolerance_says_where_and_stops_the_run():
     assert result.evaluations < 8
 
 
+def test_a_problem_that_is_feasible_only_on_a_coarse_mesh():
+    """x' = x + u stays above x = exp(t), which one element of two points puts at 2.667."""
+    m = decay(forcing=None)
+    m.u = pyo.Var(m.t, bounds=(0, 1))
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.x[t] + m.u[t])
+    m.limit = pyo.Constraint(expr=m.x[1] <= 2.7)
+    m.objective = pyo.Objective(expr=-m.x[1])
+    coarse = problem(m, [], nfe=1, ncp=2)
+    assert sd.solve(coarse, mesh_check=False).status == "solved"
+    assert sd.solve(coarse, rtol=1e-3).status == "infeasible"
+
+
 def test_a_state_that_grows_without_limit_is_located():
     m = decay((0, 2), forcing=None)
     m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.x[t] ** 2)
