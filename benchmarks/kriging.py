@@ -59,9 +59,11 @@ class Baseline:
             models.append(model)
         return models
 
+    def predict(self, models):
+        return np.hstack([model.predict_values(self.path) for model in models])
+
     def error(self, models):
-        predicted = np.hstack([model.predict_values(self.path) for model in models])
-        return abs((self.weights * (predicted - self.on_path)).sum() / self.qoi)
+        return abs((self.weights * (self.predict(models) - self.on_path)).sum() / self.qoi)
 
     def evaluations(self, adaptive, seed, target):
         d, rng = len(self.lower), np.random.default_rng(seed)

@@ -97,8 +97,8 @@ def stock_loop(problem, budget):
     from pyomo_sdasm.acquisition import search
     from pyomo_sdasm.acquisition.pointwise import PointwiseBound
     from pyomo_sdasm.acquisition.situation import Situation
+    from pyomo_sdasm.learning.fixed import interpolate
     from pyomo_sdasm.solving.guess import given_values, march
-    from pyomo_sdasm.surrogates.fixed import interpolate
     from pyomo_sdasm.surrogates.kernels import Wendland
     from pyomo_sdasm.surrogates.protocol import Weights
     from pyomo_sdasm.transcription.pipeline import transcribe

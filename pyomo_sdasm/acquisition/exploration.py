@@ -1,10 +1,37 @@
-"""Samples away from the trajectory, where a better one may be hiding."""
+"""Samples that no bound asks for: where a feature, or a better trajectory, may be hiding."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.surrogates.protocol import Probes
+
+_FAR = 0.09  # from every sample, as a share of the trajectory's extent
+
+
+class Gaps:
+    """How much closer a candidate brings the samples to the trajectory, where that has weight.
+
+    No kernel knows of a feature that lies wholly between two samples.
+    """
+
+    def __init__(self, situation: Situation, taken: Array) -> None:
+        domain, weights = situation.domain, situation.weights
+        self._domain, self._path = domain, domain.to_unit(domain.clip(weights.points))
+        sizes = [
+            np.abs(each[0].function.jet(weights.points, 0).values[:, 0])
+            for each in situation.explanations
+        ]
+        stakes = (np.abs(weights.values) * np.transpose(sizes)).sum(axis=1)
+        self._shares = stakes / (stakes.sum() or 1.0)
+        self._distances = cdist(self._path, domain.to_unit(taken)).min(axis=1)
+        extent = max(float(np.linalg.norm(np.ptp(self._path, axis=0))), 0.3)
+        self.unsampled = float(self._shares @ (self._distances > _FAR * extent))  # of the weight
+
+    def __call__(self, candidates: Array) -> Array:
+        after = np.minimum(cdist(self._domain.to_unit(candidates), self._path), self._distances)
+        return (self._distances**3 - after**3) @ self._shares
 
 
 class Ignorance:

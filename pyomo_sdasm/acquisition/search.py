@@ -8,14 +8,16 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist, pdist
 
 from pyomo_sdasm.acquisition.situation import Situation
-from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.arrays import Array, Mask
 from pyomo_sdasm.surrogates.protocol import Domain
 
 Scorer = Callable[[Array], Array]
 
-_DUPLICATE = 1e-5  # in domain widths
-_ROUNDINGS, _WIDEST_BLUR = 10, 5e-3  # the latter in domain widths
+_DUPLICATE = 1e-5  # as a separation
+_CLOSE = 0.005  # the separation from a sample that halves a gain
 _NEAR = 0.02  # in domain widths: the distance from the trajectory that halves a gain
+_RELATIVE = 30.0  # within a 30th of a width from an origin, separations are relative
+_ROUNDINGS, _WIDEST_BLUR = 10, 5e-3  # the latter in domain widths
 _BATCH = 1000
 
 
@@ -44,12 +46,24 @@ class Territory:
         """The distance to the nearest taken point, in domain widths."""
         return self.distance(candidates, self.taken).min(axis=1, initial=1.0)
 
+    def separation(self, candidates: Array) -> Array:
+        """As `clearance`, but near zero and the edges in shares of the distance from there."""
+        domain = self.domain
+
+        def reach(y: Array) -> Array:
+            to_origin = np.minimum(np.abs(y), np.minimum(y - domain.lower, domain.upper - y))
+            return np.minimum(_RELATIVE * np.abs(to_origin), domain.width)
+
+        units = np.maximum(reach(candidates)[:, None], reach(self.taken))
+        gaps = np.abs(candidates[:, None] - self.taken) / np.maximum(units, 1e-14 * domain.width)
+        return gaps.max(axis=2).min(axis=1, initial=1.0)
+
     def appeal(self, candidates: Array) -> Array:
-        """0 at a duplicate, and falling fast where failures are nearer than any success."""
+        """A factor on the gain. It avoids duplicates, and points near failed evaluations."""
         clearance = np.maximum(self.clearance(candidates), 1e-300)
         to_failures = self.distance(candidates, self.failed)
         odds = np.minimum(to_failures / (1.5 * clearance[:, None]), 1e3) ** 6
-        allowed = (clearance > _DUPLICATE) & (to_failures > 1e-2).all(axis=1)
+        allowed = (self.separation(candidates) > _DUPLICATE) & (to_failures > 1e-2).all(axis=1)
         return allowed * self._distinct(candidates) * (odds / (1 + odds)).prod(axis=1)
 
     def _distinct(self, candidates: Array) -> Array:
@@ -68,15 +82,21 @@ class Territory:
         return candidates[np.argmax(self.clearance(candidates) * self.appeal(candidates))]
 
 
-def discounted(score: Scorer, situation: Situation) -> Scorer:
-    """The score, lowered with the distance from the trajectory.
+def discounted(score: Scorer, situation: Situation, territory: Territory) -> Scorer:
+    """The score, lowered far from the trajectory and close to a sample.
 
-    A far sample helps only if the kernel is right about the function in between. A smooth kernel
-    promises much from such samples, and real functions deliver less.
+    A far sample helps only if the kernel is right about the function in between. A close pair
+    gives a slope only if the function has no scatter. A smooth kernel promises much from both, and
+    real functions deliver less.
     """
     domain = situation.domain
     path = KDTree(domain.to_unit(domain.clip(situation.weights.points)))
-    return lambda points: score(points) / (1 + path.query(domain.to_unit(points))[0] / _NEAR)
+
+    def lowered(points: Array) -> Array:
+        far, squares = path.query(domain.to_unit(points))[0], territory.separation(points) ** 2
+        return score(points) / (1 + far / _NEAR) * squares / (squares + _CLOSE**2)
+
+    return lowered
 
 
 def _scores(score: Scorer, territory: Territory, candidates: Array) -> Array:
@@ -100,6 +120,22 @@ def among_candidates(
     return candidates[gains.argmax()], float(gains.max())
 
 
+def by_steering(
+    score: Scorer,
+    situation: Situation,
+    territory: Territory,
+    steered: Mask,
+    rng: np.random.Generator,
+) -> tuple[Array, float]:
+    """Points of the trajectory with other values of the `steered` inputs; if none is, of all."""
+    domain, path = situation.domain, situation.weights.points
+    anywhere = domain.from_unit(1.1 * latin_hypercube(200, len(steered), rng) - 0.05)
+    on_path = domain.clip(path[rng.integers(len(path), size=len(anywhere))])
+    candidates = np.where(steered | ~steered.any(), anywhere, on_path)
+    gains = _scores(score, territory, candidates)
+    return candidates[gains.argmax()], float(gains.max())
+
+
 def continuously(
     score: Scorer, situation: Situation, territory: Territory, count: int, rng: np.random.Generator
 ) -> tuple[Array, float]:
@@ -119,7 +155,7 @@ def continuously(
     gains = _scores(score, territory, domain.from_unit(points))
     leaders = np.argsort(-gains, kind="stable")[:3]
     points, gains = np.clip(points[leaders], 0, 1), gains[leaders]
-    for radius in (0.1, 0.03, 0.01, 0.003):
+    for radius in (0.05, 0.015, 0.005):
         steps = rng.standard_normal((len(points), 8 + 4 * d, d))
         trials = np.clip(points[:, None] + radius * steps / np.sqrt(d), 0, 1)
         found = _scores(score, territory, domain.from_unit(trials.reshape(-1, d)))

@@ -1,85 +1,128 @@
-"""The sharp bound: the exact worst case of the QoI's error over the kernel's space."""
+"""The sharp bound: the exact worst case of the QoI's error over one kernel's space."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import block_diag, solve_triangular
 
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.surrogates.protocol import ErrorModel, Probes
+from pyomo_sdasm.surrogates.protocol import ErrorModel, Probes, Smooth
 
 _MODES = 6  # of the gradient's error along the trajectory, for each output
 _TRUST = 0.25  # in domain widths: how far the quadratic model may move the trajectory
-
-
-@dataclass(frozen=True)
-class _Output:
-    error: ErrorModel
-    total: Probes  # the one functional L that gives dq
-    variance: float  # L L' k_Y
-    modes: Probes | None  # functionals whose variances add up to the second-order term
-    second_order: float
+_NOISE_MARGIN = 3.0  # the error that noise causes is normal, and needs no more
 
 
 class SharpBound:
-    """V = sum_i gamma_i sqrt(L_i L_i' k_Y), where L_i(dg_i) is output i's share of dq.
+    """V = gamma sqrt(L L' k_Y), where L(dg) is one output's share of dq.
 
-    Adding y lowers the square under the root by (L_i k_Y(., y))^2 / k_Y(y, y).
+    Adding y lowers the square under the root by (L k_Y(., y))^2 / k_Y(y, y).
 
     At an optimum that is not enough. A sample on the trajectory removes the first-order error, yet
     a wrong slope there leaves the optimum in the wrong place. So V also counts what the optimiser
     would gain, to second order, from the slopes that are still unknown.
     """
 
-    def __init__(self, situation: Situation) -> None:
-        self._outputs = []
-        for output, error in enumerate(situation.errors):
-            probes = situation.weights.probes(output)
-            total = probes.summed(np.ones((1, len(probes))))
-            variance = max(float(error.covariance(total, total)[0, 0]), 0.0)
-            self._outputs.append(_Output(error, total, variance, *_second_order(situation, output)))
-        self.estimate = float(
-            sum(o.error.norm * o.variance**0.5 + o.second_order for o in self._outputs)
+    def __init__(
+        self, situation: Situation, output: int, error: ErrorModel, like: SharpBound | None = None
+    ) -> None:
+        """With `like`, the second-order term is that bound's, scaled to this error's size."""
+        self._error, probes = error, situation.weights.probes(output)
+        self.total: Probes = like.total if like else probes.summed(np.ones((1, len(probes))))  # L
+        self._variance = max(float(error.covariance(self.total, self.total)[0, 0]), 0.0)
+        share, least = error.noise_share(self.total), min(_NOISE_MARGIN * error.spread, error.norm)
+        self._norm = np.sqrt(share * least**2 + (1 - share) * error.norm**2)
+        self.from_noise = float(least * (share * self._variance) ** 0.5)
+        self._modes: _Modes | None = (
+            like._modes if like else _second_order(situation, output, error)
         )
+        self._all, self.second_order = self.total, 0.0
+        if self._modes is not None:
+            self.second_order = self._modes.gain_under(error)
+            if like is None:
+                sums = block_diag(self.total.sums, self._modes.probes.sums)
+                self._all = Probes.joined([self.total, self._modes.probes]).summed(sums)
+        self.estimate = float(self._norm * self._variance**0.5 + self.second_order)
 
-    def __call__(self, candidates: Array) -> Array:
-        probes, gain = Probes.at(candidates), np.zeros(len(candidates))
-        for output in self._outputs:
-            error = output.error
-            novelty = error.novelty(candidates)
-            drop = error.covariance(output.total, probes)[0] ** 2 / novelty
-            after = np.maximum(output.variance - drop, 0)
-            gain += error.norm * (output.variance**0.5 - after**0.5)
-            if output.modes is not None:
-                drops = (error.covariance(output.modes, probes) ** 2).sum(axis=0) / novelty
-                gain += np.minimum(drops, output.second_order)
-        return gain
+    def after(self, candidates: Array) -> Array:
+        """The bound once each candidate is evaluated."""
+        drops = self._error.reduction(self._all, candidates)
+        left = np.maximum(1 - drops[0] / (self._variance or 1.0), 0)
+        second = np.maximum(1 - drops[1:].sum(axis=0), 0) if len(drops) > 1 else left
+        return self._norm * np.sqrt(self._variance * left) + self.second_order * second
+
+    def worst_case(self, share: float) -> Smooth:
+        """The output with this share of the error that attains the bound. It may be negative."""
+        parts = [(self.total, self._norm)]
+        if self._modes is not None:
+            parts.append((self._modes.largest, _typical(self._error)))
+        sums = [
+            size
+            * probes.sums
+            / (max(self._error.covariance(probes, probes)[0, 0], 0) ** 0.5 or np.inf)
+            for probes, size in parts
+        ]
+        both = Probes.joined([probes for probes, _ in parts]).summed(np.hstack(sums))
+        return self._error.pushed(both, share)
 
 
-def _second_order(situation: Situation, output: int) -> tuple[Probes | None, float]:
+@dataclass(frozen=True)
+class _Modes:
+    """The second-order term under one error model, and what scales it to another."""
+
+    gain: float
+    probes: Probes  # functionals whose variances are their shares of the gain
+    largest: Probes  # the one of them with the largest share
+    path: Probes  # the weights on the trajectory, and on where the slopes may move it
+    height: float
+
+    def gain_under(self, error: ErrorModel) -> float:
+        """However steep a narrow feature is, the optimiser gains no more than its height."""
+        height = _height(error, self.path)
+        return min(self.gain * (height / (self.height or np.inf)) ** 2, height)
+
+
+def _typical(error: ErrorModel) -> float:
+    """The size of the slopes' error. Its modes do not all take their worst at once."""
+    return float(np.sqrt(error.norm * error.spread))
+
+
+def _height(error: ErrorModel, path: Probes) -> float:
+    return _typical(error) * float(np.sqrt(error.variance(path)).sum())
+
+
+def _second_order(situation: Situation, output: int, error: ErrorModel) -> _Modes | None:
     """The slope's error pulls on the inputs with the force f_k = w_k grad dg(y_k) = B zeta.
 
     The optimum moves by D f and gains |f . D f| / 2. The eigenvectors of B' D B split that into
     independent parts, each the square of one functional of the error.
     """
-    error, (n, d) = situation.errors[output], situation.weights.points.shape
+    n, d = situation.weights.points.shape
     if situation.displacement is None:
-        return None, 0.0
+        return None
     slopes = np.kron(situation.weights.values[:, output, None], np.eye(d))
     forces = Probes(np.repeat(situation.weights.points, d, axis=0), np.zeros(n * d), slopes)
     pivots, basis = _pivoted_cholesky(error, forces, np.tile(situation.domain.width, n))
     if not pivots:
-        return None, 0.0
+        return None
     moves = situation.displacement(basis.T.reshape(-1, n, d)).reshape(len(pivots), -1)
     curvatures, vectors = np.linalg.eigh(-(moves @ basis + (moves @ basis).T) / 2)
-    size = np.sqrt(error.norm * error.spread)
+    size = _typical(error)
     reach = size * np.abs((vectors.T @ moves).reshape(-1, n, d) / situation.domain.width)
     trusted = _TRUST / np.maximum(np.sqrt((reach**2).mean(axis=1)).max(axis=1), _TRUST)
     gains = size**2 * np.abs(curvatures) * trusted / 2
-    to_zeta = solve_triangular(basis[pivots], np.eye(len(pivots)), lower=True)
-    modes = forces.take(np.array(pivots)).summed(np.sqrt(gains)[:, None] * (vectors.T @ to_zeta))
-    return modes, float(gains.sum())
+    if not gains.sum() > 0:
+        return None
+    functionals = vectors.T @ solve_triangular(basis[pivots], np.eye(len(pivots)), lower=True)
+    chosen, points = forces.take(np.array(pivots)), situation.weights.points
+    moved = situation.domain.clip(points + (size * trusted @ vectors.T @ moves).reshape(n, d))
+    path = Probes(np.vstack([points, moved]), np.tile(situation.weights.values[:, output], 2))
+    modes = chosen.summed(np.sqrt(gains / gains.sum())[:, None] * functionals)
+    largest = chosen.summed(functionals[[gains.argmax()]])
+    return _Modes(float(gains.sum()), modes, largest, path, _height(error, path))
 
 
 def _pivoted_cholesky(error: ErrorModel, probes: Probes, sizes: Array) -> tuple[list[int], Array]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.surrogates.protocol import Domain, ErrorModel, Weights
+from pyomo_sdasm.surrogates.protocol import Domain, ErrorModel, Explanation, Weights
 
 
 @dataclass(frozen=True)
@@ -22,10 +22,16 @@ class Situation:
     displacement: Callable[[Array], Array] | None = None
     # In a simulation: changes dg (count, n, outputs) -> M dg, where dg' M dg = |change in x|^2.
     solution_error: Callable[[Array], Array] | None = None
+    # For each output, all that the samples allow. The first has that output's `errors`.
+    explanations: Sequence[Sequence[Explanation]] = ()
 
     def given(self, points: Array) -> Situation:
         """As it will be once these points are evaluated."""
-        return replace(self, errors=[error.given(points) for error in self.errors])
+        explanations = [[e.given(points) for e in output] for output in self.explanations]
+        errors = [output[0].error for output in explanations] or [
+            e.given(points) for e in self.errors
+        ]
+        return replace(self, errors=errors, explanations=explanations)
 
 
 # Takes a situation and returns its scorer: candidates (count, inputs) -> gains (count,).

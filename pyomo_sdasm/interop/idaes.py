@@ -21,7 +21,7 @@ from pyomo_sdasm.transcription.greybox import PointwiseModel
 
 __all__ = ["RefinedSurrogate"]
 
-_KIND, _FORMAT = "pyomo_sdasm surrogate", 1
+_KIND, _FORMAT = "pyomo_sdasm surrogate", 2
 
 
 class RefinedSurrogate(SurrogateBase):
@@ -92,9 +92,9 @@ class RefinedSurrogate(SurrogateBase):
     def _from_data(cls, data: dict[str, Any], source: str) -> RefinedSurrogate:
         if data["kind"] != _KIND:
             raise ValueError(f"its kind is {data['kind']!r}")
-        if data["format"] != _FORMAT:
+        if data["format"] not in range(1, _FORMAT + 1):
             raise InputError(
-                f"{source} has format {data['format']}, and this version reads format {_FORMAT}."
+                f"{source} has format {data['format']}, and this version reads up to {_FORMAT}."
                 " Upgrade pyomo_sdasm."
             )
         surrogate = storage.from_data(data["surrogate"])

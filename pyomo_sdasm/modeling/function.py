@@ -30,9 +30,13 @@ class ComponentFunction:
         truth: Takes the inputs as keywords and returns a mapping of the outputs. It may be a
             `Command`, or None where results arrive through `tell`.
         noise: The standard deviation of an evaluation's error, for all outputs or by output, or
-            "estimate" to learn it from the samples. By default evaluations are exact.
+            "estimate" to learn it from the samples. By default scatter is allowed for until
+            the samples rule it out.
         gradients: Whether `truth` and tables may also give derivatives, under names such as
             "dCL/dalpha". Any of them may be missing at any point.
+        cheap: A fast, rough version of `truth`, such as a handbook's formula. It is called
+            thousands of times, costs no budget, and may leave out some outputs.
+        cost: Of one evaluation, relative to those of the problem's other functions.
     """
 
     name: str
@@ -43,6 +47,8 @@ class ComponentFunction:
     _: KW_ONLY
     noise: float | str | Mapping[str, float | str] | None = None
     gradients: bool = False
+    cheap: Callable[..., Mapping[str, float]] | None = None
+    cost: float = 1.0
 
     def __post_init__(self) -> None:
         if not _is_name(self.name):
@@ -64,6 +70,12 @@ class ComponentFunction:
                 "takes True or False as gradients. Return the derivatives from truth, under names"
                 f" such as 'd{next(iter(self.outputs))}/d{next(iter(self.inputs))}'"
             )
+        if not (self.cheap is None or callable(self.cheap)):
+            self._refuse(
+                f"takes a function of its inputs as cheap, not {type(self.cheap).__name__}"
+            )
+        if not (isinstance(self.cost, numbers.Real) and 0 < self.cost < math.inf):
+            self._refuse(f"needs a positive number as its cost, not {self.cost!r}")
         self._check_domain()
         self._deviations()
 

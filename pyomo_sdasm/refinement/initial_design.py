@@ -1,18 +1,23 @@
 """The initial design: the points that are chosen before any solution can guide the choice."""
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 from pyomo_sdasm.acquisition.search import latin_hypercube
+from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.refinement.next_point import random_source
 from pyomo_sdasm.refinement.step import Stepper
 from pyomo_sdasm.runs.ledger import Ledger
+from pyomo_sdasm.solving.guess import settle
 
 FEWEST_SAMPLES = 2  # of each function, for a surrogate
+_DRAWN = 0.6
+_EDGE = 0.02  # in domain widths; a true function often fails at the very edge
 
 
 def request_design(ledger: Ledger, stepper: Stepper, workers: int = 1) -> None:
-    """A Latin hypercube for each function without samples, large enough to fill the workers.
+    """A design for each function without samples, large enough to fill the workers.
 
     The strategy `lh` is a design alone, so it spreads all the remaining budget.
     """
@@ -32,12 +37,43 @@ def request_design(ledger: Ledger, stepper: Stepper, workers: int = 1) -> None:
         functions = [f for f in counts if not ledger.select("ok", "failed", function=f)]
         wanted = sum(map(method.design_size, functions))
         total = min(left, wanted if settings.initial else max(wanted, workers))
-    for function, size in zip(functions, _shared(total, list(map(method.design_size, functions)))):
+    sizes = _shared(total, list(map(method.design_size, functions)))
+    paths = _expected_paths(stepper) if method.informed and any(sizes) else {}
+    for function, size in zip(functions, sizes):
         if size:
             tries = method.design_tries if size <= 200 else 1
-            rng = random_source(settings.seed, ledger)
-            for point in latin_hypercube(size, len(function.inputs), rng, tries):
-                ledger.request(function, function.domain.from_unit(point), "design")
+            unit = latin_hypercube(
+                size, len(function.inputs), random_source(settings.seed, ledger), tries
+            )
+            if paths and not settings.initial:
+                unit = _along(function.domain.to_unit(paths[function.name]), unit)
+            for point in function.domain.from_unit(unit):
+                ledger.request(function, point, "design")
+
+
+def _expected_paths(stepper: Stepper) -> dict[str, Array]:
+    """Each function's inputs over time, from the cheap models or else from the model's guess."""
+    solver, structure = stepper.solver, stepper.solver.structure
+    x = settle(structure, solver.given)
+    if stand_ins := stepper.fitter.cheap_functions(stepper.signatures):
+        stepper.transcription.use(stand_ins)
+        x = answer.solution.x if (answer := solver.solve()).solved else x
+    return {slot.signature.name: x[slot.inputs] for slot in structure.slots}
+
+
+def _along(path: Array, design: Array) -> Array:
+    """A design in the unit cube whose first point is the path's start.
+
+    The other points follow the path in the inputs that vary along it. In the rest they are those
+    of `design`, drawn towards the start.
+    """
+    path = np.where((path > 0) & (path < 1), path, np.clip(path, _EDGE, 1 - _EDGE))
+    design = design[np.argsort(np.linalg.norm(design - path[0], axis=1))]
+    shares = np.linspace(0, 1 - 0.7 / len(design), len(design))
+    followed = path[(shares * (len(path) - 1)).astype(int)]
+    points = np.where(np.ptp(path, axis=0) > _EDGE, followed, path[0] + _DRAWN * (design - path[0]))
+    points[0] = path[0]
+    return points if pdist(points).min(initial=1.0) > 0.1 / len(design) else design
 
 
 def _shared(total: int, shares: list[int]) -> list[int]:

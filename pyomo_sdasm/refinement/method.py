@@ -3,21 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from pyomo_sdasm.acquisition import search
+from pyomo_sdasm.acquisition.mixture import MixtureBound
 from pyomo_sdasm.acquisition.pointwise import MaxErrorBound, PointwiseBound, trajectory_variance
-from pyomo_sdasm.acquisition.sharp import SharpBound
 from pyomo_sdasm.acquisition.situation import Strategy
 from pyomo_sdasm.acquisition.solution import SolutionBound
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.runs.settings import Settings
-from pyomo_sdasm.surrogates.fixed import interpolate
 from pyomo_sdasm.surrogates.kernels import KERNELS, Kernel, Wendland
-from pyomo_sdasm.surrogates.learning import learn
-from pyomo_sdasm.surrogates.protocol import Surrogate
 
 _STRATEGIES: dict[object, Strategy] = {
     "meb": MaxErrorBound,
@@ -41,23 +36,23 @@ class Method:
     def _paper(self) -> bool:
         return self.settings.preset == "paper"
 
+    @property
+    def informed(self) -> bool:
+        """Whether the first samples are placed by what the model says of its trajectory."""
+        return not self._paper and self.settings.strategy == "sd"
+
     def design_size(self, signature: Signature) -> int:
-        return self.settings.initial or max(len(signature.inputs) + 2, 4 if self._paper else 0)
+        """Two samples give a simulation a first path. An optimiser needs a curvature too."""
+        blind = max(len(signature.inputs) + 2, 4 if self._paper else 0)
+        least = 3 if self.optimising else 2
+        return self.settings.initial or (least if self.informed else blind)
 
     @property
     def design_tries(self) -> int:
         """Of this many Latin hypercubes, the most spread out is taken."""
         return 1 if self._paper else 30
 
-    def fit(self, signature: Signature, points: Array, values: Array) -> Surrogate:
-        kernel = self._kernel(len(signature.inputs))
-        if self._paper and kernel is not None:
-            first = self.design_size(signature)
-            return interpolate(signature.domain, points, values, kernel, first)
-        with np.errstate(under="ignore"):
-            return learn(signature.domain, points, values, signature.noise, kernel)
-
-    def _kernel(self, inputs: int) -> Kernel | None:
+    def kernel(self, inputs: int) -> Kernel | None:
         given = self.settings.kernel
         kernel = KERNELS[given] if isinstance(given, str) else given
         if kernel is None and self._paper:
@@ -70,8 +65,8 @@ class Method:
         return self.optimising and chosen == "tracking"
 
     @property
-    def bound(self) -> type[SharpBound] | type[PointwiseBound]:
-        return PointwiseBound if self._paper else SharpBound
+    def bound(self) -> type[MixtureBound] | type[PointwiseBound]:
+        return PointwiseBound if self._paper else MixtureBound
 
     @property
     def strategy(self) -> Strategy:

@@ -2,21 +2,23 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_sdasm.acquisition.exploration import Ignorance
-from pyomo_sdasm.acquisition.search import Scorer, discounted
+from pyomo_sdasm.acquisition.exploration import Gaps, Ignorance
+from pyomo_sdasm.acquisition.search import Scorer, by_steering, discounted
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.refinement.estimate import State
 from pyomo_sdasm.refinement.step import Stepper
 from pyomo_sdasm.runs.ledger import Ledger
+from pyomo_sdasm.structure.layout import Role
 
 _EXPLORE_EVERY = 4
 _IGNORANT = 0.1  # a typical error, as a share of the outputs' own spread, that is worth exploring
+_UNSAMPLED = 0.1  # the share of the weight that may lie far from all samples
 _NEGLIGIBLE = 1e-3  # a gain, as a share of the bound
 
 
@@ -43,12 +45,42 @@ class Chooser:
 
     def next(self) -> Choice | None:
         """None if no point can add information."""
+        if self._within_tolerance() and (choice := self._before_stopping()):
+            return choice
         recent = [sample.origin for sample in self._ledger.samples[1 - _EXPLORE_EVERY :]]
-        due = recent == ["refine"] * (_EXPLORE_EVERY - 1) or self._within_tolerance()
-        return (due and self._exploration()) or self._refinement() or self._exploration()
+        due = recent == ["refine"] * (_EXPLORE_EVERY - 1)
+        return (
+            (due and self._exploration())
+            or self._refinement()
+            or self._exploration()
+            or self._test()
+        )
 
     def converged(self) -> bool:
-        return self._within_tolerance() and self._exploration() is None
+        return self._within_tolerance() and self._before_stopping() is None
+
+    def _before_stopping(self) -> Choice | None:
+        return self._exploration() or self._widest_gap(_UNSAMPLED)
+
+    def _test(self) -> Choice | None:
+        """For a bound that meets the tolerance, but has been too small or is not yet borne out."""
+        step, pending = self._state.step, self._ledger.select("pending")
+        met = (
+            step.bound <= self._settings.tolerance(step.qoi) and not self._state.at_solver_accuracy
+        )
+        return (
+            self._widest_gap(-1.0) if met and not pending and not self._within_tolerance() else None
+        )
+
+    def _widest_gap(self, least: float) -> Choice | None:
+        """If more than this share of a function's weight lies far from all its samples."""
+        choices = []
+        for function, situation in self._situations() if self._method.informed else ():
+            score = Gaps(situation, self._ledger.points(function, "ok", "pending", "failed"))
+            if score.unsampled > least:
+                point, gain = self._search(function, situation, score)
+                choices += [Choice(function, point, "refine", gain)] if gain > 0 else []
+        return self._best(choices)
 
     def _within_tolerance(self) -> bool:
         """The estimate meets the tolerance, and the latest evaluation bore out the one before."""
@@ -58,11 +90,15 @@ class Chooser:
         before, step = steps[-2:]
         tolerance = self._settings.tolerance(step.qoi)
         credible = min(3 * tolerance, max(tolerance, before.error_estimate))
-        return step.error_estimate <= tolerance and step.change <= credible
+        total = step.error_estimate + np.nan_to_num(step.mesh_error)
+        return bool(total <= tolerance and step.change <= credible)
 
     def _situations(self) -> Iterator[tuple[Signature, Situation]]:
         """With the pending points counted as known, so that a batch spreads out."""
-        for function, situation in zip(self._ledger.signatures, self._state.situations):
+        state = self._state
+        for k, (function, situation) in enumerate(zip(self._ledger.signatures, state.situations)):
+            if state.elsewhere:
+                situation = replace(situation, weights=state.elsewhere[k], displacement=None)
             pending = self._ledger.points(function, "pending")
             yield function, situation.given(pending) if len(pending) else situation
 
@@ -80,16 +116,21 @@ class Chooser:
         for function, situation in self._situations():
             point, gain = self._search(function, situation, self._method.strategy(situation))
             choices.append(Choice(function, point, "refine", gain))
-        best = max(choices, key=lambda choice: choice.gain)
-        return best if best.gain > -math.inf else None
+        return self._best([choice for choice in choices if choice.gain > -math.inf])
+
+    def _best(self, choices: list[Choice]) -> Choice | None:
+        """The greatest gain for the cost."""
+        costs = {f.name: f.cost for f in self._stepper.transcription.problem.functions}
+        return max(choices, key=lambda c: c.gain / costs[c.function.name], default=None)
 
     def _by_bound(self) -> Choice | None:
         """Here a gain is in the QoI's units, so it can be foretold and can be found negligible."""
         state, pending = self._state, bool(self._ledger.select("pending"))
         choices = []
         for (function, situation), known in zip(self._situations(), state.bounds):
-            bound = self._method.bound(situation) if pending else known
-            score = discounted(bound, situation) if self._method.guarded else bound
+            bound = self._method.bound(situation) if pending or state.elsewhere else known
+            territory = self._ledger.territory(function)
+            score = discounted(bound, situation, territory) if self._method.guarded else bound
             point, found = self._search(function, situation, score)
             if found > 0:
                 gain = float(bound(point[None])[0])
@@ -98,21 +139,24 @@ class Chooser:
                 choices.append(Choice(function, point, "refine", gain, forecast))
         least = _NEGLIGIBLE * sum(bound.estimate for bound in state.bounds)
         worthwhile = [c for c in choices if c.gain > least and not state.at_solver_accuracy]
-        return max(worthwhile, key=lambda choice: choice.gain, default=None)
+        return self._best(worthwhile)
 
     def _exploration(self) -> Choice | None:
         """Only an optimiser can be misled about where to go. It gets 2 d + 2 looks at the most."""
         optimising = self._stepper.transcription.optimising
         if not (optimising and self._method.guarded and self._settings.strategy == "sd"):
             return None
-        ledger, choices = self._ledger, []
+        ledger, structure, choices = self._ledger, self._stepper.transcription.structure, []
         for function, situation in self._situations():
             looks = [
                 s for s in ledger.samples if (s.function, s.origin) == (function.name, "explore")
             ]
             if len(looks) < 2 * len(function.inputs) + 2:
-                score = Ignorance(situation)
-                point, gain = self._search(function, situation, score)
+                score, territory = Ignorance(situation), ledger.territory(function)
+                slot = structure.slots[ledger.signatures.index(function)]
+                steered = structure.role[slot.inputs[-1]] == Role.CONTROL
+                rng = random_source(self._settings.seed, ledger)
+                point, gain = by_steering(score, situation, territory, steered, rng)
                 if gain > _IGNORANT * (score.stakes @ ledger.values(function).std(axis=0)) > 0:
                     choices.append(Choice(function, point, "explore", gain))
-        return max(choices, key=lambda choice: choice.gain, default=None)
+        return self._best(choices)

@@ -68,9 +68,11 @@ class Stepper:
 
     def step(self, ledger: Ledger, start: Start | None) -> State:
         """The step after the ledger's last. It depends on nothing but its arguments."""
-        surrogates = self.fitter(ledger)
-        self.adapter.use(surrogates)
         start = self._begin(start)
+        slots = self.solver.structure.slots
+        surrogates = self.fitter(ledger, [start.point.x[s.inputs] for s in slots] if start else ())
+        self.adapter.use(surrogates)
+        self.transcription.use(surrogates)
         was_relaxed = bool(ledger.steps) and ledger.steps[-1].solve == "relaxed"
         answer = self.solver.solve(start.point if start else None, was_relaxed)
         state = weigh(self, ledger, surrogates, answer)

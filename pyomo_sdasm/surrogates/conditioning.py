@@ -1,108 +1,118 @@
-"""The kernel conditioned on the sample points. Nothing here depends on the sampled values."""
+"""The kernel conditioned on the samples' measurements. Nothing here depends on their values."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-
 import numpy as np
-from scipy.linalg import LinAlgError, cholesky, solve_triangular
+from scipy.linalg import lapack
 
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.surrogates.prior import Radial, Trend
+from pyomo_sdasm.surrogates.prior import Expansion, Prior
 from pyomo_sdasm.surrogates.protocol import Probes
 
-# Added to the Gram matrix's unit diagonal. It bounds the coefficients, and so the round-off in the
-# interpolant, however closely samples cluster; it costs about 3e-7 of the radial part's size.
+# Added to the Gram matrix, relative to its diagonal. It bounds the coefficients, and so the
+# round-off, however closely samples cluster. It costs about 3e-7 of the radial part's size.
 NUGGET = 1e-13
 
 _CHUNK = 2048
+_CACHED = 100_000
 
 
-def factor(gram: Array, nugget: float) -> tuple[Array, float]:
-    """The Cholesky factor of gram + nugget I, and the nugget, raised if round-off requires it."""
-    while True:
-        try:
-            shifted = gram + nugget * np.eye(len(gram))
-            return cholesky(shifted, lower=True, check_finite=False), nugget
-        except LinAlgError:
-            if nugget > 1:
-                raise
-            nugget *= 10
+def factor(gram: Array, noise: Array) -> tuple[Array, float]:
+    """The Cholesky factor of gram + noise + nugget, and the nugget that round-off required."""
+    nugget = NUGGET
+    while nugget < 1:
+        lower, failed = lapack.dpotrf(gram + np.diag(noise + nugget * gram.diagonal()), lower=True)
+        if not failed:
+            return lower, nugget
+        nugget *= 10
+    raise np.linalg.LinAlgError("the kernel is not positive definite")
 
 
-def forward(lower: Array, right: Array) -> Array:
-    """lower^-1 right."""
-    return solve_triangular(lower, right, lower=True, check_finite=False) if len(lower) else right
+def forward(lower: Array, right: Array, transposed: bool = False) -> Array:
+    """lower^-1 right, or lower'^-1 right."""
+    return lapack.dtrtrs(lower, right, lower=True, trans=transposed)[0] if right.size else right
 
 
 class Conditioned:
     """k_Y, in a form that stays accurate when the trend dwarfs the radial part.
 
-    With R + nugget I = L L', the trend's features F and their sizes S, and the QR factorisation
+    With R + noise + nugget = L L', the prior's basis F and its sizes S, and the QR factorisation
     [L^-1 F; S^-1] = Q U,
 
         k_Y(y, z) = k(y, z) - v(y) . v(z) + w(y) . w(z)
         v(y) = L^-1 k(Y, y)    (the Newton basis)        w(y) = U'^-1 (f(y) - (L^-1 F)' v(y))
     """
 
-    def __init__(self, radial: Radial, trend: Trend, points: Array, noise: float = 0.0) -> None:
-        """`noise` is the variance of an evaluation, relative to the radial part's."""
-        self.radial, self.trend, self.points, self.noise = radial, trend, points, noise
-        self._samples = Probes.at(points)
-        gram = radial.matrix(self._samples, self._samples)
-        self.lower, self.nugget = factor(gram, NUGGET + noise)
-        self._features = forward(self.lower, trend.features(self._samples))
-        stacked = np.vstack([self._features, np.diag(1 / trend.coefficient_sizes)])
-        self._q, self._u = np.linalg.qr(stacked)
+    def __init__(self, prior: Prior, samples: Probes, noise: Array | float = 0.0) -> None:
+        """`noise` is the variance of each measurement, relative to the radial part's."""
+        self.prior, self.samples, self.noise = prior, samples, np.zeros(len(samples)) + noise
+        self._lower, self.nugget = factor(prior.matrix(samples, samples), self.noise)
+        self._basis = forward(self._lower, prior.basis(samples))
+        self._q, self._u = np.linalg.qr(np.vstack([self._basis, np.diag(1 / prior.sizes)]))
+        self._recent: list[tuple[Probes, tuple[Array, Array]]] = []
 
-    def coefficients(self, values: Array) -> tuple[Array, Array, Array]:
-        """For each column of `values`: the radial and trend coefficients, and the norm."""
-        whitened = forward(self.lower, values)
-        projected = self._q[: len(values)].T @ whitened
-        trend = solve_triangular(self._u, projected) if len(projected) else projected
-        rest = whitened - self._features @ trend
-        radial = solve_triangular(self.lower, rest, lower=True, trans="T")
-        squares = np.vstack([rest, trend / self.trend.coefficient_sizes[:, None]]) ** 2
-        return radial, trend, np.sqrt(squares.sum(axis=0))
+    def interpolant(self, values: Array) -> tuple[Expansion, Array]:
+        """For each column of `values`: the function of least norm, and that norm."""
+        whitened = forward(self._lower, values)
+        basis = forward(self._u.T, self._q[: len(values)].T @ whitened, transposed=True)
+        rest = whitened - self._basis @ basis
+        norms = np.linalg.norm(np.vstack([rest, basis / self.prior.sizes[:, None]]), axis=0)
+        radial = forward(self._lower, rest, transposed=True)
+        return Expansion(self.prior, self.samples, radial, basis), norms
 
-    def _bases(self, probes: Probes) -> tuple[Array, Array]:
-        v = forward(self.lower, self.radial.matrix(probes, self._samples).T)
-        return v, forward(self._u.T, self.trend.features(probes).T - self._features.T @ v)
+    def representer(self, measurement: Probes) -> Expansion:
+        """L k_Y for one summed measurement L: the shape of the error that changes it most."""
+        assert measurement.sums is not None
+        v, w = self.bases(measurement)
+        basis = forward(self._u.T, w, transposed=True)
+        radial = -forward(self._lower, v + self._basis @ basis, transposed=True)
+        centres = Probes.joined([self.samples, measurement])
+        return Expansion(self.prior, centres, np.vstack([radial, measurement.sums.T]), basis)
+
+    def bases(self, probes: Probes) -> tuple[Array, Array]:
+        """v and w. A search asks for those of the trajectory again and again."""
+        for known, bases in self._recent:
+            if known is probes:
+                self._recent.sort(key=lambda pair: pair[0] is not probes)
+                return bases
+        v = forward(self._lower, self.prior.matrix(probes, self.samples).T)
+        w = forward(self._u.T, self.prior.basis(probes).T - self._basis.T @ v)
+        if v.size < _CACHED:
+            self._recent = [(probes, (v, w)), *self._recent[:3]]
+        return v, w
 
     def covariance(self, left: Probes, right: Probes) -> Array:
-        v, w = self._bases(left)
-        v_right, w_right = (v, w) if right is left else self._bases(right)
-        return self.radial.matrix(left, right) - v.T @ v_right + w.T @ w_right
+        v, w = self.bases(left)
+        v_right, w_right = (v, w) if right is left else self.bases(right)
+        return self.prior.matrix(left, right) - v.T @ v_right + w.T @ w_right
 
     def variance(self, probes: Probes) -> Array:
-        variance = self.radial.diagonal(probes)
+        variance = self.prior.diagonal(probes)
         for start in range(0, len(probes), _CHUNK):
-            v, w = self._bases(probes.take(slice(start, start + _CHUNK)))
+            v, w = self.bases(
+                probes.take(slice(start, start + _CHUNK)) if len(probes) > _CHUNK else probes
+            )
             variance[start : start + _CHUNK] += (w**2).sum(axis=0) - (v**2).sum(axis=0)
         return np.maximum(variance, 0.0)
 
-    def given(self, points: Array) -> Conditioned:
-        return Conditioned(self.radial, self.trend, np.vstack([self.points, points]), self.noise)
+    def reduction(self, probes: Probes, new: Probes, noise: Array) -> Array:
+        """The fall in each variance if one group of the `new` measurements is taken.
 
+        A group is the value at a point, with or without its derivatives, and has `noise`.
+        """
+        size = len(noise)
+        (v, w), (v_new, w_new) = self.bases(probes), self.bases(new)
+        cross = self.prior.matrix(probes, new) - v.T @ v_new + w.T @ w_new
+        prior = self.prior.diagonal(new).reshape(-1, size)
+        v_new, w_new = (part.T.reshape(len(prior), size, -1) for part in (v_new, w_new))
+        own = w_new @ w_new.swapaxes(1, 2) - v_new @ v_new.swapaxes(1, 2)
+        own += prior[:, :, None] * np.eye(size)
+        known = own[:, 0, 0] < 2 * self.nugget
+        own += (noise + 3 * self.nugget * prior)[:, :, None] * np.eye(size)
+        cross = cross.T.reshape(len(prior), size, -1)
+        solved = cross / own if size == 1 else np.linalg.solve(own, cross)
+        return np.where(known, 0.0, (cross * solved).sum(axis=1).T)
 
-@dataclass(frozen=True)
-class KernelError:
-    """The error model of one output of a kernel interpolant."""
-
-    kernel: Conditioned
-    norm: float
-    spread: float
-
-    def covariance(self, left: Probes, right: Probes) -> Array:
-        return self.kernel.covariance(left, right)
-
-    def variance(self, probes: Probes) -> Array:
-        return self.kernel.variance(probes)
-
-    def novelty(self, points: Array) -> Array:
-        variance, kernel = self.variance(Probes.at(points)), self.kernel
-        known = variance < 2 * (kernel.nugget - kernel.noise)
-        return np.where(known, np.inf, variance + kernel.nugget)
-
-    def given(self, points: Array) -> KernelError:
-        return replace(self, kernel=self.kernel.given(points))
+    def noise_variance(self, measurement: Probes) -> float:
+        """What the samples' noise adds to the variance of one summed measurement."""
+        return float(self.noise @ self.representer(measurement).radial[: len(self.noise), 0] ** 2)

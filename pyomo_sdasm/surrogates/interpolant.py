@@ -1,66 +1,62 @@
-"""Kernel interpolants, with exact gradients and Hessians."""
+"""Kernel interpolants with exact gradients and Hessians, and their errors."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.surrogates.conditioning import Conditioned, KernelError
-from pyomo_sdasm.surrogates.protocol import Domain, ErrorModel, Jet, Probes
-from pyomo_sdasm.surrogates.warp import Warp
+from pyomo_sdasm.surrogates.conditioning import Conditioned
+from pyomo_sdasm.surrogates.prior import Expansion, added
+from pyomo_sdasm.surrogates.protocol import Domain, Explanation, Jet, Probes, Smooth
 
-_NO_WARP = Warp()
+_LARGEST_LOG = 150.0  # so that products of values and slopes stay finite on a wild trial step
 
 
 @dataclass(frozen=True)
 class Interpolant:
-    """Outputs that share a kernel: g = offset + the interpolant of least norm of values - offset.
+    """Outputs that share a kernel: g = offset + baseline + the least-norm fit of `values`.
 
     With `sign` of +1 or -1, that is the logarithm of the one output: g = sign exp(...).
-    The kernel and its points live on the inputs as `warp` maps them.
     `norms` and `spreads` scale the error bounds; by default both are the interpolant's own norms.
     """
 
     kernel: Conditioned
-    values: Array  # (samples, outputs), before the exponential
+    values: Array  # (measurements, outputs)
     offset: float = 0.0
     sign: int = 0
     norms: tuple[float, ...] | None = None
     spreads: tuple[float, ...] | None = None
-    warp: Warp = _NO_WARP
+    baseline: Interpolant | None = None
+    next_noise: tuple[float, ...] = (0.0,)  # of an evaluation's value, and of any derivatives
+    push: Expansion | None = None  # an error that is added on purpose
 
     @cached_property
-    def _coefficients(self) -> tuple[Array, Array, Array]:
-        return self.kernel.coefficients(self.values - self.offset)
+    def expansion(self) -> Expansion:
+        return self.kernel.interpolant(self.values)[0]
 
     @property
     def native_norms(self) -> Array:
         """sqrt(G' k(Y, Y)^-1 G) of each output."""
-        return self._coefficients[2]
+        return self.kernel.interpolant(self.values)[1]
 
     def jet(self, points: Array, order: int) -> Jet:
-        kernel, (radial, trend, _) = self.kernel, self._coefficients
-        u = self.warp(points)
-        parts = list(kernel.radial.jet(u, kernel.points, radial, order))[: order + 1]
-        if len(trend):
-            parts = [a + b for a, b in zip(parts, kernel.trend.jet(u, trend, order))]
-        parts[0] = parts[0] + self.offset
-        jet = self.warp.chain(Jet(*parts), points, order)
+        terms = (self.expansion, self.baseline, self.push)
+        jet = added([term.jet(points, order) for term in terms if term], order)
+        jet = jet._replace(values=jet.values + self.offset)
         return _exponential(jet, self.sign, order) if self.sign else jet
 
     @cached_property
-    def errors(self) -> Sequence[ErrorModel]:
+    def errors(self) -> Sequence[KernelError]:
         norms = self.norms or tuple(self.native_norms)
-        errors = [KernelError(self.kernel, *pair) for pair in zip(norms, self.spreads or norms)]
-        return [_TransformedError(errors[0], self)] if self.sign or self.warp else errors
+        return [KernelError(self.kernel, *pair, self) for pair in zip(norms, self.spreads or norms)]
 
 
 def _exponential(log: Jet, sign: int, order: int) -> Jet:
-    g = sign * np.exp(np.minimum(log.values, 700.0))
+    g = sign * np.exp(np.minimum(log.values, _LARGEST_LOG))
     if order == 0:
         return Jet(g)
     gradients = g[..., None] * log.gradients
@@ -71,60 +67,101 @@ def _exponential(log: Jet, sign: int, order: int) -> Jet:
 
 
 @dataclass(frozen=True)
-class _TransformedError:
-    """The error of one output that is interpolated on warped inputs, or as its logarithm.
+class KernelError:
+    """The error model of one output. Where its logarithm is interpolated, dg = g d(log g)."""
 
-    To first order, dg = g d(log g).
-    """
-
-    inner: KernelError
+    kernel: Conditioned
+    norm: float
+    spread: float
     output: Interpolant
-
-    @property
-    def norm(self) -> float:
-        return self.inner.norm
-
-    @property
-    def spread(self) -> float:
-        return self.inner.spread
+    _inward_of: dict[int, tuple[Probes, Probes]] = field(default_factory=dict, init=False)
 
     def _inward(self, probes: Probes) -> Probes:
-        if self.output.sign:
-            jet = self.output.jet(probes.points, int(probes.slopes is not None))
-            values, slopes = probes.values * jet.values[:, 0], probes.slopes
-            if slopes is not None:
-                values += (slopes * jet.gradients[:, 0]).sum(axis=1)
-                slopes = slopes * jet.values
-            probes = replace(probes, values=values, slopes=slopes)
-        return self.output.warp.probes(probes)
+        """The same measurements, of what is interpolated."""
+        if not self.output.sign:
+            return probes
+        if id(probes) in self._inward_of:
+            return self._inward_of[id(probes)][1]
+        jet = self.output.jet(probes.points, int(probes.slopes is not None))
+        values, slopes = probes.values * jet.values[:, 0], probes.slopes
+        if slopes is not None:
+            values += (slopes * jet.gradients[:, 0]).sum(axis=1)
+            slopes = slopes * jet.values
+        inward = replace(probes, values=values, slopes=slopes)
+        if probes.sums is not None:
+            self._inward_of[id(probes)] = probes, inward
+        return inward
+
+    def _evaluations(self, points: Array) -> Probes:
+        """What evaluating at each point measures: the value, and perhaps each derivative."""
+        size, (n, d) = len(self.output.next_noise), points.shape
+        if size == 1:
+            return Probes.at(points)
+        kinds = np.tile(np.eye(d + 1), (n, 1))
+        return Probes(np.repeat(points, size, axis=0), kinds[:, 0], kinds[:, 1:])
 
     def covariance(self, left: Probes, right: Probes) -> Array:
         inward = self._inward(left)
-        return self.inner.covariance(inward, inward if right is left else self._inward(right))
+        return self.kernel.covariance(inward, inward if right is left else self._inward(right))
 
     def variance(self, probes: Probes) -> Array:
-        return self.inner.variance(self._inward(probes))
+        return self.kernel.variance(self._inward(probes))
 
     def novelty(self, points: Array) -> Array:
-        inward = self._inward(Probes.at(points))
-        return self.inner.novelty(inward.points) * np.maximum(inward.values**2, 1e-300)
+        variance, nugget = self.kernel.variance(probes := Probes.at(points)), self.kernel.nugget
+        novelty = np.where(
+            variance < 2 * nugget, np.inf, variance + nugget + self.output.next_noise[0]
+        )
+        return novelty * np.maximum(self._inward(probes).values ** 2, 1e-300)
 
-    def given(self, points: Array) -> _TransformedError:
-        return replace(self, inner=self.inner.given(self.output.warp(points)))
+    def expected(self, points: Array) -> Array:
+        variance = self.kernel.variance(probes := Probes.at(points)) + 2 * self.kernel.nugget
+        variance = (variance + self.output.next_noise[0]) * self.spread**2
+        return np.maximum(variance * self._inward(probes).values ** 2, 1e-300)
+
+    def reduction(self, probes: Probes, points: Array) -> Array:
+        noise = np.array(self.output.next_noise)
+        return self.kernel.reduction(self._inward(probes), self._evaluations(points), noise)
+
+    def noise_share(self, probes: Probes) -> float:
+        if not self.kernel.noise.any():
+            return 0.0
+        part = self.kernel.noise_variance(self._inward(probes))
+        return part / max(float(self.covariance(probes, probes)[0, 0]), part, 1e-300)
+
+    def given(self, points: Array) -> KernelError:
+        kernel = self.kernel
+        samples = Probes.joined([kernel.samples, self._evaluations(points)])
+        noise = np.append(kernel.noise, np.tile(self.output.next_noise, len(points)))
+        return replace(self, kernel=Conditioned(kernel.prior, samples, noise))
+
+    def pushed(self, probes: Probes, size: float) -> Interpolant:
+        """The output plus `size` times the error that changes one summed measurement most."""
+        shape = self.kernel.representer(self._inward(probes))
+        push = replace(shape, radial=size * shape.radial, basis=size * shape.basis)
+        return replace(self.output, push=push)
 
 
 @dataclass(frozen=True)
-class KernelSurrogate:
-    """The outputs of several interpolants, side by side."""
+class SideBySide:
+    """The outputs of several functions as those of one."""
 
-    domain: Domain
-    points: Array  # the samples
-    parts: tuple[Interpolant, ...]
+    parts: tuple[Smooth, ...]
 
     def jet(self, points: Array, order: int) -> Jet:
         jets = [part.jet(points, order) for part in self.parts]
         return Jet(*(np.concatenate([jet[k] for jet in jets], axis=1) for k in range(order + 1)))
 
+
+@dataclass(frozen=True)
+class KernelSurrogate(SideBySide):
+    """Interpolants of all of a function's outputs."""
+
+    parts: tuple[Interpolant, ...]
+    domain: Domain
+    points: Array  # the samples
+    explanations: Sequence[Sequence[Explanation]] = ()  # of a learned one
+
     @property
-    def errors(self) -> Sequence[ErrorModel]:
+    def errors(self) -> Sequence[KernelError]:
         return [error for part in self.parts for error in part.errors]

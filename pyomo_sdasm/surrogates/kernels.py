@@ -70,6 +70,17 @@ class Matern(Kernel):
 
 
 @dataclass(frozen=True)
+class Rough(Kernel):
+    """The Matérn kernel of smoothness 3/2: the roughest whose interpolant has a Hessian."""
+
+    def profile(self, r: Array, order: int) -> Array:
+        s = np.sqrt(3) * r
+        if order < 2:
+            return (-3 if order else 1 + s) * np.exp(-s)
+        return np.divide(9 * np.exp(-s), s, out=np.zeros_like(r), where=r > 1e-9)  # see Wendland
+
+
+@dataclass(frozen=True)
 class Wendland(Kernel):
     """Compactly supported, and positive definite for up to three inputs.
 

@@ -49,8 +49,29 @@ class Probes:
         """Plain evaluations."""
         return cls(points, np.ones(len(points)))
 
+    @classmethod
+    def joined(cls, parts: Sequence[Probes]) -> Probes:
+        """One after the other, not summed."""
+        points = np.vstack([part.points for part in parts])
+        values = np.concatenate([part.values for part in parts])
+        if all(part.slopes is None for part in parts):
+            return cls(points, values)
+        return cls(
+            points,
+            values,
+            np.vstack([0 * p.points if p.slopes is None else p.slopes for p in parts]),
+        )
+
     def __len__(self) -> int:
         return len(self.points)
+
+    def read(self, function: Smooth) -> Array:
+        """Each measurement (rows) of each of the function's outputs (columns)."""
+        jet = function.jet(self.points, int(self.slopes is not None))
+        read = self.values[:, None] * jet.values
+        if self.slopes is not None:
+            read += np.einsum("kj,kij->ki", self.slopes, jet.gradients)
+        return read if self.sums is None else self.sums @ read
 
     def take(self, which: slice | Indices) -> Probes:
         """Some of the probes, not summed."""
@@ -105,8 +126,20 @@ class ErrorModel(Protocol):
         Evaluating at y changes k_Y to k_Y - k_Y(., y) k_Y(y, .) / novelty(y).
         """
 
+    def expected(self, points: Array) -> Array:
+        """The variance of an evaluation about the surrogate, in the output's own units."""
+
+    def reduction(self, probes: Probes, points: Array) -> Array:
+        """How far each measurement's variance (rows) falls if a point (columns) is evaluated."""
+
+    def noise_share(self, probes: Probes) -> float:
+        """The share of one measurement's variance that comes from the samples' noise."""
+
     def given(self, points: Array) -> ErrorModel:
         """The model once these points are evaluated too, whatever their values turn out to be."""
+
+    def pushed(self, probes: Probes, size: float) -> Smooth:
+        """The output plus size L k_Y, for one summed measurement L."""
 
 
 class Jet(NamedTuple):
@@ -124,9 +157,25 @@ class Smooth(Protocol):
         """Values, and derivatives up to `order` (0, 1 or 2)."""
 
 
+@dataclass(frozen=True)
+class Explanation:
+    """One account of an output's samples, and how probable it is."""
+
+    probability: float
+    function: Smooth  # with one output
+    error: ErrorModel
+
+    def given(self, points: Array) -> Explanation:
+        return Explanation(self.probability, self.function, self.error.given(points))
+
+
 class Surrogate(Smooth, Protocol):
     """What the refinement loop needs."""
 
     @property
     def errors(self) -> Sequence[ErrorModel]:
         """One for each output."""
+
+    @property
+    def explanations(self) -> Sequence[Sequence[Explanation]]:
+        """For each output, all that the samples have not ruled out. The first is the surrogate."""

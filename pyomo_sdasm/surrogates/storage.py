@@ -8,63 +8,120 @@ import numpy as np
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.surrogates.conditioning import Conditioned
+from pyomo_sdasm.surrogates.features import Break, Logarithm, Multiples, Warp
 from pyomo_sdasm.surrogates.interpolant import Interpolant, KernelSurrogate
-from pyomo_sdasm.surrogates.kernels import Gaussian, Kernel, Matern, Wendland
-from pyomo_sdasm.surrogates.prior import Radial, Trend
-from pyomo_sdasm.surrogates.protocol import Domain
-from pyomo_sdasm.surrogates.warp import Warp
+from pyomo_sdasm.surrogates.kernels import Gaussian, Kernel, Matern, Rough, Wendland
+from pyomo_sdasm.surrogates.prior import Prior, Trend
+from pyomo_sdasm.surrogates.protocol import Domain, Probes
+from pyomo_sdasm.surrogates.radial import Radial
 
-_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Gaussian, Matern, Wendland)}
+Data = dict[str, Any]
+
+_KINDS: Data = {k.__name__: k for k in (Gaussian, Matern, Rough, Wendland, Break, Logarithm)}
 
 
-def to_data(surrogate: KernelSurrogate) -> dict[str, Any]:
+def to_data(surrogate: KernelSurrogate) -> Data:
+    parts = [_part_data(part) for part in surrogate.parts]
+    return _box_data(surrogate.domain) | {"points": surrogate.points.tolist(), "parts": parts}
+
+
+def from_data(data: Data) -> KernelSurrogate:
+    """Raises KeyError, TypeError or ValueError unless `data` is of this or an earlier format."""
+    domain, points = _box(data), _array(data["points"])
+    parts = [_from_format_1(p, domain, points) if "knees" in p else p for p in data["parts"]]
+    return KernelSurrogate(tuple(_part(part, domain) for part in parts), domain, points)
+
+
+def _part_data(part: Interpolant) -> Data:
+    kernel, prior, samples = part.kernel, part.kernel.prior, part.kernel.samples
     return {
-        "lower": surrogate.domain.lower.tolist(),
-        "upper": surrogate.domain.upper.tolist(),
-        "points": surrogate.points.tolist(),
-        "parts": [
-            {
-                "kernel": _kernel_data(part.kernel.radial.kernel),
-                "lengths": part.kernel.radial.lengths.tolist(),
-                "trend": list(part.kernel.trend.sizes),
-                "noise": part.kernel.noise,
-                "values": part.values.tolist(),
-                "offset": part.offset,
-                "sign": part.sign,
-                "knees": list(part.warp.knees),
-                "norms": [error.norm for error in part.errors],
-                "spreads": [error.spread for error in part.errors],
-            }
-            for part in surrogate.parts
+        "radials": [
+            {"kernel": _kind_data(r.kernel), "lengths": r.lengths.tolist(), "size": r.size}
+            for r in prior.radials
         ],
+        "logarithms": [_kind_data(log) for log in prior.warp.logarithms],
+        "box": _box_data(prior.trend.domain),
+        "trend": list(prior.trend.sizes),
+        "features": [_kind_data(feature) for feature in prior.features],
+        "feature_sizes": list(prior.feature_sizes),
+        "baseline": None if part.baseline is None else _part_data(part.baseline),
+        "points": samples.points.tolist(),
+        "directions": None if samples.slopes is None else samples.slopes.tolist(),
+        "values": part.values.tolist(),
+        "noise": kernel.noise.tolist(),
+        "offset": part.offset,
+        "sign": part.sign,
+        "norms": [error.norm for error in part.errors],
+        "spreads": [error.spread for error in part.errors],
     }
 
 
-def from_data(data: dict[str, Any]) -> KernelSurrogate:
-    """Raises KeyError, TypeError or ValueError if `data` is not what `to_data` gives."""
-    domain = Domain(np.array(data["lower"], dtype=float), np.array(data["upper"], dtype=float))
-    points = np.array(data["points"], dtype=float)
-    return KernelSurrogate(domain, points, tuple(_part(p, domain, points) for p in data["parts"]))
+def _part(data: Data, domain: Domain) -> Interpolant:
+    baseline = data["baseline"] and _part(data["baseline"], domain)
+    prior = Prior(
+        tuple(
+            Radial(_made(**r["kernel"]), _array(r["lengths"]), r["size"]) for r in data["radials"]
+        ),
+        Trend(_box(data["box"]), tuple(data["trend"])),
+        Warp(tuple(_made(**log) for log in data["logarithms"])),
+        tuple(
+            Multiples(baseline, domain, feature["unit"])
+            if feature["kind"] == "Multiples"
+            else _made(**feature)
+            for feature in data["features"]
+        ),
+        tuple(data["feature_sizes"]),
+    )
+    samples = Probes.at(_array(data["points"]))
+    if data["directions"] is not None:
+        slopes = _array(data["directions"])
+        samples = Probes(samples.points, np.where(slopes.any(axis=1), 0.0, 1.0), slopes)
+    kernel = Conditioned(prior, samples, _array(data["noise"]))
+    sizes = tuple(data["norms"]), tuple(data["spreads"])
+    values = _array(data["values"]).reshape(len(samples), len(sizes[0]))
+    return Interpolant(kernel, values, data["offset"], data["sign"], *sizes, baseline)
 
 
-def _part(data: dict[str, Any], domain: Domain, points: Array) -> Interpolant:
-    warp = Warp(tuple(data["knees"]))
-    radial = Radial(_kernel(**data["kernel"]), np.array(data["lengths"], dtype=float))
-    trend = Trend(warp.domain(domain), tuple(data["trend"]))
-    conditioned = Conditioned(radial, trend, warp(points), data["noise"])
-    values = np.array(data["values"], dtype=float)
-    norms, spreads = tuple(data["norms"]), tuple(data["spreads"])
-    return Interpolant(conditioned, values, data["offset"], data["sign"], norms, spreads, warp)
+def _from_format_1(data: Data, domain: Domain, points: Array) -> Data:
+    warp = Warp(tuple(Logarithm(j, knee) for j, knee in enumerate(data["knees"]) if knee))
+    return data | {
+        "radials": [{"kernel": data["kernel"], "lengths": data["lengths"], "size": 1.0}],
+        "logarithms": [_kind_data(log) for log in warp.logarithms],
+        "box": _box_data(Domain(warp(domain.lower), warp(domain.upper))),
+        "features": [],
+        "feature_sizes": [],
+        "baseline": None,
+        "points": points,
+        "directions": None,
+        "values": _array(data["values"]) - data["offset"],
+    }
 
 
-def _kernel_data(kernel: Any) -> dict[str, Any]:
-    name = type(kernel).__name__
-    if _KINDS.get(name) is type(kernel):
-        return {"kind": name, **dataclasses.asdict(kernel)}
-    return {"kind": "custom", "name": name}
+def _array(numbers: Any) -> Array:
+    return np.array(numbers, dtype=float)
 
 
-def _kernel(kind: str, **parameters: Any) -> Kernel:
+def _box_data(box: Domain) -> Data:
+    return {"lower": box.lower.tolist(), "upper": box.upper.tolist()}
+
+
+def _box(data: Data) -> Domain:
+    return Domain(_array(data["lower"]), _array(data["upper"]))
+
+
+def _kind_data(thing: Any) -> Data:
+    """Of a kernel or a feature."""
+    name = type(thing).__name__
+    if _KINDS.get(name) is type(thing):
+        return {"kind": name, **dataclasses.asdict(thing)}
+    return (
+        {"kind": name, "unit": thing.unit}
+        if isinstance(thing, Multiples)
+        else {"kind": "custom", "name": name}
+    )
+
+
+def _made(kind: str, **parameters: Any) -> Any:
     if kind != "custom":
         return _KINDS[kind](**parameters)
     for subclass in reversed(Kernel.__subclasses__()):

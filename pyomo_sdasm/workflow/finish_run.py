@@ -55,7 +55,7 @@ def _run_warnings(study: Study, stop: Stop) -> Iterator[str]:
         share = f"{len(failed)} of {ledger.evaluations}"
         yield f"{share} evaluations failed. The last: {failed[-1].cause}"
     if study.state is not None:
-        yield from findings(ledger, study.settings, study.state, stop.status)
+        yield from findings(ledger, study.settings, study.stepper.fitter, study.state, stop.status)
 
 
 def announce(result: Result) -> Result:

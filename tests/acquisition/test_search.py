@@ -65,5 +65,6 @@ def test_it_backs_away_from_a_failure_towards_the_successes():
 
 
 def test_of_similar_gains_it_takes_one_on_the_trajectory():
-    point = search(discounted(lambda points: 2 - points[:, 1] / 10, NOW))
+    territory = Territory(DOMAIN, NOWHERE, NOWHERE)
+    point = search(discounted(lambda points: 2 - points[:, 1] / 10, NOW, territory))
     assert DOMAIN.to_unit(point) == pytest.approx(DOMAIN.to_unit(PATH[0]), abs=3e-3)

@@ -144,7 +144,9 @@ def test_ask_and_tell_through_files():
 
 
 def test_told_results_are_kept_even_if_the_model_is_broken():
-    toys.answered(pd.read_csv(io.StringIO(sdasm("ask toy.py --out run").stdout))).to_csv("a.csv")
+    toys.answered(
+        pd.read_csv(io.StringIO(sdasm("ask toy.py --out run --initial 4").stdout))
+    ).to_csv("a.csv")
     Path("toy.py").write_text("1 / 0")
     assert "Recorded" in sdasm("tell run a.csv", 2).stderr
     assert sd.load("run").evaluations == 4
@@ -189,7 +191,7 @@ def test_ctrl_c_in_a_real_process_leaves_clean_json_and_the_way_to_go_on():
         "        signal.raise_signal(signal.SIGINT)\n"
         "    return drag(x, u)"
     )
-    ran = process(f"refine toy.py:own --budget 4 --out run --json {QUICK}")
+    ran = process(f"refine toy.py:own --budget 4 --initial 4 --out run --json {QUICK}")
     assert (ran.returncode, json.loads(ran.stdout)["status"]) == (130, "interrupted")
     assert "from C" in ran.stderr
     assert ran.stderr.endswith("Go on with: sdasm resume run\n")

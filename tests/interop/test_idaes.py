@@ -17,12 +17,16 @@ from pytest import approx
 
 import pyomo_sdasm as sd
 from pyomo_sdasm.interop.idaes import RefinedSurrogate
+from pyomo_sdasm.learning.explanations import explain
+from pyomo_sdasm.learning.fixed import interpolate
+from pyomo_sdasm.learning.views import Output
 from pyomo_sdasm.nlp.translation import translate
-from pyomo_sdasm.surrogates.fixed import interpolate
+from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
 from pyomo_sdasm.surrogates.kernels import KERNELS, Wendland
-from pyomo_sdasm.surrogates.learning import learn
 from pyomo_sdasm.surrogates.protocol import Domain
 from tests.small_models import decay, law, problem
+from tests.surrogates.assorted import DOMAIN as WIDE
+from tests.surrogates.assorted import assorted, scattered
 
 DOMAIN = Domain(np.array([0.05, 300.0]), np.array([1.0, 400.0]))
 POINTS = DOMAIN.from_unit(np.random.default_rng(0).random((25, 2)))
@@ -40,7 +44,8 @@ def wrapped(surrogate):
 
 @pytest.fixture(scope="module")
 def learned():
-    return wrapped(learn(DOMAIN, POINTS, truth(POINTS), (0.0, 0.0), None))
+    parts = [explain(Output(DOMAIN, POINTS, values))[0].interpolant for values in truth(POINTS).T]
+    return wrapped(KernelSurrogate(tuple(parts), DOMAIN, POINTS))
 
 
 @pytest.fixture(scope="module")
@@ -83,6 +88,17 @@ def test_the_block_has_the_surrogates_values_and_slopes(kernel, learned):
         slopes = sign * function.jacobian(x).toarray()[:2, columns]
         assert slopes == approx(jet.gradients[0], rel=1e-5)
         assert np.isfinite(function.hessian(x, np.ones(function.n_rows)).data).all()
+
+
+@pytest.mark.parametrize("name", [*KERNELS])
+def test_the_block_has_derivative_data_breaks_ripples_and_a_cheap_model(name):
+    part = assorted(name, slopes=name != "wendland2")
+    m = built(RefinedSurrogate(["a", "b"], ["g"], KernelSurrogate((part,), WIDE, scattered(6, 0))))
+    translation = translate(m)
+    for point in scattered(4, 1):
+        x = np.zeros(len(translation.variables))
+        x[[translation.column(variable) for variable in m.law.inputs.values()]] = point
+        assert -translation.function.values(x)[0] == approx(part.jet(point[None], 0).values[0, 0])
 
 
 def test_optimising_over_a_block_with_units(learned, tmp_path):
@@ -137,7 +153,7 @@ def test_format_1_still_loads(table):
         (lambda data: json.dumps(data)[:200], "damaged"),
         (lambda data: "[]", "damaged"),
         (lambda data: json.dumps(data | {"kind": "other"}), "not a saved RefinedSurrogate"),
-        (lambda data: json.dumps(data | {"format": 2}), "format 2.*Upgrade"),
+        (lambda data: json.dumps(data | {"format": 3}), "format 3.*Upgrade"),
         (lambda data: json.dumps(data | {"outputs": ["heat"]}), "labels do not fit"),
     ],
 )

@@ -85,7 +85,7 @@ RUNS = {
     "five inputs": stored(lambda: cooling(5), 9, mesh_check=False),
     "two functions": stored(toys.pair, 9, mesh_check=False),
     "awkward names": stored(lambda: cooling(1, *AWKWARD.values()), 4, mesh_check=False),
-    "some failures": stored(lambda: toys.problem(patchy), 7, mesh_check=False),
+    "some failures": stored(lambda: toys.problem(patchy), 7, initial=4, mesh_check=False),
     "all failures": stored(lambda: toys.problem(hopeless), 6),
     "infeasible": stored(infeasible, 5),
     "waiting": waiting,

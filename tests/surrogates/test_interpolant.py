@@ -1,41 +1,28 @@
 """The interpolant and its error bounds, against dense algebra and functions of known norm."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from pyomo_sdasm.surrogates import storage
-from pyomo_sdasm.surrogates.conditioning import Conditioned
 from pyomo_sdasm.surrogates.interpolant import Interpolant, KernelSurrogate
 from pyomo_sdasm.surrogates.kernels import KERNELS
-from pyomo_sdasm.surrogates.prior import Radial, Trend
-from pyomo_sdasm.surrogates.protocol import Domain, Probes
-from pyomo_sdasm.surrogates.warp import Warp
+from pyomo_sdasm.surrogates.protocol import Probes
+from pyomo_sdasm.surrogates.radial import Radial
+from tests.surrogates.assorted import (
+    DOMAIN,
+    LENGTHS,
+    TREND,
+    Wave,
+    assorted,
+    conditioned,
+    scattered,
+    wave,
+)
 
-DOMAIN = Domain(np.array([-1.0, 10.0]), np.array([1.0, 30.0]))
-LENGTHS = np.array([1.5, 20.0])
-TRENDS = [(), (3.0, 1.0, 0.5)]
-
-
-def scattered(count, seed):
-    return DOMAIN.from_unit(np.random.default_rng(seed).random((count, 2)))
-
-
-def conditioned(name, points, trend=()):
-    return Conditioned(Radial(KERNELS[name], LENGTHS), Trend(DOMAIN, trend), points)
-
-
-def warped(samples, sign=1):
-    """The knee lies inside the domain, so that both branches are met."""
-    warp = Warp((0.0, 18.0))
-    radial = Radial(KERNELS["matern72"], np.array([1.5, 1.0]))
-    kernel = Conditioned(radial, Trend(warp.domain(DOMAIN), TRENDS[1]), warp(samples))
-    return Interpolant(kernel, wave(samples), 0, sign, warp=warp)
-
-
-def wave(points):
-    return np.sin(2 * points[:, :1] + points[:, 1:] / 9)
+TRENDS = [(), TREND]
 
 
 def differenced(function, points, step=1e-6):
@@ -49,13 +36,25 @@ def differenced(function, points, step=1e-6):
 @pytest.mark.parametrize(("trend", "sign"), [((), 0), (TRENDS[1], 0), (TRENDS[1], -1)])
 def test_derivatives_are_exact_even_at_a_sample(name, trend, sign):
     samples = scattered(9, 0)
-    surrogate = Interpolant(conditioned(name, samples, trend), wave(samples), 0.2, sign)
+    surrogate = Interpolant(conditioned(name, samples, trend), wave(samples) - 0.2, 0.2, sign)
     assert_exact_derivatives(surrogate, samples, sign)
 
 
 @pytest.mark.parametrize("sign", [0, -1])
-def test_derivatives_are_exact_on_warped_inputs(sign):
-    assert_exact_derivatives(warped(scattered(9, 0), sign), scattered(9, 0), sign)
+@pytest.mark.parametrize("name", ["matern52", "matern92", "gaussian"])
+def test_derivatives_are_exact_with_every_kind_of_part(name, sign):
+    assert_exact_derivatives(assorted(name, sign), scattered(6, 0)[3:], sign)
+
+
+def test_it_takes_the_derivatives_that_it_is_given():
+    point = scattered(6, 0)[:1]
+    assert assorted(sign=0).jet(point, 1).gradients == pytest.approx(Wave().jet(point, 1).gradients)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_wild_trial_step_overflows_nothing():
+    jet = assorted().jet(np.array([[1e9, -1e12], [-1e9, 1e12]]), 2)
+    assert all(np.isfinite(part).all() for part in jet)
 
 
 def assert_exact_derivatives(surrogate, samples, sign):
@@ -74,10 +73,8 @@ def test_the_stable_form_equals_dense_algebra(trend):
     kernel = conditioned("matern52", samples, trend)
 
     def prior(a, b):
-        features = [
-            kernel.trend.features(Probes.at(y)) * kernel.trend.coefficient_sizes for y in (a, b)
-        ]
-        return kernel.radial.matrix(Probes.at(a), Probes.at(b)) + features[0] @ features[1].T
+        features = [kernel.prior.basis(Probes.at(y)) * kernel.prior.sizes for y in (a, b)]
+        return kernel.prior.matrix(Probes.at(a), Probes.at(b)) + features[0] @ features[1].T
 
     inverse, cross, values = (
         np.linalg.inv(prior(samples, samples)),
@@ -94,8 +91,7 @@ def test_the_stable_form_equals_dense_algebra(trend):
 
 @pytest.mark.parametrize("sign", [0, 1])
 def test_the_covariance_of_slopes_is_the_slope_of_the_covariance(sign):
-    samples, (a, b) = scattered(7, 0), scattered(2, 1)
-    (error,) = warped(samples, sign).errors
+    (error,), (a, b) = assorted(sign=sign).errors, scattered(2, 1)
     direction, h = np.array([0.3, 4.0]), 1e-4
 
     def exact(y):
@@ -120,9 +116,9 @@ def test_bounds_hold_for_a_function_of_known_norm(name, seed):
     ).item()
     samples, points = scattered(8, seed + 20), scattered(200, seed + 30)
     surrogate = Interpolant(
-        conditioned(name, samples), radial.jet(samples, centres, weights, 0).values
+        conditioned(name, samples), radial.jet(samples, Probes.at(centres), weights, 0).values
     )
-    true, found = radial.jet(points, centres, weights, 1), surrogate.jet(points, 1)
+    true, found = radial.jet(points, Probes.at(centres), weights, 1), surrogate.jet(points, 1)
     assert surrogate.native_norms[0] <= norm
     for value, *slope in np.eye(3):
         probes = Probes(points, np.full(200, value), np.tile(slope, (200, 1)))
@@ -151,9 +147,9 @@ def test_a_stored_surrogate_is_the_same_function_with_the_same_bounds():
     parts = [
         Interpolant(conditioned("wendland2", samples), wave(samples)),
         Interpolant(conditioned("matern92", samples, TRENDS[1]), wave(samples), 1, 1, (2,), (1,)),
-        warped(samples),
+        assorted(),
     ]
-    before = KernelSurrogate(DOMAIN, samples, tuple(parts))
+    before = KernelSurrogate(tuple(parts), DOMAIN, samples)
     after = storage.from_data(json.loads(json.dumps(storage.to_data(before))))
     assert np.array_equal(after.jet(probes.points, 0).values, before.jet(probes.points, 0).values)
     for old, new in zip(before.errors, after.errors):
@@ -161,11 +157,24 @@ def test_a_stored_surrogate_is_the_same_function_with_the_same_bounds():
 
 
 @pytest.mark.parametrize("sign", [0, 1])
-def test_an_update_equals_a_refit_on_warped_inputs(sign):
-    (error,), new, probes = (
-        warped(scattered(7, 0), sign).errors,
-        scattered(1, 1),
-        Probes.at(scattered(5, 2)),
-    )
-    drop = error.covariance(probes, Probes.at(new))[:, 0] ** 2 / error.novelty(new)
+@pytest.mark.parametrize(
+    "noise", [(0.0,), (0.1,), (0.0, 0.0, 0.01)], ids=["value", "noisy", "slopes"]
+)
+def test_an_update_equals_a_refit(sign, noise):
+    (error,) = replace(assorted(sign=sign), next_noise=noise).errors
+    new, probes = scattered(1, 1), Probes.at(scattered(5, 2))
+    drop = error.reduction(probes, new)[:, 0]
     assert error.given(new).variance(probes) == pytest.approx(error.variance(probes) - drop)
+    if len(noise) == 1:
+        cross = error.covariance(probes, Probes.at(new))[:, 0]
+        assert cross**2 / error.novelty(new) == pytest.approx(drop)
+
+
+def test_a_push_moves_a_measurement_by_its_variance_and_leaves_the_samples():
+    output = assorted(sign=0)
+    total = Probes(scattered(4, 3), np.ones(4), np.ones((4, 2))).summed(np.ones((1, 4)))
+    pushed = output.errors[0].pushed(total, 0.5)
+    moved = total.read(pushed) - total.read(output)
+    assert moved == pytest.approx(0.5 * output.errors[0].covariance(total, total))
+    samples = output.kernel.samples
+    assert samples.read(pushed) == pytest.approx(samples.read(output), abs=1e-8)

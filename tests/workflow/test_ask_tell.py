@@ -46,7 +46,7 @@ def test_a_batch_spreads_out_and_ends_at_the_budget(tmp_path):
 
 def test_results_come_late_in_part_out_of_order_and_rounded(tmp_path):
     model = problem(None)
-    design = sd.ask(model, tmp_path, **QUICK)
+    design = sd.ask(model, tmp_path, initial=4, **QUICK)
     rounded = answered(design.round(2))
     early = sd.tell(model, tmp_path, rounded.iloc[[3, 1]])
     assert (early.status, early.evaluations, np.isnan(early.qoi)) == ("waiting", 2, True)
@@ -63,7 +63,7 @@ def test_results_come_late_in_part_out_of_order_and_rounded(tmp_path):
 
 def test_a_batch_is_guided_by_half_a_design_rather_than_blind(tmp_path):
     model = problem(None)
-    design = answered(sd.ask(model, tmp_path, **QUICK))
+    design = answered(sd.ask(model, tmp_path, initial=4, **QUICK))
     assert sd.tell(model, tmp_path, design[:2]).history.empty
     sd.ask(model, tmp_path, 4)
     assert sd.load(tmp_path).samples.origin.tolist() == ["design"] * 4 + ["refine"] * 2
@@ -96,7 +96,7 @@ def test_refine_without_a_truth_points_to_ask(tmp_path):
 
 def test_told_failures_stop_the_run_however_often_one_asks(tmp_path):
     model = problem(None)
-    points = sd.ask(model, tmp_path, **QUICK)
+    points = sd.ask(model, tmp_path, initial=4, **QUICK)
     result = sd.tell(model, tmp_path, points.assign(f="failed", cause="diverged"))
     assert result.status == "evaluation_failed"
     assert "diverged" in result.message
@@ -108,7 +108,7 @@ def test_told_failures_stop_the_run_however_often_one_asks(tmp_path):
 
 def test_a_told_failure_is_asked_again_while_it_has_retries(tmp_path):
     model = problem(None)
-    design = sd.ask(model, tmp_path, retries=1, **QUICK)
+    design = sd.ask(model, tmp_path, retries=1, initial=4, **QUICK)
     results = pd.concat([design[:1].assign(f="failed"), answered(design[1:])])
     sd.tell(model, tmp_path, results)
     assert sd.tell(model, tmp_path, results).evaluations == 4
@@ -141,7 +141,7 @@ def test_one_runs_samples_start_the_next_for_free(tmp_path):
 def test_a_short_table_is_filled_up_to_a_design():
     table = answered(pd.DataFrame({"x": [0.2], "u": [0.1]}))
     result = sd.refine(problem(), 4, initial=table, **QUICK)
-    assert result.samples.origin.tolist() == ["imported", *["design"] * 3, "refine"]
+    assert result.samples.origin.tolist() == ["imported", "design", *["refine"] * 3]
     with pytest.raises(sd.InputError, match="cannot pay for the initial design"):
         sd.refine(problem(), 0, initial=table)
 

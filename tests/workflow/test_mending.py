@@ -37,7 +37,7 @@ def with_typo(x, u):
 @pytest.mark.parametrize("withdraw", [False, True])
 def test_a_mended_run_converges_to_the_clean_answer(tmp_path, withdraw):
     clean = sd.refine(problem(), 30, rtol=1e-2, **QUICK)
-    sd.refine(problem(with_typo), 4, rtol=1e-2, out=tmp_path, **QUICK)
+    sd.refine(problem(with_typo), 4, initial=4, rtol=1e-2, out=tmp_path, **QUICK)
     spoilt = sd.resume(problem(), tmp_path, 6)
     wrong = spoilt.samples[:4].query("x > 1")[["x", "u"]]
     with pytest.raises(sd.InputError, match=r"contradicts .* --replace"):
@@ -70,7 +70,7 @@ def tell_and_die(out, table, moment):
 @pytest.mark.skipif(sys.platform != "linux", reason="forks, so that each life starts warm")
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_a_kill_during_mending_loses_nothing(tmp_path):
-    before = sd.refine(problem(with_typo), 4, out=tmp_path, **QUICK).samples
+    before = sd.refine(problem(with_typo), 4, initial=4, out=tmp_path, **QUICK).samples
     table = answered(before[["x", "u"]])
     for moment in itertools.count():
         arguments = (tmp_path, table, moment)

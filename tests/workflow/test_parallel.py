@@ -52,7 +52,7 @@ def test_a_function_that_crashes_its_process_fails_only_its_own_point(tmp_path):
             os.kill(os.getpid(), signal.SIGKILL)
         return {"f": x * u}
 
-    samples = sd.refine(problem(truth), 4, workers=2, **QUICK).samples
+    samples = sd.refine(problem(truth), 4, initial=4, workers=2, **QUICK).samples
     assert samples.cause[samples.x > 1].tolist() == ["the worker process died (SIGKILL)"]
     assert samples.status[samples.x <= 1].tolist() == ["ok"] * 3
 
@@ -124,7 +124,7 @@ def test_only_our_own_retries_repeat_a_point_that_kills_its_dask_worker(tmp_path
         ) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
-        result = sd.refine(problem(truth), 7, executor=client, retries=1, **QUICK)
+        result = sd.refine(problem(truth), 7, executor=client, initial=4, retries=1, **QUICK)
     assert (tmp_path / "killed").exists()
     failed, good = (result.samples[result.samples.status == s] for s in ("failed", "ok"))
     assert failed.cause.str.startswith("the worker process died").tolist() == [True]

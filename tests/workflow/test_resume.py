@@ -94,7 +94,9 @@ def test_an_extended_run_is_the_longer_run(tmp_path, control, options):
 
 def test_another_seed_gives_another_run():
     first, second = (sd.refine(problem(), 4, seed=seed, **QUICK) for seed in (0, 1))
-    assert not set(points_of(first.samples)) & set(points_of(second.samples))
+    assert set(points_of(first.samples)) & set(points_of(second.samples)) == {
+        (1, -0.5)
+    }  # the start
 
 
 def test_a_tighter_tolerance_carries_a_converged_run_on(tmp_path):

@@ -6,8 +6,9 @@ from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.surrogates.conditioning import Conditioned
 from pyomo_sdasm.surrogates.interpolant import Interpolant, KernelSurrogate
 from pyomo_sdasm.surrogates.kernels import Kernel
-from pyomo_sdasm.surrogates.prior import Radial, Trend
-from pyomo_sdasm.surrogates.protocol import Domain
+from pyomo_sdasm.surrogates.prior import Prior, Trend
+from pyomo_sdasm.surrogates.protocol import Domain, Probes
+from pyomo_sdasm.surrogates.radial import Radial
 
 
 def interpolate(
@@ -20,7 +21,7 @@ def interpolate(
     """
     like_the_paper = ((domain.width >= 0.1) & (domain.width <= 1)).all()
     radial = Radial(kernel, np.where(like_the_paper, 3.0, 6 * domain.width))
-    initial = Interpolant(Conditioned(radial, Trend(domain), points[:first]), values[:first])
-    conditioned = Conditioned(radial, Trend(domain), points)
-    interpolant = Interpolant(conditioned, values, norms=tuple(initial.native_norms))
-    return KernelSurrogate(domain, points, (interpolant,))
+    prior, samples = Prior((radial,), Trend(domain)), Probes.at(points)
+    initial = Interpolant(Conditioned(prior, samples.take(slice(first))), values[:first])
+    whole = Interpolant(Conditioned(prior, samples), values, norms=tuple(initial.native_norms))
+    return KernelSurrogate((whole,), domain, points)

@@ -1,0 +1,249 @@
+"""The explanations that an output's samples allow, and how probable each is.
+
+An output may be smooth or rough, on plain or logarithmic scales, with breaks, ripples, scatter, a
+wrong sample or wrong derivatives. Each stage varies the best fit so far, and tries nothing else.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_sdasm.learning.breaks import likeliest_break
+from pyomo_sdasm.learning.evidence import Evidence, Fit, Parameters
+from pyomo_sdasm.learning.hypotheses import (
+    KERNELS,
+    RIPPLE,
+    RIPPLE_PENALTY,
+    SCATTER,
+    Hypothesis,
+    Noise,
+    on_each_scale,
+)
+from pyomo_sdasm.learning.views import Output, views
+from pyomo_sdasm.surrogates.interpolant import Interpolant
+from pyomo_sdasm.surrogates.kernels import Kernel, Matern, Rough
+
+_MOST_FAULTS = 6
+_PATIENCE = 5.0  # by this much a fit may trail the best, and still be worth varying
+
+# Ripples that are supposed until the samples rule them out, as shares of an output's size.
+_SUPPOSED = (2e-2, 7e-3, 2.5e-3, 1e-3, 3e-4, 1e-4)
+_CAUTION = 0.3  # the odds on each of them
+_USUAL = 2e-3  # below this, those odds fall in proportion
+
+_TEMPERATURE = 1.3  # no hypothesis is exactly true, so evidence counts for less than in theory
+_RULED_OUT = 0.005
+_MARGIN, _UNSURE, _EARLY = 3.5, 4.0, 60.0
+
+
+@dataclass(frozen=True)
+class Explained:
+    probability: float
+    fit: Fit
+    interpolant: Interpolant
+    supposed: bool  # out of caution: the samples allow it, and nothing speaks for it
+
+
+def explain(output: Output, kernel: Kernel | None = None) -> list[Explained]:
+    """All that the samples have not ruled out. The most probable comes first."""
+    fits = _smooth_fits(output, [kernel] if kernel else list(KERNELS))
+    fits += _with_wrong_derivatives(fits, output)
+    fits += _with_scatter_or_ripple(fits)
+    fits += _with_local_faults(fits, output)
+    if (leader := _best(fits)).hypothesis.breaks and not kernel:  # one break makes more likely
+        fits.append(_fitted(replace(leader.hypothesis, kernel=Rough()), leader.parameters))
+    supposed = _supposed_ripples(fits)
+    chances = _by_kind(fits) + supposed
+    total, derivatives = sum(odds for odds, _ in chances), output.gradients is not None
+    return [
+        Explained(
+            odds / total, fit, fit.interpolant(_margin(fit), derivatives), (odds, fit) in supposed
+        )
+        for odds, fit in chances
+        if odds > _RULED_OUT * total
+    ]
+
+
+def plain_interpolants(output: Output) -> list[Interpolant]:
+    """For a cheap model, whose samples are many: one of it as it is, and one of its logarithm."""
+    return [
+        _best([_fitted(h, {}) for h in on_each_scale(output, view, Matern(3.5))]).interpolant(
+            1.0, False
+        )
+        for view in views(output, narrow_logarithm=True)
+    ]
+
+
+def _margin(fit: Fit) -> float:
+    """The norm in units of sigma.
+
+    Sampling where a fit expects most makes it overconfident, above all while the samples are few,
+    or few are left over from the trend to tell sigma and the lengths.
+    """
+    return _MARGIN + _UNSURE / (1 + fit.freedom / 3) + _EARLY / len(fit.seen.data) ** 2
+
+
+def _best(fits: Sequence[Fit]) -> Fit:
+    return min(fits, key=lambda fit: fit.cost)
+
+
+def _fitted(hypothesis: Hypothesis, start: Parameters) -> Fit:
+    return Evidence(hypothesis).maximise(start)
+
+
+def _stretched(fit: Fit, factor: float) -> Parameters:
+    lengths = range(len(fit.hypothesis.box.lower))
+    return {**fit.parameters, **{j: factor * fit.parameters[j] for j in lengths}}
+
+
+def _smooth_fits(output: Output, kernels: Sequence[Kernel]) -> list[Fit]:
+    """Each choice of scales with the first kernel, and the best with the other kernels."""
+    first, *others = kernels
+    fits = [_fitted(h, {}) for view in views(output) for h in on_each_scale(output, view, first)]
+    leader = _best(fits)
+    if len(output.values) > 2 * len(output.domain.lower) + 3:  # enough to show narrow features
+        narrow = _fitted(leader.hypothesis, _stretched(leader, 0.2))
+        fits[fits.index(leader)] = _best([leader, narrow])
+        leader = _best(fits)
+    # A smoother kernel may put the plain scale ahead.
+    runners = [next(fit for fit in fits if fit.hypothesis.view is leader.hypothesis.view)]
+    runners = [fit for fit in runners if fit is not leader]
+    tries = [*itertools.product([leader], others), *itertools.product(runners, others[:1])]
+    return fits + [_fitted(replace(f.hypothesis, kernel=k), f.parameters) for f, k in tries]
+
+
+def _with_wrong_derivatives(fits: Sequence[Fit], output: Output) -> list[Fit]:
+    """Wrong ones spoil the choice of scales and lengths, so the values alone make that choice."""
+    plain = fits[0].hypothesis
+    if not (noises := [Noise(j) for j in np.unique(plain.view.kind).tolist() if j >= 0]):
+        return []
+    alone = _best(_smooth_fits(replace(output, gradients=None), [plain.kernel]))
+    chosen, latent = alone.hypothesis, replace(alone.interpolant(1.0, False), sign=0, baseline=None)
+    kind = chosen.view.sign, chosen.view.baseline is None
+    view = next(v for v in views(output) if (v.sign, v.baseline is None) == kind)
+    misses = (view.data - view.probes.read(latent)[:, 0]) / view.scale
+    start = dict(alone.parameters)
+    start.update((n, np.sqrt(np.average(misses**2, weights=n.rows(view) + 1e-99))) for n in noises)
+    hypothesis = replace(chosen, view=view).plus(*noises)
+    return [_fitted(hypothesis, start)]
+
+
+def _with_scatter_or_ripple(fits: Sequence[Fit]) -> list[Fit]:
+    """Either passes for roughness, so the kernel and the lengths start afresh."""
+    smooth = replace(_best(fits).hypothesis, kernel=fits[0].hypothesis.kernel)
+    found = [_fitted(replace(smooth, ripple=True), {RIPPLE: 0.03})]
+    if SCATTER not in smooth.noises:
+        found.append(_fitted(smooth.plus(SCATTER), {SCATTER: 0.03}))
+    return found + _on_other_scales(_best(found), fits)
+
+
+def _on_other_scales(fit: Fit, fits: Sequence[Fit]) -> list[Fit]:
+    """A fault spoils the choice of scales. So if `fit` beats `fits`, that choice is made again."""
+    own = fit.hypothesis
+    start: Parameters = {noise: fit.parameters[noise] for noise in own.noises}
+    plain = [f.hypothesis for f in fits if f.hypothesis.is_plain(fits[0].hypothesis.kernel)]
+    return [
+        _fitted(replace(other, noises=own.noises, ripple=own.ripple).plus(*own.breaks), start)
+        for other in (plain if fit.cost < _best(fits).cost else ())
+        if (other.view, other.warp) != (own.view, own.warp)
+    ]
+
+
+def _with_local_faults(fits: Sequence[Fit], output: Output) -> list[Fit]:
+    """Breaks and wrong samples, one more in each round.
+
+    A table's kinks explain it only together. So while the best fit is rough, the rounds go on with
+    a rough kernel for as long as they do not fall far behind.
+    """
+    found: list[Fit] = []
+    guide, first = _best(fits), fits[0].hypothesis
+    for _ in range(_MOST_FAULTS if len(output.values) > 3 else 0):
+        best = _best([*fits, *found])
+        # A fault passes for roughness or scatter, so each try is without them.
+        noises = tuple(n for n in guide.hypothesis.noises if n != SCATTER or n in first.noises)
+        base = replace(guide.hypothesis, kernel=first.kernel, ripple=False, noises=noises)
+        new = _with_break(base, guide, best.cost, output)
+        if wrong := _wrong_sample(guide):
+            new.append(fit := _fitted(base.plus(wrong), {wrong: 0.3}))
+            new += _on_other_scales(fit, [*fits, *found])
+            if (fit := _best(new)).cost < best.cost and wrong in fit.parameters:
+                # Or it is a narrow peak, which one sample has touched.
+                base = replace(fit.hypothesis, noises=noises)
+                new += _with_break(base, Evidence(base).hold(fit.parameters), best.cost, output)
+        rough = best.hypothesis.ripple or best.hypothesis.kernel == Rough()
+        if new and rough and any(f.hypothesis.kernel == Rough() for f in fits):
+            new.append(_fitted(replace(_best(new).hypothesis, kernel=Rough()), guide.parameters))
+        found += new
+        if not new or (guide := _best(new)).cost > best.cost + _PATIENCE * rough:
+            break
+    return found
+
+
+def _with_break(base: Hypothesis, guide: Fit, to_beat: float, output: Output) -> list[Fit]:
+    """With a break explained, the lengths are right, and may show its place better."""
+    if not (found := likeliest_break(guide, output.domain)):
+        return []
+    fit = _fitted(base.plus(found), _stretched(guide, 1.5))
+    if fit.cost < to_beat + _PATIENCE:
+        again = likeliest_break(Evidence(base).hold(fit.parameters), output.domain)
+        if again and again != found:
+            return [fit, _fitted(base.plus(again), fit.parameters)]
+    return [fit]
+
+
+def _wrong_sample(fit: Fit) -> Noise | None:
+    """The one that the others predict worst, if it stands out."""
+    view, y = fit.seen, fit.seen.data / fit.seen.scale
+    scores = (
+        (view.kind < 0) * (fit.precision @ y) ** 2 / np.maximum(fit.precision.diagonal(), 1e-300)
+    )
+    stands_out = (view.kind < 0).sum() > 5 and scores.max() > min(0.4 * y @ fit.precision @ y, 9)
+    noise = Noise(sample=int(view.sample[scores.argmax()]))
+    return noise if stands_out and noise not in fit.hypothesis.noises else None
+
+
+def _odds(fit: Fit, leader: Fit, waived: float = 0.0) -> float:
+    return float(np.exp(min(leader.cost - fit.cost + waived, 0.0) / _TEMPERATURE))
+
+
+def _by_kind(fits: Sequence[Fit]) -> list[tuple[float, Fit]]:
+    """Probabilities. Of the fits that differ from the best in one way, the best stands for all."""
+    leader = _best(fits)
+    kinds: dict[object, list[Fit]] = {}
+    for fit in sorted(fits, key=lambda fit: fit.cost):
+        kinds.setdefault(_difference(fit.hypothesis, leader.hypothesis), []).append(fit)
+    total = sum(_odds(fit, leader) for fit in fits)
+    return [(sum(_odds(f, leader) for f in kind) / total, kind[0]) for kind in kinds.values()]
+
+
+def _difference(one: Hypothesis, other: Hypothesis) -> object:
+    if one.noises != other.noises:
+        return "noises"
+    if one.ripple != other.ripple:
+        return "ripple"
+    if (one.view, one.warp) != (other.view, other.warp):
+        return "warp" if one.view is other.view else "view"
+    return one.kernel if one.breaks == other.breaks or one.kernel == Rough() else "breaks"
+
+
+def _supposed_ripples(fits: Sequence[Fit]) -> list[tuple[float, Fit]]:
+    """The two sizes of ripple that would matter most, of those that need not have shown yet.
+
+    A few samples always pass for smooth, so it takes samples that were predicted more closely than
+    a ripple's size to rule it out. Between samples that are far apart, a ripple stands for scatter
+    and for small jumps too.
+    """
+    leader = _best(fits)
+    found: dict[float, tuple[float, Fit]] = {}
+    for base in dict.fromkeys([leader, *(fit for fit in fits if fit.hypothesis.ripple)]):
+        view, evidence = base.hypothesis.view, Evidence(replace(base.hypothesis, ripple=True))
+        for share in _SUPPOSED:
+            level, prior = share * view.size / view.scale, _CAUTION * min(share / _USUAL, 1.0)
+            if level > 1.3 * leader.parameters.get(RIPPLE, 0.0):
+                fit = evidence.hold({**base.parameters, RIPPLE: level})
+                odds = prior * _odds(fit, leader, RIPPLE_PENALTY * (not leader.hypothesis.ripple))
+                if odds > found.get(share, (_RULED_OUT,))[0]:
+                    found[share] = odds, fit
+    return [found[share] for share in sorted(found, key=lambda s: -s * found[s][0] ** 0.5)[:2]]

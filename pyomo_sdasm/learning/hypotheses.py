@@ -1,0 +1,91 @@
+"""What an output may be like, and how likely that is before any sample."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.learning.views import Output, View, origins, warped_box, warps
+from pyomo_sdasm.surrogates.features import Break, Feature, Multiples, Warp
+from pyomo_sdasm.surrogates.kernels import Gaussian, Kernel, Matern, Rough
+from pyomo_sdasm.surrogates.protocol import Domain
+
+# Minus the log of the odds against a function that is smooth and exact.
+KERNELS = {Matern(4.5): 0.0, Gaussian(): 0.0, Matern(2.5): 0.5, Rough(): 1.5}
+RIPPLE_PENALTY = 2.0
+_LOGARITHM, _CHEAP, _SCATTER, _WRONG_DERIVATIVES = 1.0, -1.0, 2.5, 2.0
+_LOCAL_FAULT = 2.5  # a break or a wrong sample, besides the odds against its place
+
+RIPPLE = "ripple"  # the name of its size among the parameters
+
+
+class Noise(NamedTuple):
+    """Errors of an unknown size in one kind of measurement, of all samples or of one."""
+
+    kind: int = -1  # as in View
+    sample: int | None = None
+
+    def rows(self, view: View) -> Array:
+        if self.sample is None:
+            return 1.0 * (view.kind == self.kind)
+        return 1.0 * (view.sample == self.sample)
+
+
+SCATTER = Noise()
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    view: View
+    warp: Warp
+    box: Domain  # the domain on the warp's scale
+    kernel: Kernel
+    features: tuple[Feature, ...] = ()
+    noises: tuple[Noise, ...] = ()
+    ripple: bool = False  # whether it also has small features that are narrow and rough
+
+    @property
+    def breaks(self) -> list[Break]:
+        return [feature for feature in self.features if isinstance(feature, Break)]
+
+    @property
+    def penalty(self) -> float:
+        """Minus the log of its prior probability."""
+        view, samples = self.view, (self.view.kind < 0).sum()
+        places = [found.share for found in self.breaks]
+        places += [1 / samples for noise in self.noises if noise.sample is not None]
+        return (
+            (KERNELS.get(self.kernel, 0.0) if isinstance(self.kernel, Matern | Rough) else 0.0)
+            + _LOGARITHM * (bool(self.warp) + abs(view.sign))
+            + _CHEAP * bool(view.baseline)
+            + RIPPLE_PENALTY * self.ripple
+            + _SCATTER * (SCATTER in self.noises)
+            + _WRONG_DERIVATIVES * any(noise.kind >= 0 for noise in self.noises)
+            + float(np.sum(_LOCAL_FAULT - np.log(places)))
+        )
+
+    def is_plain(self, kernel: Kernel) -> bool:
+        """Whether it is as `on_each_scale` gives it."""
+        return self.kernel is kernel and not (self.ripple or self.breaks or self.noises)
+
+    def plus(self, *parts: Feature | Noise) -> Hypothesis:
+        noises = (*self.noises, *(part for part in parts if isinstance(part, Noise)))
+        features = (*self.features, *(part for part in parts if not isinstance(part, Noise)))
+        return replace(self, features=features, noises=noises)
+
+
+def on_each_scale(output: Output, view: View, kernel: Kernel) -> Iterator[Hypothesis]:
+    """A smooth function of the inputs, or of their logarithms."""
+    noises = (SCATTER,) if output.noise is None else ()
+    choices: list[tuple[Warp, tuple[Feature, ...]]] = [(warp, ()) for warp in warps(output)]
+    if view.baseline:
+        multiples = Multiples(view.baseline, output.domain, view.scale)
+        choices = [(warp, (multiples,)) for warp, _ in choices]
+    elif view.sign and (powers := origins(output)):  # a power law, times something smooth
+        choices.append((Warp(), tuple(powers)))
+    for warp, features in choices:
+        yield Hypothesis(view, warp, warped_box(warp, output), kernel, features, noises)

@@ -1,0 +1,164 @@
+"""The scales on which an output may be simple: as it is, or as a logarithm of logarithms."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal
+
+import numpy as np
+
+from pyomo_sdasm.arrays import Array, Indices
+from pyomo_sdasm.surrogates.features import Logarithm, Warp
+from pyomo_sdasm.surrogates.interpolant import Interpolant
+from pyomo_sdasm.surrogates.protocol import Domain, Probes
+
+_WIDE = 3.0  # a logarithm is tried for what has one sign and varies by this factor
+_CLOSE = 0.1  # or for an input that comes this close to an edge, as a share of its farthest
+_KNEE = 1e-3  # as a share of the distance of the closest sample
+
+
+@dataclass(frozen=True)
+class Output:
+    """All that is known of one output."""
+
+    domain: Domain
+    points: Array  # (n, inputs)
+    values: Array  # (n,)
+    gradients: Array | None = None  # (n, inputs), with NaN where one is missing
+    noise: float | None = 0.0  # as declared; None if it is to be estimated
+    cheap: Sequence[Interpolant] = ()  # of the cheap model: as it is, and as a logarithm
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The measurements of an output or its logarithm, less a baseline and their mean."""
+
+    probes: Probes  # the values, then the derivatives for each domain width
+    data: Array
+    sample: Indices  # of each measurement
+    kind: Indices  # of each measurement: -1 for a value, or the input of a derivative
+    noise: Array  # the variance of each that is known beforehand
+    sign: int
+    offset: float
+    scale: float  # of the data's variation
+    size: float  # what the whole output amounts to on this scale
+    baseline: Interpolant | None
+    cost: float  # minus the log density that goes with the change of variable
+
+    def take(self, rows: Indices, cost: float) -> "View":
+        parts = {name: getattr(self, name)[rows] for name in ("data", "sample", "kind", "noise")}
+        return replace(self, probes=self.probes.take(rows), cost=cost, **parts)
+
+
+def views(output: Output, narrow_logarithm: bool = False) -> Iterator[View]:
+    """The output, its logarithm if that is promising, and each of them less the cheap model's."""
+    values, at_origin = output.values, np.zeros(len(output.values), dtype=bool)
+    for log in origins(output):  # where a power law is exactly zero
+        at_origin |= log.side * (output.points[:, log.index] - log.origin) <= 0
+    kept = values[~(at_origin & (values == 0))]
+    one_sign = len(kept) > 1 and (np.sign(kept[0]) * kept > 3 * (output.noise or 0.0)).all()
+    sign = int(np.sign(kept[0])) if one_sign else 0
+    yield _view(output, 0, None)
+    if sign and (narrow_logarithm or np.abs(kept).max() > _WIDE * np.abs(kept).min()):
+        yield _view(output, sign, None)
+    for cheap in output.cheap:
+        if cheap.sign in (0, sign):
+            yield _view(output, cheap.sign, replace(cheap, sign=0))
+
+
+def _view(output: Output, sign: int, baseline: Interpolant | None) -> View:
+    values, (n, d) = output.values, output.points.shape
+    slopes = np.full((n, d), np.nan) if output.gradients is None else output.gradients
+    known = np.isfinite(np.vstack([values, slopes.T]))
+    dropped = known & (values == 0) & bool(sign)
+    kind, sample = np.nonzero(known & ~dropped)
+    kind, width = kind - 1, output.domain.width
+    is_value, directions = kind < 0, np.vstack([np.diag(width), 0 * width])[kind]
+    probes = Probes(output.points[sample], 1.0 * is_value, None if is_value.all() else directions)
+    data = np.vstack([(slopes * width).T, values])[kind, sample]
+    noise = is_value * ((output.noise or 0.0) ** 2 + rounding_variance(values)[sample])
+
+    cost, sizes = 0.0, np.abs(values[sample])
+    if sign:
+        data, noise = np.where(is_value, np.log(sizes), data / values[sample]), noise / sizes**2
+        # A zero that is expected counts as much as a value that is predicted to 1%.
+        cost = np.log(sizes).sum() + dropped.sum() * np.log(0.01 * sizes.max())
+    size = 1.0 if sign else np.abs(data[is_value]).mean()
+    if baseline is not None:
+        data = data - probes.read(baseline)[:, 0]
+    offset = float(data[is_value].mean())
+    data = data - offset * is_value
+    # A few values that happen to be alike do not show that the output is flat.
+    least = size * max(1 / n**2 - 0.01, 1e-6) * (0.2 if baseline else 1.0)
+    scale = max(data[is_value].std(), least, np.sqrt(np.median(noise)))
+    if not is_value.all():
+        scale = max(scale, np.median(np.abs(data[~is_value])) / 4)
+    return View(probes, data, sample, kind, noise, sign, offset, scale or 1.0, size, baseline, cost)
+
+
+def rounding_steps(values: Array) -> Array:
+    """A unit in each value's last place, if all were printed with few decimals or digits; else 0.
+
+    Values with fewer than three digits are taken as the exact results of round inputs.
+    """
+    numbers = [Decimal(repr(float(value))).normalize() for value in values]
+    digits = max(len(number.as_tuple().digits) for number in numbers)
+    if not 3 <= digits <= 9:
+        return np.zeros(len(values))
+    last = min(int(number.as_tuple().exponent) for number in numbers if number)
+    return 10.0 ** np.array([max(last, n.adjusted() + 1 - digits) if n else last for n in numbers])
+
+
+def rounding_variance(values: Array) -> Array:
+    """Samples that round to the same value may share their error, so together they count as one."""
+    return rounding_steps(values) ** 2 / 12 * (values[:, None] == values).sum(axis=1)
+
+
+def warps(output: Output) -> Iterator[Warp]:
+    """None; logarithms of the inputs that span a wide range; and of those that near an origin."""
+    lower, upper = output.domain.lower.tolist(), output.domain.upper.tolist()
+    wide = {
+        j: Logarithm(j, min(abs(low), abs(high)) / 2, side=math.copysign(1, low))
+        for j, (low, high) in enumerate(zip(lower, upper))
+        if low * high > 0 and not 1 / _WIDE < high / low < _WIDE
+    }
+    near = {log.index: log for log in reversed(origins(output))}
+    yield Warp()
+    if wide:
+        yield Warp(tuple(wide.values()))
+    if near:
+        yield Warp(tuple((wide | near).values()))
+
+
+def origins(output: Output) -> list[Logarithm]:
+    """From zero or an edge of the domain, if samples come close and the output is small there.
+
+    Close to zero, the output may be of any size. The closest origin comes first.
+    """
+    found, sizes, domain = [], np.abs(output.values), output.domain
+    for j, y in enumerate(output.points.T):
+        places = [(domain.lower[j], 1.0), (domain.upper[j], -1.0)]
+        if domain.lower[j] < 0 < domain.upper[j]:  # the samples may all lie on one side
+            places.append((0.0, math.copysign(1, y.sum())))
+        for origin, side in places:
+            distances = side * (y - origin)
+            if distances.min() < 0 or not distances.min() < _CLOSE * distances.max():
+                continue
+            size, closest = sizes[distances.argmin()], distances[distances > 0].min()
+            if size < 2 * _CLOSE * sizes.max() or (
+                origin == 0 and closest < _CLOSE**2 * distances.max()
+            ):
+                log = Logarithm(j, float(_KNEE * closest), float(origin), side)
+                found.append((closest / distances.max(), log))
+    return [log for _, log in sorted(found, key=lambda pair: pair[0])]
+
+
+def warped_box(warp: Warp, output: Output) -> Domain:
+    """The domain on the warp's scale, without the decades that lie far below all samples."""
+    ends = np.array([output.domain.lower, output.domain.upper])
+    for log in warp.logarithms:
+        distances = log.side * (ends[:, log.index] - log.origin)
+        if distances.min() < log.knee:
+            distances[distances.argmin()] = log.knee / _KNEE / _WIDE
+        ends[:, log.index] = log.origin + log.side * distances
+    return Domain(*np.sort(warp(ends), axis=0))

@@ -1,0 +1,93 @@
+"""A surrogate of a function's cheap model, which is dense where the trajectory runs."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from pyomo_sdasm.acquisition.search import latin_hypercube
+from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.errors import ModelError
+from pyomo_sdasm.evaluation.outcome import describe
+from pyomo_sdasm.learning.explanations import plain_interpolants
+from pyomo_sdasm.learning.views import Output
+from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.surrogates.interpolant import Interpolant
+from pyomo_sdasm.surrogates.protocol import Weights
+
+_ON_PATH = 50  # points, and as many beside it
+_BESIDE = 0.02  # in domain widths
+_APART = 2e-3  # in domain widths
+
+
+class CheapModel:
+    """Points at which it fails are left out, and so are outputs that it does not give."""
+
+    def __init__(self, function: Signature, cheap: Callable[..., Mapping[str, Any]]) -> None:
+        self._function, self._cheap, self._fault = function, cheap, ""
+        self._known: dict[bytes, list[float]] = {}
+        d = len(function.inputs)
+        unit = latin_hypercube(20 + 10 * d, d, np.random.default_rng(0), 10)
+        self._design = function.domain.from_unit(1.06 * unit - 0.03)
+        self._given = np.isfinite(self(self._design)).sum(axis=0) > d + 2
+        if not self._given.any():
+            raise ModelError(
+                f"The cheap model of '{function.name}' gives none of {', '.join(function.outputs)}"
+                f" ({self._fault or 'they are not finite'}). It takes {', '.join(function.inputs)}"
+                " as keywords and returns a dict, as truth does."
+            )
+
+    def __call__(self, points: Array) -> Array:
+        """(points, outputs), with NaN where it has no value."""
+        for point in points:
+            if point.tobytes() not in self._known:
+                self._known[point.tobytes()] = self._at(point.tolist())
+        return np.array([self._known[point.tobytes()] for point in points])
+
+    def _at(self, point: list[float]) -> list[float]:
+        function = self._function
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("ignore", RuntimeWarning)
+                found = self._cheap(**dict(zip(function.inputs, point)))
+            if not any(name in found.keys() for name in function.outputs):  # noqa: SIM118
+                self._fault = f"it returns {', '.join(map(str, found.keys())) or 'nothing'}"
+            return [
+                float(np.asarray(found.get(name, math.nan)).item()) for name in function.outputs
+            ]
+        except Exception as error:  # the user's code
+            self._fault = describe(error)
+            return [math.nan] * len(function.outputs)
+
+    def surrogates(self, samples: Array, path: Array | None = None) -> list[list[Interpolant]]:
+        """For each output, those of `Output.cheap`. They pass through the true `samples`."""
+        domain = self._function.domain
+        near = domain.clip(samples)
+        if path is not None:
+            unit = _spread_out(domain.to_unit(domain.clip(path)), _ON_PATH)
+            beside = unit + _BESIDE * np.random.default_rng(0).standard_normal(unit.shape)
+            near = np.vstack([near, domain.from_unit(beside), domain.from_unit(unit)])
+        points = np.array(list(dict.fromkeys(map(tuple, np.vstack([self._design, near])))))
+        return [
+            plain_interpolants(Output(domain, points[known], values[known])) if given else []
+            for values, given in zip(self(points).T, self._given)
+            for known in [np.isfinite(values)]
+        ]
+
+    def error(self, weights: Weights, output: int, surrogate: Interpolant) -> float:
+        """The effect on the QoI of the surrogate's distance from the cheap model itself."""
+        points = self._function.domain.clip(weights.points)
+        gaps = self(points)[:, output] - surrogate.jet(points, 0).values[:, 0]
+        return abs(float(weights.values[:, output] @ np.where(np.isfinite(gaps), gaps, 0.0)))
+
+
+def _spread_out(points: Array, count: int) -> Array:
+    """Each next one is the farthest from those before."""
+    chosen, distances = [0], cdist(points, points[:1])[:, 0]
+    while len(chosen) < count and distances.max() > _APART:
+        chosen.append(int(distances.argmax()))
+        distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
+    return points[chosen]
