@@ -104,13 +104,13 @@ def _ripple(hypothesis: Hypothesis) -> Radial:
     return Radial(Rough(), _RIPPLE_LENGTH * np.sqrt(len(ranges)) * ranges)
 
 
-def _representative(view: View, box: Domain, warp: Warp) -> View:
+def _representative(view: View, box: Domain, warp: Warp, limit: int) -> View:
     """The newest samples, which lie where it matters, and then those farthest from the chosen."""
-    if len(view.data) <= _MOST_MEASUREMENTS:
+    if len(view.data) <= limit:
         return view
     samples: Indices = view.sample[view.kind < 0]
     points = box.to_unit(warp(view.probes.points[view.kind < 0]))
-    most = _MOST_MEASUREMENTS * len(samples) // len(view.data)
+    most = limit * len(samples) // len(view.data)
     chosen = list(range(len(points) - most // 2, len(points)))
     distances = cdist(points, points[chosen]).min(axis=1)
     while len(chosen) < most and distances.max() > 0:
@@ -127,9 +127,9 @@ class Evidence:
     y' K^-1 y / (2 sigma^2) + n log sigma + log det K / 2, plus the priors.
     """
 
-    def __init__(self, hypothesis: Hypothesis) -> None:
+    def __init__(self, hypothesis: Hypothesis, limit: int = _MOST_MEASUREMENTS) -> None:
         self._hypothesis, box = hypothesis, hypothesis.box
-        self._view = view = _representative(hypothesis.view, box, hypothesis.warp)
+        self._view = view = _representative(hypothesis.view, box, hypothesis.warp, limit)
         self._y, self._known = view.data / view.scale, view.noise / view.scale**2
         self._probes, d = hypothesis.warp.probes(view.probes), len(box.lower)
         trend = Trend(box, (_CONSTANT, _LINEAR, 1.0))

@@ -4,7 +4,6 @@ An output may be smooth or rough, on plain or logarithmic scales, with breaks, r
 wrong sample or wrong derivatives. Each stage varies the best fit so far, and tries nothing else.
 """
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -26,6 +25,7 @@ from pyomo_sdasm.surrogates.interpolant import Interpolant
 from pyomo_sdasm.surrogates.kernels import Kernel, Matern, Rough
 
 _MOST_FAULTS = 6
+_SCREENED = 45  # of a cheap model's samples, to choose its scales
 _PATIENCE = 5.0  # by this much a fit may trail the best, and still be worth varying
 
 # Ripples that are supposed until the samples rule them out, as shares of an output's size.
@@ -68,12 +68,16 @@ def explain(output: Output, kernel: Kernel | None = None) -> list[Explained]:
 
 def plain_interpolants(output: Output) -> list[Interpolant]:
     """For a cheap model, whose samples are many: one of it as it is, and one of its logarithm."""
-    return [
-        _best([_fitted(h, {}) for h in on_each_scale(output, view, Matern(3.5))]).interpolant(
-            1.0, False
+    found = []
+    for view in views(output, narrow_logarithm=True):
+        scales = on_each_scale(output, view, Matern(3.5))
+        best = _best([Evidence(hypothesis, _SCREENED).maximise({}) for hypothesis in scales])
+        found.append(
+            Evidence(best.hypothesis, 2 * _SCREENED)
+            .maximise(best.parameters)
+            .interpolant(1.0, False)
         )
-        for view in views(output, narrow_logarithm=True)
-    ]
+    return found
 
 
 def _margin(fit: Fit) -> float:
@@ -107,11 +111,7 @@ def _smooth_fits(output: Output, kernels: Sequence[Kernel]) -> list[Fit]:
         narrow = _fitted(leader.hypothesis, _stretched(leader, 0.2))
         fits[fits.index(leader)] = _best([leader, narrow])
         leader = _best(fits)
-    # A smoother kernel may put the plain scale ahead.
-    runners = [next(fit for fit in fits if fit.hypothesis.view is leader.hypothesis.view)]
-    runners = [fit for fit in runners if fit is not leader]
-    tries = [*itertools.product([leader], others), *itertools.product(runners, others[:1])]
-    return fits + [_fitted(replace(f.hypothesis, kernel=k), f.parameters) for f, k in tries]
+    return fits + [_fitted(replace(leader.hypothesis, kernel=k), leader.parameters) for k in others]
 
 
 def _with_wrong_derivatives(fits: Sequence[Fit], output: Output) -> list[Fit]:

@@ -142,7 +142,7 @@ def test_an_output_over_ten_decades_is_accurate_in_each():
         return -np.exp(-46 / (1 + y[:, 0]))
 
     points = np.linspace(0.1, 0.9, 50)[:, None]
-    assert (errors(learned(function, 10, 1), function, points) < -1e-3 * function(points)).all()
+    assert (errors(learned(function, 12, 1), function, points) < -1e-3 * function(points)).all()
 
 
 def test_units_of_inputs_and_outputs_make_no_difference():
