@@ -9,18 +9,20 @@ smaller where the solution is smooth, and leaves it as it is at a jump.
 import numpy as np
 
 from pyomo_sdasm.adaptation.interpolation import lagrange
-from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.structure.layout import Role, Structure
 from pyomo_sdasm.structure.mesh import radau_nodes
 
 _PERSISTING = 0.75  # the share of a step that is left after halving
+_NOISE = 1e-6  # of a value
 
 
-def hidden_jumps(fine: Structure, x: Array, coarse_x: Array, adjoint: Array, held: bool) -> Array:
+def hidden_jumps(fine: Structure, x: Array, coarse_x: Array, adjoint: Array) -> Array:
     """For each coarse element, the most that such a jump could change the QoI.
 
     That is costate . step times the length of the gap. Both `x` and `coarse_x` are on the halved
-    mesh. Jumps are meant at listed times, and with `held` controls at the user's element ends.
+    mesh. Listed times are left out. So are the steps of controls: the optimiser has put them
+    where moving them changes little.
     """
     mesh, rows = fine.mesh, np.flatnonzero(fine.collocation)
     links = fine.incidence[rows].multiply(fine.role == Role.DERIVATIVE).tocsr()
@@ -29,14 +31,19 @@ def hidden_jumps(fine: Structure, x: Array, coarse_x: Array, adjoint: Array, hel
     costates[derivatives] = adjoint[rows[which]] / mesh.weights[fine.position[derivatives]]
 
     starts = np.arange(2, mesh.nfe, 2) * mesh.ncp
-    series = fine.columns[np.unique(fine.series_of[derivatives])]
-    columns = series[:, starts[:, None] + np.arange(mesh.ncp + 1)]  # (states, starts, points)
-    nodes = np.array(radau_nodes(mesh.ncp)[1:])
-    stencil = np.append(-1.0, lagrange(nodes, np.zeros(1)))
-    steps, before = x[columns] @ stencil, coarse_x[columns] @ stencil
-    persisting = (np.abs(steps) > _PERSISTING * np.abs(before)) & (columns >= 0).all(axis=2)
+    stencil = np.append(-1.0, lagrange(np.array(radau_nodes(mesh.ncp)[1:]), np.zeros(1)))
 
-    effects = np.abs((costates[columns[:, :, 1]] * steps * persisting).sum(axis=0))
+    def steps(of: Indices) -> tuple[Array, Indices]:
+        """(series, starts): the persisting steps of these columns, and the column after each."""
+        series = fine.columns[np.unique(fine.series_of[of])]
+        columns = series[:, starts[:, None] + np.arange(mesh.ncp + 1)]
+        now, before = x[columns] @ stencil, coarse_x[columns] @ stencil
+        least = np.maximum(_PERSISTING * np.abs(before), _NOISE * np.abs(x[columns]).max(axis=2))
+        return now * ((np.abs(now) > least) & (columns >= 0).all(axis=2)), columns[:, :, 1]
+
+    jumps, following = steps(derivatives)
+    effects = np.abs((costates[following] * jumps).sum(axis=0))
     gaps = mesh.times[starts + 1] - mesh.times[starts]
-    meant = np.isin(mesh.times[starts], mesh.own_ends if held else mesh.listed)
+    switches, _ = steps(np.flatnonzero(fine.role == Role.CONTROL))
+    meant = np.isin(mesh.times[starts], mesh.listed) | switches.any(axis=0)
     return np.append(0.0, np.where(meant, 0.0, effects * gaps))

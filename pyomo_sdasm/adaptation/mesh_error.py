@@ -136,8 +136,7 @@ class MeshError:
 
     @cached_property
     def _jumps(self) -> Array:
-        held = bool(self.fine.solver.transcription.problem.held)
-        return hidden_jumps(self.fine.structure, self.fine.x, self.start.x, self._adjoint[1], held)
+        return hidden_jumps(self.fine.structure, self.fine.x, self.start.x, self._adjoint[1])
 
     @cached_property
     def _stationarity(self) -> Array:
