@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 export OMP_NUM_THREADS := 1
 
-.PHONY: demo test lint bench suite
+.PHONY: demo test lint bench suite suite-quick
 
 demo: $(VENV)/.with-core
 	$(BIN)/sdasm refine hypersonic-sim --rtol 1e-5
@@ -25,6 +25,9 @@ bench: $(VENV)/.with-benchmarks
 
 suite: $(VENV)/.with-benchmarks
 	$(BIN)/python benchmarks/suite.py
+
+suite-quick: $(VENV)/.with-benchmarks
+	$(BIN)/python benchmarks/suite.py --quick
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

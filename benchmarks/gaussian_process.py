@@ -10,10 +10,10 @@ import warnings
 import gpytorch
 import numpy as np
 import torch
+from baselines import LIMIT, Baseline, arrival
 from botorch.exceptions import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
-from kriging import LIMIT, Baseline, arrival
 from scipy.stats import qmc
 
 NOISE = 1e-10  # the variance, as a share of each output's

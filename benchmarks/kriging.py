@@ -1,18 +1,15 @@
-"""The baselines: SMT's kriging on a Latin hypercube, and with maximum-variance sampling.
+"""Baselines that are blind to the trajectory: SMT's kriging on a Latin hypercube,
+and with maximum-variance sampling.
 
-Three choices keep them affordable, and each favours them or is neutral. Their error is taken to
-first order about the true solution, which spares them failed solves and misplaced optima. They
-are tested on a ladder of sizes, and credited with the least size above the last rung that missed.
-A run that has not arrived at LIMIT evaluations counts as arriving there.
+They are tested on a ladder of sizes, and credited with the least size above the last that missed.
 """
 
 import warnings
 
 import numpy as np
+from baselines import LIMIT, Baseline, arrival
 from scipy.stats import qmc
 from smt.surrogate_models import KRG
-
-LIMIT = 100
 
 
 def ladder(start):
@@ -22,30 +19,7 @@ def ladder(start):
     return sizes
 
 
-def arrival(sizes, errors, target):
-    """The evaluations from which the error is within the target twice running, or at the end."""
-    met = [*(error <= target for error in errors), True]
-    for k in range(len(errors)):
-        if met[k] and met[k + 1]:
-            return sizes[k - 1] + 1 if k else sizes[0]
-    return LIMIT
-
-
-class Baseline:
-    def __init__(self, problem, exact):
-        (function,) = problem.functions
-        self.function, self.qoi = function, exact.qoi
-        self.lower, self.upper = np.array(list(function.domain.values()), dtype=float).T
-        path = exact.sensitivity[list(function.inputs)].to_numpy()
-        self.path = (path - self.lower) / (self.upper - self.lower)
-        self.weights = exact.sensitivity[list(function.outputs)].to_numpy()
-        self.on_path = self.truth(self.path)
-
-    def truth(self, unit):
-        points = self.lower + unit * (self.upper - self.lower)
-        results = [self.function.truth(*point) for point in points.tolist()]
-        return np.array([[result[name] for name in self.function.outputs] for result in results])
-
+class Kriging(Baseline):
     def fit(self, points, like=None):
         """One model for each output; with `like`, at those models' hyperparameters."""
         models = []
@@ -61,9 +35,6 @@ class Baseline:
 
     def predict(self, models):
         return np.hstack([model.predict_values(self.path) for model in models])
-
-    def error(self, models):
-        return abs((self.weights * (self.predict(models) - self.on_path)).sum() / self.qoi)
 
     def evaluations(self, adaptive, seed, target):
         d, rng = len(self.lower), np.random.default_rng(seed)
