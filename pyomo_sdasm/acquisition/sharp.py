@@ -5,12 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import block_diag, solve_triangular
 
 from pyomo_sdasm.acquisition.situation import Situation
-from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.surrogates.protocol import ErrorModel, Probes, Smooth
 
+_GROUPS = 512
 _MODES = 6  # of the gradient's error along the trajectory, for each output
 _TRUST = 0.25  # in domain widths: how far the quadratic model may move the trajectory
 _NOISE_MARGIN = 3.0  # the error that noise causes is normal, and needs no more
@@ -30,15 +32,13 @@ class SharpBound:
         self, situation: Situation, output: int, error: ErrorModel, like: SharpBound | None = None
     ) -> None:
         """With `like`, the second-order term is that bound's, scaled to this error's size."""
-        self._error, probes = error, situation.weights.probes(output)
-        self.total: Probes = like.total if like else probes.summed(np.ones((1, len(probes))))  # L
-        self._variance = max(float(error.covariance(self.total, self.total)[0, 0]), 0.0)
+        self._error = error
+        self.total: Probes = like.total if like else _total(situation, output)  # L
+        self._variance = _deviation(error, self.total) ** 2
         share, least = error.noise_share(self.total), min(_NOISE_MARGIN * error.spread, error.norm)
         self._norm = np.sqrt(share * least**2 + (1 - share) * error.norm**2)
         self.from_noise = float(least * (share * self._variance) ** 0.5)
-        self._modes: _Modes | None = (
-            like._modes if like else _second_order(situation, output, error)
-        )
+        self._modes: _Modes | None = like._modes if like else _modes(situation, output, error)
         self._all, self.second_order = self.total, 0.0
         if self._modes is not None:
             self.second_order = self._modes.gain_under(error)
@@ -59,14 +59,42 @@ class SharpBound:
         parts = [(self.total, self._norm)]
         if self._modes is not None:
             parts.append((self._modes.largest, _typical(self._error)))
-        sums = [
-            size
-            * probes.sums
-            / (max(self._error.covariance(probes, probes)[0, 0], 0) ** 0.5 or np.inf)
-            for probes, size in parts
-        ]
+        sums = [size / (_deviation(self._error, p) or np.inf) * p.sums for p, size in parts]
         both = Probes.joined([probes for probes, _ in parts]).summed(np.hstack(sums))
         return self._error.pushed(both, share)
+
+
+def _deviation(error: ErrorModel, measurement: Probes) -> float:
+    return max(float(error.covariance(measurement, measurement)[0, 0]), 0.0) ** 0.5
+
+
+def _total(situation: Situation, output: int) -> Probes:
+    """L. Its variance costs the square of the number of points, so many are merged into groups.
+
+    Each group is one probe at its centre, with the group's weight and first moment.
+    """
+    probes = situation.weights.probes(output)
+    if len(probes) > 2 * _GROUPS:
+        group = _groups(situation.domain.to_unit(probes.points))
+        summing = sparse.csr_matrix((np.ones(len(group)), (group, np.arange(len(group)))))
+        centres = summing @ probes.points / np.bincount(group)[:, None]
+        moments = probes.values[:, None] * (probes.points - centres[group])
+        moments += 0.0 if probes.slopes is None else probes.slopes
+        probes = Probes(centres, summing @ probes.values, summing @ moments)
+    return probes.summed(np.ones((1, len(probes))))
+
+
+def _groups(points: Array) -> Indices:
+    """A group for each point: each group is halved along its widest side, again and again."""
+    group = np.zeros(len(points), dtype=int)
+    while (count := group.max() + 1) < _GROUPS:
+        order = np.argsort(group, kind="stable")
+        starts, sizes = np.searchsorted(group[order], np.arange(count)), np.bincount(group)
+        low, high = (end.reduceat(points[order], starts) for end in (np.minimum, np.maximum))
+        along = points[np.arange(len(points)), (high - low).argmax(axis=1)[group]]
+        ranks = np.argsort(np.lexsort((along, group))) - starts[group]
+        group = 2 * group + (ranks >= sizes[group] // 2)
+    return group
 
 
 @dataclass(frozen=True)
@@ -94,7 +122,7 @@ def _height(error: ErrorModel, path: Probes) -> float:
     return _typical(error) * float(np.sqrt(error.variance(path)).sum())
 
 
-def _second_order(situation: Situation, output: int, error: ErrorModel) -> _Modes | None:
+def _modes(situation: Situation, output: int, error: ErrorModel) -> _Modes | None:
     """The slope's error pulls on the inputs with the force f_k = w_k grad dg(y_k) = B zeta.
 
     The optimum moves by D f and gains |f . D f| / 2. The eigenvectors of B' D B split that into

@@ -69,6 +69,17 @@ def test_some_function_of_the_given_norm_all_but_attains_the_sharp_bound():
     assert 0.999 < 2.0 * np.linalg.norm(dq) / SharpBound(now, 0, now.errors[0]).estimate <= 1
 
 
+@pytest.mark.parametrize("gradients", [False, True])
+def test_merging_many_points_leaves_the_bound_as_it_is(gradients):
+    now = situation(4, gradients, norms=(1.0,), n=1500)
+    every = now.weights.probes(0).summed(np.ones((1, 1500)))
+    bound = SharpBound(now, 0, *now.errors)
+    assert len(bound.total) == 512
+    assert bound.estimate**2 == pytest.approx(
+        now.errors[0].covariance(every, every).item(), rel=1e-2
+    )
+
+
 def test_at_an_optimum_an_unknown_slope_counts_to_second_order():
     """Minimising c y^2 / 2 + g(y) at a sample, a slope s moves y by -s / c and gains s^2 / 2c."""
     line, curvature = Domain(np.zeros(1), np.ones(1)), 400.0
