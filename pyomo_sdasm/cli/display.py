@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import json
-import math
 import os
 import sys
 from collections.abc import Sequence
@@ -14,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from pyomo_sdasm.cli.options import NO_ANSWER, printable, resume_command
+from pyomo_sdasm.summaries.rows import number, result_rows
 
 if TYPE_CHECKING:
     from pyomo_sdasm.refinement.ask_tell import Study
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from pyomo_sdasm.runs.steps import Step
 
 _ROW = "{:>4} {:>5} {:>15} {:>8} {:>7}  {}"
-_SHOWN_PARAMETERS = 8
 
 
 class StepTable:
@@ -78,11 +77,11 @@ class StepTable:
             self._write(f"{'':>11}{sample.cause}", cut=False, fg="red")
 
     def _step_row(self, step: Step, where: str) -> None:
-        qoi = _number(step.qoi, "#.10g") if step.solve == "solved" else step.solve
-        numbers = _number(step.error_estimate, ".1e"), _number(step.change, ".1e")
+        qoi = number(step.qoi, "#.10g") if step.solve == "solved" else step.solve
+        numbers = number(step.error_estimate, ".1e"), number(step.change, ".1e")
         self._write(_ROW.format(step.step, step.evaluations, qoi, *numbers, where))
         if self._step and 0 < self._step.elements != step.elements > 0:
-            error = _number(step.mesh_error, ".1e")
+            error = number(step.mesh_error, ".1e")
             self._write(f"{'':>11}mesh: {step.elements} elements, error {error}", dim=True)
         if step.solve != "solved":
             reason = "cannot yet meet" if step.solve == "relaxed" else "IPOPT:"
@@ -105,10 +104,6 @@ class StepTable:
 def _point(ledger: Ledger, sample: Sample) -> str:
     inputs = " ".join(f"{name}={value:.4g}" for name, value in ledger.inputs_of(sample).items())
     return f"{sample.function}: {inputs}" if ledger.signatures[1:] else inputs
-
-
-def _number(value: float, form: str) -> str:
-    return format(value, form) if math.isfinite(value) else "-"
 
 
 def finish(result: Result, as_json: bool, folder: Path | None = None) -> None:
@@ -143,19 +138,8 @@ def _failed(result: Result) -> bool:
 
 
 def summary(result: Result, folder: Path | None) -> str:
-    def quantity(value: float, form: str, name: str = "qoi") -> str:
-        return f"{_number(value, form)} {result.units.get(name, '')}".rstrip()
-
     rows = [("status", result.status if _failed(result) else f"{result.status}. {result.message}")]
-    if math.isfinite(result.qoi):
-        rows.append(("qoi", quantity(result.qoi, ".10g")))
-        if result.status != "solved":
-            rows.append(("error estimate", quantity(result.error_estimate, ".2g")))
-        if math.isfinite(result.mesh_error):
-            rows.append(("mesh error", quantity(result.mesh_error, ".2g")))
-        for name, value in list(result.parameters.items())[:_SHOWN_PARAMETERS]:
-            rows.append((name, quantity(value, ".7g", name)))
-    rows.append(("evaluations", str(result.evaluations)))
+    rows += result_rows(result)
     if folder:
         rows.append(("run folder", str(folder)))
     return printable("\n".join(f"{name:<15} {text}" for name, text in rows))

@@ -20,6 +20,7 @@ from pyomo_sdasm.evaluation.outcome import describe
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.runs.folder import require_unused
+from pyomo_sdasm.summaries.notebook import errors_html
 from pyomo_sdasm.tables.writing import write_csv
 from pyomo_sdasm.workflow.exact_solve import solve_exactly
 from pyomo_sdasm.workflow.open_run import Folder
@@ -46,6 +47,9 @@ class Comparison:
 
     def __repr__(self) -> str:
         return self.summary.to_string(index=False, float_format="{:.1e}".format)
+
+    def _repr_html_(self) -> str:
+        return errors_html(self.summary)
 
     @property
     def summary(self) -> pd.DataFrame:

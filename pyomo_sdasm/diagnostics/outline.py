@@ -7,15 +7,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.nlp.translation import the_objective
 from pyomo_sdasm.structure.layout import Role
+from pyomo_sdasm.summaries.notebook import rows_html
+from pyomo_sdasm.summaries.rows import Row, described
 
 if TYPE_CHECKING:
     from pyomo_sdasm.transcription.pipeline import Transcription
 
 _MOST_NAMES = 40
-_LONGEST_QOI = 150
 _MARGIN = 20
 
 
@@ -45,17 +45,22 @@ class Outline:
     degrees_of_freedom: int
     warnings: tuple[str, ...]
 
-    def __str__(self) -> str:
+    def _rows(self) -> list[Row]:
         rows = [("problem", self.goal), ("mesh", self.mesh)]
         for kind in ("states", "controls", "algebraics", "parameters"):
             rows.append((kind, _listed(getattr(self, kind))))
         rows += [("function", function) for function in self.functions]
         rows.append(("degrees of freedom", str(self.degrees_of_freedom)))
-        rows += [("warning", warning) for warning in self.warnings]
+        return rows + [("warning", warning) for warning in self.warnings]
+
+    def _repr_html_(self) -> str:
+        return rows_html(self._rows())
+
+    def __str__(self) -> str:
         indent = " " * _MARGIN
         return "\n".join(
             textwrap.fill(text, 100, initial_indent=label.ljust(_MARGIN), subsequent_indent=indent)
-            for label, text in rows
+            for label, text in self._rows()
         )
 
 
@@ -67,16 +72,14 @@ def outline(transcription: Transcription, risks: Iterable[str]) -> Outline:
         controls=_names(transcription, Role.CONTROL),
         algebraics=_names(transcription, Role.ALGEBRAIC),
         parameters=_names(transcription, Role.PARAMETER),
-        functions=tuple(_described(slot.signature) for slot in transcription.slots),
+        functions=tuple(map(described, transcription.problem.functions)),
         degrees_of_freedom=transcription.freedom,
         warnings=(*transcription.notes, *risks),
     )
 
 
 def _goal(transcription: Transcription) -> str:
-    qoi = transcription.problem.qoi
-    quantity = getattr(qoi, "name", "") if hasattr(qoi, "parent_component") else str(qoi)
-    quantity = quantity if len(quantity) <= _LONGEST_QOI else f"{quantity[:_LONGEST_QOI]} ..."
+    quantity = transcription.problem._quantity_name
     if not transcription.optimising:
         return f"simulate, for {quantity}"
     objective = the_objective(transcription.model)
@@ -94,12 +97,6 @@ def _names(transcription: Transcription, role: Role) -> tuple[str, ...]:
     structure = transcription.structure
     present = structure.names(structure.used & (structure.role == role))
     return tuple(name for name in present if not structure.is_ours(name))
-
-
-def _described(signature: Signature) -> str:
-    ranges = zip(signature.inputs, signature.lower, signature.upper)
-    inputs = ", ".join(f"{name} in [{lower:.6g}, {upper:.6g}]" for name, lower, upper in ranges)
-    return f"{signature.name}({inputs}) -> {', '.join(signature.outputs)}"
 
 
 def _listed(names: tuple[str, ...]) -> str:

@@ -6,13 +6,16 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.objective import Objective
 
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.function import ComponentFunction
+from pyomo_sdasm.summaries.notebook import problem_html
 
 MAX_NCP = 10  # beyond this, Pyomo's collocation coefficients lose most of their digits
 MAX_POINTS = 20_000
 MAX_VARIABLES = 1_000_000  # after discretisation
+_LONGEST_NAME = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +67,21 @@ class Problem:
         if len(set(names)) < len(names):
             raise ModelError(f"Component functions need different names, not {', '.join(names)}.")
         self._check_mesh()
+
+    def _repr_html_(self) -> str:
+        return problem_html(self)
+
+    @property
+    def _model_name(self) -> str:
+        return "" if self.model.name == "unknown" else str(self.model.name)  # Pyomo's default
+
+    @property
+    def _quantity_name(self) -> str:
+        """The name of the QoI or else of the objective. An expression is written out."""
+        objectives = self.model.component_data_objects(Objective, active=True)
+        qoi: Any = next(objectives, "") if self.qoi is None else self.qoi
+        name = qoi.name if hasattr(qoi, "parent_component") else str(qoi)
+        return name if len(name) <= _LONGEST_NAME else f"{name[:_LONGEST_NAME]} ..."
 
     def _check_mesh(self) -> None:
         for name, count in (("nfe", self.nfe), ("ncp", self.ncp)):

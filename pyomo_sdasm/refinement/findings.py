@@ -12,7 +12,7 @@ from pyomo_sdasm.learning.views import rounding_steps
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.refinement.estimate import State
 from pyomo_sdasm.refinement.fitting import Fitter
-from pyomo_sdasm.runs.ledger import Ledger
+from pyomo_sdasm.runs.ledger import Ledger, Sample
 from pyomo_sdasm.runs.settings import Settings
 from pyomo_sdasm.surrogates.features import Break
 from pyomo_sdasm.surrogates.kernels import Rough
@@ -27,11 +27,22 @@ _WRONG = 0.05  # as a share of a derivative's size: a smaller disagreement is on
 def findings(
     ledger: Ledger, settings: Settings, fitter: Fitter, state: State, status: str
 ) -> Iterator[str]:
-    for function in ledger.signatures:
-        for output, explained in enumerate(fitter.latest[function.name].explained):
-            yield from _Output(ledger, function, output, explained).sentences()
+    for output in _outputs(ledger, fitter):
+        yield from output.sentences()
     if (settings.rtol or settings.atol) and status in ("budget_spent", "no_information"):
         yield _shortfall(ledger, settings, state)
+
+
+def suspects(ledger: Ledger, fitter: Fitter) -> list[int]:
+    """The numbers of the samples that `findings` calls wrong."""
+    outputs = _outputs(ledger, fitter)
+    return sorted({sample.number for output in outputs for sample, _ in output.suspects()})
+
+
+def _outputs(ledger: Ledger, fitter: Fitter) -> Iterator["_Output"]:
+    for function in ledger.signatures:
+        for output, explained in enumerate(fitter.latest[function.name].explained):
+            yield _Output(ledger, function, output, explained)
 
 
 def _shortfall(ledger: Ledger, settings: Settings, state: State) -> str:
@@ -108,17 +119,22 @@ class _Output:
                 name = self._function.inputs[found.index]
                 yield f"has a kink, a jump or a sharp bend near {name} = {found.centre:.3g}"
 
-    def wrong_samples(self) -> Iterator[str]:
-        """The surrogate passes them by, so the user hears of it, whether that is sure or not."""
+    def suspects(self) -> Iterator[tuple[Sample, float]]:
+        """The samples that the surrogate passes by, each with the surrogate's value there."""
         samples = self._ledger.select("ok", function=self._function)
         for k in (n.sample for n in self._fit.hypothesis.noises if n.sample is not None):
             expected = self._surrogate.jet(self._points[[k]], 0).values.item()
-            if abs(self._values[k] - expected) < _SLIGHT * self._values.std():
-                continue
-            at = ", ".join(f"{n}={y:.6g}" for n, y in zip(self._function.inputs, self._points[k]))
+            if abs(self._values[k] - expected) >= _SLIGHT * self._values.std():
+                yield samples[k], expected
+
+    def wrong_samples(self) -> Iterator[str]:
+        """The user hears of each suspect, whether that is sure or not."""
+        for sample, expected in self.suspects():
+            value = (sample.outputs or ())[self._output]
+            at = ", ".join(f"{n}={y:.6g}" for n, y in self._ledger.inputs_of(sample).items())
             yield (
-                f"{self._name} is {self._values[k]:.6g} in sample {samples[k].number} (row"
-                f" {samples[k].number - 1} of samples, at {at}), but its neighbours suggest"
+                f"{self._name} is {value:.6g} in sample {sample.number} (row"
+                f" {sample.number - 1} of samples, at {at}), but its neighbours suggest"
                 f" {expected:.3g}. It may be a typo or an unconverged run, and counts for little."
                 " To correct or withdraw it, use tell with --replace."
             )

@@ -10,8 +10,10 @@ import pandas as pd
 
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.results.context import Context
 from pyomo_sdasm.results.solution_tables import Response, Solved
 from pyomo_sdasm.runs.folder import without_nan
+from pyomo_sdasm.summaries.notebook import result_html
 from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
 
 FAILURES = ("infeasible", "solve_failed", "evaluation_failed")
@@ -61,12 +63,16 @@ class Result:
     _signatures: Sequence[Signature] = ()
     _surrogates: Callable[[], Sequence[Any]] = tuple
     _solved: Solved | None = None
+    _context: Context = field(default_factory=Context)
 
     def __repr__(self) -> str:
         return (
             f"Result(status={self.status!r}, qoi={self.qoi:.10g},"
             f" error_estimate={self.error_estimate:.2g}, evaluations={self.evaluations})"
         )
+
+    def _repr_html_(self) -> str:
+        return result_html(self)
 
     def to_dict(self) -> dict[str, Any]:
         """The numbers and messages as plain data for JSON, with None in place of NaN."""

@@ -6,6 +6,7 @@ import json
 import math
 import zlib
 from collections.abc import Iterator
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import pandas as pd
 
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.evaluation.outcome import describe
+from pyomo_sdasm.results.context import Context
 from pyomo_sdasm.results.result import NUMBERS, Result
 from pyomo_sdasm.runs.folder import FORMAT, RECORD, Run
 from pyomo_sdasm.surrogates import storage
@@ -26,11 +28,13 @@ _SURROGATES = "surrogates.json"
 def ledger_fields(run: Run) -> dict[str, Any]:
     """The part of a result that the record alone gives."""
     (sample_names, samples), (step_names, steps) = run.ledger.table(), run.ledger.history()
+    options: dict[str, Any] = {name: run.settings.get(name) for name in ("rtol", "atol", "seed")}
     return {
         "evaluations": run.ledger.evaluations,
         "samples": pd.DataFrame(samples, columns=sample_names),
         "history": pd.DataFrame(steps, columns=step_names),
         "_signatures": run.ledger.signatures,
+        "_context": Context(**options),
     }
 
 
@@ -49,7 +53,9 @@ def store(result: Result, run: Run) -> None:
     text = json.dumps({"format": FORMAT, "surrogates": kept})
     write_atomically(run.path / _SURROGATES, text.encode())
     labels = {"roles": dict(result.roles), "units": dict(result.units)}
-    run.summary = result.to_dict() | labels | {"tables": checksums}
+    run.summary = (
+        result.to_dict() | labels | {"context": asdict(result._context), "tables": checksums}
+    )
     run.save()
 
 
@@ -64,6 +70,8 @@ def stored(run: Run) -> Result:
         fields |= {name: str(summary[name]) for name in ("status", "message")}
         fields |= {name: dict(summary[name]) for name in ("parameters", "roles", "units")}
         fields["warnings"] = tuple(summary["warnings"])
+        if "context" in summary:  # not in format 1
+            fields["_context"] = Context(**summary["context"])
         checksums = {name: summary["tables"][name] for name in _TABLES if name in summary["tables"]}
     fields |= {name: _table(run.path / f"{name}.csv", crc) for name, crc in checksums.items()}
     return Result(**fields, _surrogates=functools.cache(lambda: _surrogates(run.path)))

@@ -15,6 +15,7 @@ from pyomo_sdasm.evaluation.run_once import call
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.refinement.step import Stepper
 from pyomo_sdasm.refinement.stopping import Stop, mesh_limit, unsolved
+from pyomo_sdasm.results.context import Context
 from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.results.solution_review import mesh_review, review
 from pyomo_sdasm.runs.settings import Settings
@@ -102,6 +103,7 @@ def solve_exactly(
             ]
         fields = review(found, stepper.sensitivity(answer), 0.0, error, doubts)
         fields["_signatures"] = stepper.signatures
+    fields["_context"] = Context(settings.rtol, settings.atol).of(stepper.transcription)
     calls = sum(truth.calls for truth in truths)
     return Result(stop.status, stop.message, evaluations=calls, **fields)
 

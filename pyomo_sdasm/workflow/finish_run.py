@@ -8,7 +8,7 @@ from dataclasses import replace
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.refinement.ask_tell import Study, one_thread
 from pyomo_sdasm.refinement.estimate import State
-from pyomo_sdasm.refinement.findings import findings
+from pyomo_sdasm.refinement.findings import findings, suspects
 from pyomo_sdasm.refinement.stopping import Stop
 from pyomo_sdasm.results.result import FAILURES, Result
 from pyomo_sdasm.results.solution_review import mesh_review, review
@@ -21,7 +21,10 @@ _log = logging.getLogger("pyomo_sdasm")
 def conclude(study: Study, stop: Stop) -> Result:
     """Make the result, and store it."""
     state, fields = study.state, ledger_fields(study.run)
+    fields["_context"] = fields["_context"].of(study.stepper.transcription)
     if state is not None:
+        wrong = suspects(study.ledger, study.stepper.fitter)
+        fields["_context"] = replace(fields["_context"], suspects=wrong)
         fields["_surrogates"] = lambda: state.surrogates
         if state.step.solve == "solved" and state.sensitivity is not None:
             answer = replace(state.answer, rivals=tuple(state.step.rivals))

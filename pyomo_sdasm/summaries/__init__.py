@@ -1,0 +1,1 @@
+"""Results and problems in a few lines, for the terminal, a notebook and the report."""

@@ -1,0 +1,51 @@
+"""A result or a problem as rows of a label and a text."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pyomo_sdasm.modeling.function import ComponentFunction
+    from pyomo_sdasm.modeling.problem import Problem
+    from pyomo_sdasm.results.result import Result
+
+Row = tuple[str, str]
+
+_SHOWN_PARAMETERS = 8
+
+
+def number(value: float, form: str) -> str:
+    return format(value, form) if math.isfinite(value) else "-"
+
+
+def result_rows(result: Result) -> Iterator[Row]:
+    def quantity(value: float, form: str, name: str = "qoi") -> str:
+        return f"{number(value, form)} {result.units.get(name, '')}".rstrip()
+
+    if math.isfinite(result.qoi):
+        yield "qoi", quantity(result.qoi, ".10g")
+        if result.status != "solved":
+            yield "error estimate", quantity(result.error_estimate, ".2g")
+        if math.isfinite(result.mesh_error):
+            yield "mesh error", quantity(result.mesh_error, ".2g")
+        for name, value in list(result.parameters.items())[:_SHOWN_PARAMETERS]:
+            yield name, quantity(value, ".7g", name)
+    yield "evaluations", str(result.evaluations)
+
+
+def problem_rows(problem: Problem) -> Iterator[Row]:
+    """Only what was declared: reading the model takes time, and may fail."""
+    if problem._model_name:
+        yield "model", problem._model_name
+    yield "qoi", problem._quantity_name or "none"
+    yield "mesh", f"{problem.nfe} elements of {problem.ncp} points"
+    for function in problem.functions:
+        yield "function", described(function)
+
+
+def described(function: ComponentFunction) -> str:
+    ranges = ((name, *map(float, (function.domain or {})[name])) for name in function.inputs)
+    inputs = ", ".join(f"{name} in [{lower:.6g}, {upper:.6g}]" for name, lower, upper in ranges)
+    return f"{function.name}({inputs}) -> {', '.join(function.outputs)}"
