@@ -13,15 +13,17 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from pyomo_sdasm.cli.options import NO_ANSWER, printable, resume_command
-from pyomo_sdasm.summaries.rows import number, result_rows
+from pyomo_sdasm.summaries.rows import number, point, result_rows
 
 if TYPE_CHECKING:
     from pyomo_sdasm.refinement.ask_tell import Study
     from pyomo_sdasm.results.result import Result
     from pyomo_sdasm.runs.ledger import Ledger, Sample
     from pyomo_sdasm.runs.steps import Step
+    from pyomo_sdasm.summaries.forecast import Forecast
 
-_ROW = "{:>4} {:>5} {:>15} {:>8} {:>7}  {}"
+_ROW = "{:>4} {:>5} {:>15} {:>8} {:>7}{}  {}"
+_TO_GO = " {:>6}"
 
 
 class StepTable:
@@ -38,6 +40,7 @@ class StepTable:
         self._notes = reading_notes(lambda note: self._write(f"Note: {note}", cut=False))
         self._step: Step | None = None  # the last one shown
         self._order: int | None = None  # of the last evaluation shown
+        self._forecast: Forecast | None = None  # None for a run without a tolerance
         self._terminal = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
 
     def __enter__(self) -> StepTable:
@@ -47,12 +50,16 @@ class StepTable:
         self._write("", end="")
 
     def __call__(self, study: Study, running: Sequence[Sample]) -> None:
-        ledger = study.ledger
+        from pyomo_sdasm.workflow.progress import still_to_go
+
+        ledger, before = study.ledger, self._forecast
+        self._forecast = forecast = still_to_go(study)
         finished = sorted(ledger.select("ok", "failed"), key=lambda sample: sample.order)
         if self._order is None:
             self._write(f"{self._title}\n", cut=False)
-            header = _ROW.format("step", "evals", "qoi", "estimate", "change", "sampled at")
-            self._write(header, bold=True)
+            self._row(
+                "step", "evals", "qoi", "estimate", "change", "to go", "sampled at", bold=True
+            )
         new = [] if self._order is None else [s for s in finished if s.order > self._order]
         self._order = finished[-1].order if finished else 0
 
@@ -62,30 +69,37 @@ class StepTable:
         for count, sample in enumerate(new, ledger.evaluations - len(new) - bool(beside) + 1):
             self._evaluation_row(ledger, sample, count)
         if step is not None:
-            self._step_row(step, _point(ledger, beside) if beside else f"({step.samples} samples)")
+            where = point(ledger, [beside]) if beside else f"({step.samples} samples)"
+            self._step_row(step, forecast.brief if forecast and running else "", where)
             self._step = step
+        if forecast and forecast.slow and running and not (before and before.slow):
+            self._write(f"{'':>11}to go: {forecast}", cut=False, fg="yellow")
         self._notes(study, running)
         if running and self._terminal:
-            what = f"{len(running)} points" if running[1:] else _point(ledger, running[0])
-            self._write(f"evaluating {what} ... ", end="", dim=True)
+            self._write(f"evaluating {point(ledger, running)} ... ", end="", dim=True)
 
     def _evaluation_row(self, ledger: Ledger, sample: Sample, count: int) -> None:
         failed = sample.status == "failed"
         mark = "failed" if failed else ""
-        self._write(_ROW.format("", count, mark, "", "", _point(ledger, sample)))
+        self._row("", count, mark, "", "", "", point(ledger, [sample]))
         if failed:
             self._write(f"{'':>11}{sample.cause}", cut=False, fg="red")
 
-    def _step_row(self, step: Step, where: str) -> None:
+    def _step_row(self, step: Step, to_go: str, where: str) -> None:
         qoi = number(step.qoi, "#.10g") if step.solve == "solved" else step.solve
         numbers = number(step.error_estimate, ".1e"), number(step.change, ".1e")
-        self._write(_ROW.format(step.step, step.evaluations, qoi, *numbers, where))
+        self._row(step.step, step.evaluations, qoi, *numbers, to_go, where)
         if self._step and 0 < self._step.elements != step.elements > 0:
             error = number(step.mesh_error, ".1e")
             self._write(f"{'':>11}mesh: {step.elements} elements, error {error}", dim=True)
         if step.solve != "solved":
             reason = "cannot yet meet" if step.solve == "relaxed" else "IPOPT:"
             self._write(f"{'':>11}{reason} {step.note}", cut=False, fg="yellow")
+
+    def _row(self, *cells: object, **style: Any) -> None:
+        """The last cell but one is the forecast, which only a run with a tolerance shows."""
+        to_go = _TO_GO.format(cells[-2]) if self._forecast else ""
+        self._write(_ROW.format(*cells[:-2], to_go, cells[-1]), **style)
 
     def _write(self, text: str, end: str = "\n", cut: bool = True, **style: Any) -> None:
         text = printable(text)
@@ -99,11 +113,6 @@ class StepTable:
                     text = click.style(text, **style)
                 text = f"\r\x1b[K{text}"
             click.echo(text + end, nl=False, err=True)
-
-
-def _point(ledger: Ledger, sample: Sample) -> str:
-    inputs = " ".join(f"{name}={value:.4g}" for name, value in ledger.inputs_of(sample).items())
-    return f"{sample.function}: {inputs}" if ledger.signatures[1:] else inputs
 
 
 def finish(result: Result, as_json: bool, folder: Path | None = None) -> None:

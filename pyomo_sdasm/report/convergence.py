@@ -10,16 +10,16 @@ from matplotlib.axes import Axes
 
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.report import style
-from pyomo_sdasm.report.style import BLUE, INK, ORANGE, RED
+from pyomo_sdasm.report.style import BLUE, GREEN, INK, ORANGE, RED
 from pyomo_sdasm.results.result import Result
 
 if TYPE_CHECKING:
     from pyomo_sdasm.comparison.compare import Comparison
 
 
-def plot_qoi(result: Result, *, ax: Axes | None = None) -> Axes:
+def plot_qoi(result: Result, *, quantity: str | None = None, ax: Axes | None = None) -> Axes:
     """The QoI after each step, with its error estimate as a bar."""
-    history = style.require(result.history, result, "steps")
+    history, name, unit = _steps(result, quantity)
     ax = style.blank(ax)
     count, qoi, estimate = history["evaluations"], history["qoi"], history["error_estimate"]
     ax.plot(count, qoi, "o-", color=BLUE, markersize=4, label="answer")
@@ -30,30 +30,54 @@ def plot_qoi(result: Result, *, ax: Axes | None = None) -> Axes:
     ends = qoi - estimate, qoi + estimate
     ax.vlines(count, *ends, color=BLUE, alpha=0.2, linewidth=width, label="± error estimate")
     ax.ticklabel_format(axis="y", useOffset=False)
-    ax.set_ylabel(style.label("QoI", result.units.get("qoi")))
+    ax.set_ylabel(style.label(name or "QoI", unit))
     return _by_step(ax, history)
 
 
-def plot_convergence(result: Result, exact: float | None = None, *, ax: Axes | None = None) -> Axes:
+def plot_convergence(
+    result: Result,
+    exact: float | None = None,
+    *,
+    quantity: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Each step's error estimate, and its true error if the `exact` QoI is given.
 
     Without it, the distance from the last answer stands in for the true error.
     """
-    history = style.require(result.history, result, "steps")
+    history, name, unit = _steps(result, quantity)
     ax = style.blank(ax)
     count, answers = history["evaluations"], history["qoi"].dropna()
     ax.plot(count, history["error_estimate"], "o-", color=BLUE, ms=4, label="error estimate")
     if len(answers):
         error = (history["qoi"] - (answers.iloc[-1] if exact is None else exact)).abs()
-        name = "distance from the last answer" if exact is None else "true error"
+        kind = "distance from the last answer" if exact is None else "true error"
         if (error > 0).any():
-            ax.plot(count, error.where(error > 0), "s-", color=ORANGE, ms=3.5, lw=1.2, label=name)
+            ax.plot(count, error.where(error > 0), "s-", color=ORANGE, ms=3.5, lw=1.2, label=kind)
     if (history["error_estimate"] > 0).any():
         ax.set_yscale("log")
-    ax.set_ylabel(style.label("error in the QoI", result.units.get("qoi")))
-    if result.mesh_error > 0:
-        _mark_mesh_error(ax, result.mesh_error)
+    ax.set_ylabel(style.label(f"error in {name or 'the QoI'}", unit))
+    if len(answers) and (tolerance := result._context.tolerance(answers.iloc[-1])):
+        ax.axhline(tolerance, color=GREEN, linewidth=1, label="tolerance")
+    mesh_error = quantities(result)["mesh_error"][name] if name else result.mesh_error
+    if mesh_error > 0:
+        _mark_mesh_error(ax, mesh_error)
     return _by_step(ax, history)
+
+
+def _steps(result: Result, quantity: str | None) -> tuple[pd.DataFrame, str, str | None]:
+    """The history with this quantity as its QoI, the name if there are several, and the unit."""
+    history, names = style.require(result.history, result, "steps"), list(quantities(result).index)
+    if quantity is None and len(names) < 2:
+        return history, "", result.units.get("qoi")
+    name = style.one_of(quantity or names[0], names, "quantity")
+    if name != names[0]:
+        history = history.assign(**{c: history[f"{c}[{name}]"] for c in ("qoi", "error_estimate")})
+    return history, name, result.units.get(name)
+
+
+def quantities(result: Result) -> pd.DataFrame:
+    return getattr(result, "quantities", pd.DataFrame())
 
 
 def _mark_mesh_error(ax: Axes, error: float) -> None:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from importlib import resources
 from pathlib import Path
@@ -14,7 +14,10 @@ import pandas as pd
 
 from pyomo_sdasm import __version__
 from pyomo_sdasm.report import panels
+from pyomo_sdasm.report.timeline import element_ends, phases
+from pyomo_sdasm.report.trajectories import stem
 from pyomo_sdasm.results.result import FAILURES, Result
+from pyomo_sdasm.summaries.rows import Row, to_go
 from pyomo_sdasm.tables.writing import write_atomically
 
 _MOST_ROWS = 200
@@ -43,6 +46,7 @@ def write_report(result: Result, file: str | os.PathLike[str], title: str = "Res
         groups = {
             "convergence": list(panels.convergence(result)),
             "trajectories": list(panels.trajectories(result)),
+            "mesh": list(panels.mesh(result)),
             "samples": list(panels.samples(result)),
             "weights": list(panels.weights(result)),
             "remaining": list(panels.remaining_error(result)),
@@ -51,26 +55,55 @@ def write_report(result: Result, file: str | os.PathLike[str], title: str = "Res
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["cell"] = _cell
+    environment.filters["answer"] = _answer
     environment.tests["finite"] = math.isfinite
     template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     page = environment.from_string(template).render(
         title=title,
         result=result,
-        answer=_answer(result),
+        quantities=getattr(result, "quantities", pd.DataFrame()),
+        facts=list(_facts(result)),
+        to_go=to_go(result),
         mood=_mood(result),
         groups=groups,
         steps=_table(result.history, dict.fromkeys(_FORMS, result.units.get("qoi", "")), _FORMS),
-        samples=_table(
-            result.samples.rename(lambda n: n + 1).reset_index(names="#"), result.units, {}
-        ),
+        samples=_table(_numbered(result), result.units, {}),
         version=__version__,
     )
     write_atomically(Path(file), page.encode("utf-8", "replace"))
 
 
-def _answer(result: Result) -> str:
+def _facts(result: Result) -> Iterator[Row]:
+    """What was asked for, as far as the result knows it."""
+    context = result._context
+    if context.model:
+        yield "Model", context.model
+    if context.quantity:
+        yield "Quantity of interest (QoI)", context.quantity
+    limits = [f"{n} = {v:g}" for n, v in (("rtol", context.rtol), ("atol", context.atol)) if v]
+    yield "Tolerance", " or ".join(limits) or "none"
+    if context.seed is not None:
+        yield "Seed", str(context.seed)
+    meshes = zip(phases(result) or [""], element_ends(result), context.ncp, context.first_nfe)
+    for phase, ends, ncp, first in meshes:
+        adapted = f", adapted from {first}" if len(ends) - 1 > first else ""
+        mesh = f"{len(ends) - 1} elements of {ncp} points{adapted}"
+        if phase:
+            unit = result.units.get(result.trajectory.columns[0], "")
+            mesh = f"{ends.iloc[0]:.5g} to {ends.iloc[-1]:.5g} {unit}".rstrip() + f", in {mesh}"
+        yield f"Phase {phase}" if phase else "Mesh", mesh
+
+
+def _numbered(result: Result) -> pd.DataFrame:
+    """The samples under the numbers that warnings and figures give them."""
+    samples = result.samples.rename(lambda n: n + 1)
+    if suspects := list(result._context.suspects):
+        samples.loc[samples.index.isin(suspects), "status"] = "suspect"
+    return samples.reset_index(names="#")
+
+
+def _answer(qoi: float, estimate: float) -> str:
     """The QoI, to the second digit of its error estimate."""
-    qoi, estimate = result.qoi, result.error_estimate
     if not (qoi and math.isfinite(qoi) and 0 < estimate < math.inf):
         return f"{qoi:.10g}"
     digits = math.floor(math.log10(abs(qoi))) - math.floor(math.log10(estimate)) + 2
@@ -92,7 +125,7 @@ def _table(frame: pd.DataFrame, units: Mapping[str, str], forms: Mapping[str, st
         for name in filled
     ]
     rows = [
-        [_cell(row[name], forms.get(name, ".6g")) for name in filled]
+        [_cell(row[name], forms.get(stem(name), ".6g")) for name in filled]
         for row in frame.tail(_MOST_ROWS).to_dict("records")
     ]
     return _Table(columns, rows, len(frame))

@@ -1,6 +1,7 @@
 """The figures of the report page, each a small picture that the browser lays out."""
 
 import base64
+import functools
 import io
 import textwrap
 import warnings
@@ -14,8 +15,9 @@ from matplotlib.figure import Figure
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.report import style
-from pyomo_sdasm.report.convergence import plot_convergence, plot_qoi
+from pyomo_sdasm.report.convergence import plot_convergence, plot_qoi, quantities
 from pyomo_sdasm.report.samples import draw_samples, path_of, plot_close_up, plot_samples
+from pyomo_sdasm.report.timeline import element_ends, plot_mesh, variables
 from pyomo_sdasm.report.trajectories import (
     plot_costates,
     plot_remaining_error,
@@ -33,19 +35,22 @@ SETTINGS: Any = {
     "svg.hashsalt": "sdasm",
 }
 
-_INCHES = {"third": (3.7, 2.3), "half": (5.5, 3.3)}
+_INCHES = {"third": (3.7, 2.3), "half": (5.5, 3.3), "whole": (11, 3.0)}
 _MOST_PANELS = 24
 _MOST_INPUTS = 6
 _CLOSE = 0.6  # a trajectory that covers less of an input's domain gets a close-up
-# Small panels are many: fixed margins line them up, and take half the time of a layout engine.
-_MARGINS = {"left": 0.22, "right": 0.96, "bottom": 0.2, "top": 0.91}
+# Fixed margins line panels up, and take half the time of a layout engine.
+_MARGINS = {
+    "third": {"left": 0.22, "right": 0.96, "bottom": 0.2, "top": 0.91},
+    "whole": {"left": 0.08, "right": 0.985, "bottom": 0.16, "top": 0.91},
+}
 
 
 @dataclass(frozen=True)
 class Panel:
     source: str  # a data URL
     description: str
-    width: str  # third, half, wide or whole
+    width: str  # third, half or whole
 
 
 @dataclass(frozen=True)
@@ -58,18 +63,22 @@ class Group:
 
 def convergence(result: Result) -> Iterator[Group]:
     if len(result.history) and result.history["qoi"].notna().any():
-        yield Group("", [_panel("half", plot, result) for plot in (plot_qoi, plot_convergence)])
+        names = [None, *quantities(result).index[1:_MOST_PANELS]]
+        plots = [
+            functools.partial(p, quantity=n) for n in names for p in (plot_qoi, plot_convergence)
+        ]
+        yield Group("", [_panel("half", plot, result) for plot in plots])
 
 
 def trajectories(result: Result) -> Iterator[Group]:
-    names = list(result.trajectory.columns[1:])
+    names = variables(result, result.trajectory)
     main = [n for role in ("control", "state") for n in names if result.roles.get(n) == role]
     main += [n for n in names if n not in main and any(n in s.outputs for s in result._signatures)]
     if main:
         yield _by_family("", plot_trajectory, result, main)
     if others := [name for name in names if name not in main]:
         yield _by_family("Other variables and expressions", plot_trajectory, result, others)
-    if costates := list(result.costates.columns[1:]):
+    if costates := variables(result, result.costates):
         yield _by_family("Costates", plot_costates, result, costates)
 
 
@@ -78,7 +87,8 @@ def _by_family(title: str, plot: Callable[..., Any], result: Result, names: Sequ
     families: dict[tuple[str, Any], list[str]] = {}
     for name in names:
         families.setdefault((stem(name), result.units.get(name)), []).append(name)
-    panels = [_panel("third", plot, result, *f) for f in list(families.values())[:_MOST_PANELS]]
+    shown = list(families.values())[:_MOST_PANELS]
+    panels = [_panel(_width(len(shown)), plot, result, *family) for family in shown]
     return Group(title, panels, _left_out(len(families)), folded=bool(title))
 
 
@@ -87,11 +97,12 @@ def samples(result: Result) -> Iterator[Group]:
         inputs, name, note = signature.inputs, signature.name, ""
         if len(inputs) == 1:
             outputs, note = signature.outputs[:_MOST_PANELS], _left_out(len(signature.outputs))
-            panels = [_panel("half", plot_samples, result, *inputs, y, name) for y in outputs]
+            width = "half" if outputs[1:] else "whole"
+            panels = [_panel(width, plot_samples, result, *inputs, y, name) for y in outputs]
         elif len(inputs) == 2:
-            panels = [_panel("half", plot_samples, result, *inputs, name)]
-            if _swept(result, signature).min() < _CLOSE:
-                panels.append(_panel("half", plot_close_up, result, *inputs, name))
+            close = _swept(result, signature).min() < _CLOSE
+            plots = [plot_samples, plot_close_up] if close else [plot_samples]
+            panels = [_panel(_width(len(plots)), plot, result, *inputs, name) for plot in plots]
         else:
             liveliest = np.argsort(-_swept(result, signature), kind="stable")[:_MOST_INPUTS]
             panels = [_pairs(result, signature, [inputs[index] for index in sorted(liveliest)])]
@@ -105,13 +116,13 @@ def _swept(result: Result, signature: Signature) -> Array:
     path, names = path_of(result, signature), list(signature.inputs)
     if path.empty:
         return np.ones(len(names))
-    return np.ptp(path[names].to_numpy(), axis=0) / signature.domain.width
+    return np.ptp(path[names].dropna().to_numpy(), axis=0) / signature.domain.width
 
 
 def _pairs(result: Result, signature: Signature, names: Sequence[str]) -> Panel:
     """Every pair of inputs, in a lower triangle."""
     count = len(names) - 1
-    figure = Figure((min(11, 3.6 * count), min(9, 2.5 * count)), layout="constrained")
+    figure = Figure((11, min(9, 3 * count)), layout="constrained")
     grid = figure.subplots(count, count, sharex="col", sharey="row")
     for (row, column), ax in np.ndenumerate(grid):
         if column > row:
@@ -120,20 +131,31 @@ def _pairs(result: Result, signature: Signature, names: Sequence[str]) -> Panel:
             draw_samples(style.blank(ax), result, signature, names[column], names[row + 1])
             ax.label_outer()
     grid[0, 0].legend(loc="upper left", bbox_to_anchor=(1.1, 1), frameon=False).set_in_layout(False)
-    width = "wide" if count == 2 else "whole"
-    return Panel(_data_url(figure), f"Samples of {signature.name}, by pairs of inputs", width)
+    return Panel(_data_url(figure), f"Samples of {signature.name}, by pairs of inputs", "whole")
 
 
 def weights(result: Result) -> Iterator[Group]:
     for signature in result._signatures if len(result.sensitivity) else ():
         outputs = signature.outputs[:_MOST_PANELS]
-        panels = [_panel("third", plot_sensitivity, result, y, signature.name) for y in outputs]
+        width = _width(len(outputs))
+        panels = [_panel(width, plot_sensitivity, result, y, signature.name) for y in outputs]
         yield Group(_heading(signature), panels, _left_out(len(signature.outputs)))
 
 
 def remaining_error(result: Result) -> Iterator[Group]:
     if len(result.sensitivity) and len(result.samples):
-        yield Group("", [_panel("half", plot_remaining_error, result)])
+        yield Group("", [_panel("whole", plot_remaining_error, result)])
+
+
+def mesh(result: Result) -> Iterator[Group]:
+    """Only where it was adapted."""
+    if sum(len(ends) - 1 for ends in element_ends(result)) > sum(result._context.first_nfe):
+        yield Group("", [_panel("whole", plot_mesh, result)])
+
+
+def _width(count: int) -> str:
+    """So that a few panels fill their rows."""
+    return {1: "whole", 2: "half", 4: "half"}.get(count, "third")
 
 
 def _heading(signature: Signature) -> str:
@@ -147,8 +169,8 @@ def _left_out(count: int) -> str:
 
 
 def _panel(width: str, plot: Callable[..., Any], *arguments: Any) -> Panel:
-    figure = Figure(_INCHES[width], layout="constrained" if width == "half" else None)
-    ax = plot(*arguments, ax=figure.subplots(gridspec_kw=None if width == "half" else _MARGINS))
+    figure = Figure(_INCHES[width], layout=None if width in _MARGINS else "constrained")
+    ax = plot(*arguments, ax=figure.subplots(gridspec_kw=_MARGINS.get(width)))
     x, y = (text.replace(r"\$", "$") for text in (ax.get_xlabel(), ax.get_ylabel()))
     ax.set_ylabel(_wrapped(y, int(13.5 * figure.get_figheight())))
     return Panel(_data_url(figure), f"{y} against {x}", width)

@@ -18,11 +18,13 @@ _KINDS: dict[str, dict[str, Any]] = {
     "initial design": {"marker": "o", "color": INK, "markerfacecolor": "white", "markersize": 5.5},
     "exploration": {"marker": "D", "color": ORANGE, "markersize": 4.5},
     "refinement": {"marker": "o", "color": BLUE, "markeredgecolor": "white", "markersize": 7},
+    "suspect": {"marker": "^", "color": RED, "markerfacecolor": "white", "markersize": 7},
     "failed": {"marker": "x", "color": RED, "markersize": 6, "markeredgewidth": 1.5},
     "pending": {"marker": "+", "color": INK, "markersize": 7},
 }
 _ORIGINS = {"imported": "imported", "design": "initial design", "explore": "exploration"}
 _MOST_NUMBERED = 30
+_MOST_THICK = 10  # places; more are drawn as thin lines
 _APART = 0.05  # in widths of the axes, between points that are both numbered
 
 
@@ -75,7 +77,8 @@ def draw_samples(ax: Axes, result: Result, signature: Signature, x: str, y: str)
         whole = _curve(result, signature, y, *signature.lower, *signature.upper)
         ax.plot(*whole, color=INK, linewidth=0.9, label="surrogate")
     elif len(path):
-        ax.plot(path[x], path[y], color=GREY, linewidth=2, alpha=0.7, label="trajectory")
+        width = 2 if path[x].isna().sum() < _MOST_THICK else 0.6
+        ax.plot(path[x], path[y], color=GREY, linewidth=width, alpha=0.7, label="trajectory")
     samples = samples_of(result, signature)
     for kind, look in _KINDS.items():
         points = samples[samples["origin"] == kind]
@@ -103,16 +106,20 @@ def samples_of(result: Result, signature: Signature) -> pd.DataFrame:
     samples = result.samples[result.samples["function"] == signature.name]
     origins = samples.groupby(list(signature.inputs))["origin"].transform("first")
     kinds = origins.map(_ORIGINS).fillna("refinement")
+    kinds = kinds.mask((samples.index + 1).isin(result._context.suspects), "suspect")
     return samples.assign(origin=kinds.where(samples["status"] == "ok", samples["status"]))
 
 
 def path_of(result: Result, signature: Signature) -> pd.DataFrame:
-    """The function's inputs and outputs along the solution, if there is one."""
+    """The function's inputs and outputs along the solution, with NaN between its places."""
     if result.sensitivity.empty:
         return pd.DataFrame()
     rows = result.sensitivity[result.sensitivity["function"] == signature.name]
     inputs = rows[list(signature.inputs)]
-    return inputs.join(result.predict(inputs, signature.name))
+    path = inputs.join(result.predict(inputs, signature.name))
+    labels = list(rows.select_dtypes(exclude="number"))  # function, and any phase and place
+    rank = np.arange(len(path)) + rows.groupby(labels, sort=False, dropna=False).ngroup().to_numpy()
+    return path.set_axis(rank).reindex(range(rank[-1] + 1))
 
 
 def _curve(result: Result, signature: Signature, output: str, *ends: float) -> tuple[Array, Array]:
@@ -123,7 +130,7 @@ def _curve(result: Result, signature: Signature, output: str, *ends: float) -> t
 
 def _number(ax: Axes, samples: pd.DataFrame, x: str, y: str) -> None:
     """The chosen points, earlier ones first. One that would crowd them goes without."""
-    points = samples[samples["origin"].isin(["refinement", "exploration"])]
+    points = samples[samples["origin"].isin(["refinement", "exploration", "suspect"])]
     spans = np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
     taken: list[Array] = []
     for index, place in zip(points.index, points[[x, y]].to_numpy()[:_MOST_NUMBERED]):

@@ -1,7 +1,7 @@
 """Quantities along the trajectory: variables, costates, and where errors matter."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,20 +13,23 @@ from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.report import style
 from pyomo_sdasm.report.style import BLUE, COLOURS, GREEN, GREY, ORANGE
+from pyomo_sdasm.report.timeline import branches, time_along, variables
 from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.surrogates.protocol import Probes
 
 _BY_ROLE = {"state": BLUE, "control": ORANGE, "output": GREEN}
 _OTHER_ROLE = "#52606d"
+_MOST_LISTED = 4  # of more shades, the legend has the first and the last
 
 
 def plot_trajectory(result: Result, *names: str, ax: Axes | None = None) -> Axes:
     """The named columns of `result.trajectory` against time."""
     table = style.require(result.trajectory, result, "trajectory")
+    known = variables(result, table)
     if not names:
-        raise InputError(f"Name the variables to plot, of {', '.join(table.columns[1:])}.")
+        raise InputError(f"Name the variables to plot, of {', '.join(known)}.")
     for name in names:
-        style.one_of(name, list(table.columns[1:]), "variable")
+        style.one_of(name, known, "variable")
     ax = _against_time(result, table, names, ax)
     units = {result.units.get(name) for name in names}
     ax.set_ylabel(style.label(_family(names), units.pop() if len(units) == 1 else None))
@@ -54,39 +57,38 @@ def _colours(result: Result, names: Sequence[str]) -> Sequence[Any]:
     """The members of one indexed variable get shades of its role's colour, from dark to light."""
     if len(set(map(stem, names))) > 1:
         return [COLOURS[index % len(COLOURS)] for index in range(len(names))]
-    colour = _BY_ROLE.get(result.roles.get(names[0], ""), _OTHER_ROLE)
+    return _shades(_BY_ROLE.get(result.roles.get(names[0], ""), _OTHER_ROLE), len(names))
+
+
+def _shades(colour: str, count: int) -> Sequence[Any]:
     shades = LinearSegmentedColormap.from_list("shades", ["black", colour, "white"])
-    return [colour] if len(names) == 1 else list(shades(np.linspace(0.3, 0.78, len(names))))
+    return [colour] if count == 1 else list(shades(np.linspace(0.3, 0.78, count)))
 
 
 def _against_time(
     result: Result, table: pd.DataFrame, names: Sequence[str], ax: Axes | None
 ) -> Axes:
-    ax, time = style.blank(ax), table.iloc[:, 0]
-    graded = len(names) > 4 and len(set(map(stem, names))) == 1
+    ax = style.blank(ax)
+    graded = len(names) > _MOST_LISTED and len(set(map(stem, names))) == 1
     for name, colour in zip(names, _colours(result, names)):
-        values = table[name]
         listed = not graded or name in (names[0], names[-1])
-        # Under Radau collocation, a held value belongs to the interval that ends at its point.
-        held = result.roles.get(name) == "control" and (values.diff() == 0).mean() >= 0.5
-        ax.plot(
-            time,
-            values,
-            color=colour,
-            drawstyle="steps-pre" if held else "default",
-            label=style.literal(name) if listed else None,
-        )
-    if len(names) > 1:
-        style.legend(ax)
-    return _time_along(ax, result)
+        label = style.literal(name) if listed else None
+        for branch in branches(result):
+            rows = branch.rows(table)
+            # Under Radau collocation, a held value belongs to the interval that ends at its point.
+            unchanged = rows[name].diff().dropna() == 0
+            held = result.roles.get(name) == "control" and unchanged.mean() >= 0.5
+            time, drawn = rows.iloc[:, 0], "steps-pre" if held else "default"
+            ax.plot(time, rows[name], branch.linestyle, color=colour, drawstyle=drawn, label=label)
+            label = None
+    return _with_legend(time_along(ax, result), result, several=len(names) > 1)
 
 
-def _time_along(ax: Axes, result: Result) -> Axes:
-    time = result.trajectory.iloc[:, 0]
-    ax.set_xlabel(style.label(time.name, result.units.get(time.name)))
-    ax.set_xlim(time.min(), time.max())
-    ax.locator_params(axis="x", nbins=6)
-    ax.ticklabel_format(axis="y", scilimits=(-3, 5))
+def _with_legend(ax: Axes, result: Result, several: bool) -> Axes:
+    """A single curve is named by its axis, but branches need a legend still."""
+    handles = ax.get_legend_handles_labels()[0]
+    if several or branches(result)[1:]:
+        style.legend(ax, handles=handles if several else handles[1:])
     return ax
 
 
@@ -100,14 +102,29 @@ def plot_sensitivity(
     style.require(result.sensitivity, result, "sensitivities")
     signature = signature_with(result, [output], function)
     style.one_of(output, signature.outputs, "output")
-    rows, ax = _weights(result, signature), style.blank(ax)
-    time, density = rows.iloc[:, 0], rows[output] / rows["quadrature"]
+    places, ax = dict(_places(result, _weights(result, signature))), style.blank(ax)
     ax.axhline(0, color=GREY, linewidth=0.8)
-    ax.fill_between(time, density, color=GREEN, alpha=0.18, linewidth=0)
-    ax.plot(time, density, color=GREEN, linewidth=1.3, label=style.literal(output))
+    for k, (place, colour) in enumerate(zip(places, _shades(GREEN, len(places)))):
+        listed = len(places) <= _MOST_LISTED or k in (0, len(places) - 1)
+        label = style.literal(place or output) if listed else None
+        for branch in branches(result):
+            rows = branch.rows(places[place])
+            time, density = rows.iloc[:, 0], rows[output] / rows["quadrature"]
+            if len(places) == 1:
+                ax.fill_between(time, density, color=GREEN, alpha=0.18, linewidth=0)
+            ax.plot(time, density, branch.linestyle, color=colour, linewidth=1.3, label=label)
+            label = None
     unit = style.ratio(*map(result.units.get, ("qoi", output, time.name)))
     ax.set_ylabel(style.label(f"weight of {output}", unit))
-    return _time_along(ax, result)
+    return _with_legend(time_along(ax, result), result, several=len(places) > 1)
+
+
+def _places(result: Result, rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Places that only follow each other, one in each phase, count as one with no name."""
+    if any(branch.rows(rows).iloc[:, 0].duplicated().any() for branch in branches(result)):
+        yield from rows.groupby("place", sort=False)
+    else:
+        yield "", rows
 
 
 def plot_remaining_error(result: Result, *, ax: Axes | None = None) -> Axes:
@@ -120,8 +137,9 @@ def plot_remaining_error(result: Result, *, ax: Axes | None = None) -> Axes:
             bound = error.norm * np.sqrt(np.maximum(error.variance(points), 0))
             name = f"{signature.name}: {output}" if len(result._signatures) > 1 else output
             terms = pd.Series(rows[output].abs().to_numpy() * bound, index=rows.iloc[:, 0])
-            parts[name] = terms.cumsum() - terms / 2  # a point's term lies on both its sides
-    table = pd.DataFrame(parts).reindex(result.trajectory.iloc[:, 0], fill_value=0.0)
+            parts[name] = terms.groupby(level=0).sum()  # over places and branches
+    table = pd.DataFrame(parts).reindex(np.unique(result.trajectory.iloc[:, 0])).fillna(0.0)
+    table = table.cumsum() - table / 2  # a point's term lies on both its sides
     table = 100 * table / (table.iloc[-1].sum() or 1.0)
     table = table[table.iloc[-1].sort_values(ascending=False, kind="stable").index]
     if table.shape[1] > len(COLOURS):
@@ -132,7 +150,7 @@ def plot_remaining_error(result: Result, *, ax: Axes | None = None) -> Axes:
     ax.stackplot(table.index, table.to_numpy().T, labels=names, colors=COLOURS, alpha=0.8, lw=0)
     ax.set(ylabel="bound accrued [%]", ylim=(0, 100))
     style.legend(ax, loc="upper left")
-    return _time_along(ax, result)
+    return time_along(ax, result)
 
 
 def signature_with(result: Result, names: Sequence[str], function: str | None) -> Signature:

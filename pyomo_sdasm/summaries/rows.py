@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
+
+from pyomo_sdasm.summaries.forecast import Forecast, forecast_from
 
 if TYPE_CHECKING:
     from pyomo_sdasm.modeling.function import ComponentFunction
     from pyomo_sdasm.modeling.problem import Problem
     from pyomo_sdasm.results.result import Result
+    from pyomo_sdasm.runs.ledger import Ledger, Sample
 
 Row = tuple[str, str]
 
 _SHOWN_PARAMETERS = 8
+_OPEN = ("budget_spent", "waiting", "unfinished")
 
 
 def number(value: float, form: str) -> str:
@@ -33,6 +37,25 @@ def result_rows(result: Result) -> Iterator[Row]:
         for name, value in list(result.parameters.items())[:_SHOWN_PARAMETERS]:
             yield name, quantity(value, ".7g", name)
     yield "evaluations", str(result.evaluations)
+    if forecast := to_go(result):
+        yield "to go", str(forecast)
+
+
+def to_go(result: Result) -> Forecast | None:
+    """For a run that has a tolerance, and could meet it by going on."""
+    context = result._context
+    if (context.rtol or context.atol) and result.status in _OPEN:
+        imported = (result.samples["origin"] == "imported").sum()
+        return forecast_from(result.history, imported, context.tolerance)
+    return None
+
+
+def point(ledger: Ledger, samples: Sequence[Sample]) -> str:
+    """One sample by its inputs, or several by their number."""
+    if len(samples) > 1:
+        return f"{len(samples)} points"
+    inputs = " ".join(f"{name}={y:.4g}" for name, y in ledger.inputs_of(samples[0]).items())
+    return f"{samples[0].function}: {inputs}" if ledger.signatures[1:] else inputs
 
 
 def problem_rows(problem: Problem) -> Iterator[Row]:

@@ -34,6 +34,7 @@ from pyomo_sdasm.workflow.dispatch import drive, reading_notes
 from pyomo_sdasm.workflow.exact_solve import solve_exactly
 from pyomo_sdasm.workflow.finish_run import announce, conclude
 from pyomo_sdasm.workflow.open_run import Folder, Options
+from pyomo_sdasm.workflow.progress import notebook_progress
 
 _log = logging.getLogger("pyomo_sdasm")
 
@@ -207,7 +208,9 @@ def solve(
 
 
 def _driven(study: Study, executor: Executor, workers: int) -> Result:
-    return announce(conclude(study, drive(study, executor, workers, reading_notes(_log.warning))))
+    with notebook_progress() as progress:
+        stop = drive(study, executor, workers, reading_notes(_log.warning), progress)
+        return announce(conclude(study, stop))
 
 
 @contextlib.contextmanager

@@ -31,7 +31,7 @@ _GRACE = 0.05
 _GLANCE = 0.5  # seconds; on Windows, Ctrl-C is noticed only between waits
 
 
-def drive(study: Study, executor: Executor, workers: int, watch: Watcher | None = None) -> Stop:
+def drive(study: Study, executor: Executor, workers: int, *watchers: Watcher) -> Stop:
     """Keep `workers` evaluations running until the study has a reason to stop."""
     functions = study.stepper.transcription.problem.functions
     truths = {f.name: f.truth for f in functions if f.truth is not None}
@@ -43,7 +43,7 @@ def drive(study: Study, executor: Executor, workers: int, watch: Watcher | None 
             study.run.save()
             waiting = [s for s in requests if s.function in truths and s not in crew.samples]
             starting = waiting[: workers - len(crew.samples)]
-            if watch is not None:
+            for watch in watchers:
                 watch(study, [*crew.samples, *starting])
             for sample in starting:
                 crew.start(sample, truths[sample.function])

@@ -4,15 +4,17 @@ import sys
 
 import pytest
 
-from pyomo_sdasm.cli.display import StepTable
+import pyomo_sdasm as sd
+from pyomo_sdasm.cli.display import StepTable, summary
 from pyomo_sdasm.evaluation.executors import Inline
 from pyomo_sdasm.workflow.dispatch import drive
 from pyomo_sdasm.workflow.open_run import new_study
 from tests.toys import QUICK, problem
 
 
-def watched(out):
-    with new_study(problem(), out, {"budget": 5, **QUICK}, 1) as study, StepTable("Run") as table:
+def watched(out, **options):
+    options = {"budget": 5, **QUICK, **options}
+    with new_study(problem(), out, options, 1) as study, StepTable("Run") as table:
         return drive(study, Inline(), 1, table)
 
 
@@ -32,6 +34,19 @@ def test_a_terminal_shows_what_is_running_and_no_row_wraps(
     assert not any("evaluating" in line for line in screen)
     assert max(map(len, screen)) < columns
     assert screen[-2].endswith("...") == cut
+
+
+def test_a_run_with_a_tolerance_says_how_far_it_has_to_go(tmp_path, capsys):
+    watched(tmp_path / "without")
+    assert "to go" not in capsys.readouterr().err
+
+    watched(tmp_path / "with", budget=8, rtol=1e-8)
+    _, _, header, *rows = capsys.readouterr().err.splitlines()
+    end = header.index("to go") + len("to go")
+    cells = [row[end - 6 : end].strip() for row in rows]
+    assert "?" in cells
+    assert re.fullmatch(r"~\d+", cells[-2])
+    assert re.search(r"to go +about \d+ more", summary(sd.load(tmp_path / "with"), None))
 
 
 def test_a_run_outlives_the_reader_of_its_progress(tmp_path, monkeypatch):

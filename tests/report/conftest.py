@@ -3,8 +3,10 @@
 import functools
 import itertools
 import math
+from pathlib import Path
 
 import matplotlib
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
@@ -17,9 +19,9 @@ matplotlib.use("agg")
 AWKWARD = {"input": r"$\frac{$ <b>x</b>", "output": "_速度 & </svg>", "unit": "$ per $"}
 
 
-def cooling(inputs=1, name="x", output="loss", unit="K"):
+def cooling(inputs=1, name="x", output="loss", unit="K", nfe=5):
     """Bodies that lose heat at one rate, which depends on the first `inputs` of them."""
-    m = pyo.ConcreteModel()
+    m = pyo.ConcreteModel("bodies")
     m.t = ContinuousSet(bounds=(0, 2), doc="time [s]")
     m.x = pyo.Var(range(max(inputs, 2)), m.t, doc=f"temperature [{unit}]")
     m.loss = pyo.Var(m.t, doc="cooling rate [K/s]")
@@ -34,7 +36,7 @@ def cooling(inputs=1, name="x", output="loss", unit="K"):
         dict.fromkeys(names, (0, 1.2)),
         lambda **x: {output: 0.5 * math.sin(sum(x.values()) / inputs) ** 2},
     )
-    return sd.Problem(m, [law], qoi=m.x[0, 2], nfe=5, ncp=2)
+    return sd.Problem(m, [law], qoi=m.x[0, 2], nfe=nfe, ncp=2)
 
 
 def patchy(x, u):
@@ -71,6 +73,16 @@ def unfinished(folder):
     return sd.load(folder)
 
 
+def mistyped(folder):
+    """A table whose seventh row is wrong, and a mesh that is too coarse."""
+    problem = cooling(nfe=1)
+    table = pd.DataFrame({"x": [k / 10 for k in range(13)]})
+    table["loss"] = [problem.functions[0].truth(x=x)["loss"] for x in table.x]
+    table.loc[6, "loss"] *= 2
+    sd.refine(problem, 0, seed=7, rtol=1e-5, initial=table, out=folder)
+    return sd.load(folder)
+
+
 def stored(problem, budget, **options):
     def run(folder):
         sd.refine(problem(), budget, out=folder, **{"kernel": "matern52"} | options)
@@ -88,6 +100,8 @@ RUNS = {
     "some failures": stored(lambda: toys.problem(patchy), 7, initial=4, mesh_check=False),
     "all failures": stored(lambda: toys.problem(hopeless), 6),
     "infeasible": stored(infeasible, 5),
+    "mistyped": mistyped,
+    "format 1": lambda _: sd.load(Path(__file__).parents[1] / "runs" / "format-1" / "run"),
     "waiting": waiting,
     "unfinished": unfinished,
     "exact": lambda _: sd.solve(cooling()),

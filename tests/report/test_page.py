@@ -24,6 +24,8 @@ SECTIONS = {
     "two functions": WHOLE,
     "awkward names": WHOLE,
     "some failures": WHOLE,
+    "mistyped": [*WHOLE[:2], "Mesh", *WHOLE[2:]],
+    "format 1": WHOLE,
     "all failures": ["Samples", "Record"],
     "infeasible": ["Samples", "Record"],
     "waiting": ["Samples", "Record"],
@@ -41,6 +43,10 @@ onload = () => found.textContent = JSON.stringify(cases.map(frame => {
     images: images.length,
     broken: images.filter(image => !image.naturalWidth).length,
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+    unfilled: [...page.querySelectorAll("body > .panels")].filter(row => {
+      const right = Math.max(...[...row.children].map(each => each.getBoundingClientRect().right));
+      return right < row.getBoundingClientRect().right - 5;
+    }).length,
     foreign: page.querySelectorAll("script, b, i, svg, link, [href]").length,
   };
 }));
@@ -72,9 +78,28 @@ def test_a_page_has_the_sections_that_its_run_can_fill(result_of, page_of, name)
     assert not re.search(r"\bnan\b|https?:", re.sub('src="data:.*?"', "", page))
 
 
+def facts(page):
+    return dict(re.findall("<dt>(.*?)</dt><dd>(.*?) <", html.unescape(page)))
+
+
+def test_a_page_says_what_was_asked_for(result_of, page_of):
+    found, elements = facts(page_of("mistyped")), result_of("mistyped").history.elements.iloc[-1]
+    assert (found["Model"], found["Quantity of interest (QoI)"]) == ("bodies", "x[0,2]")
+    assert (found["Tolerance"], found["Seed"]) == ("rtol = 1e-05", "7")
+    assert found["Mesh"] == f"{elements} elements of 2 points, adapted from 1"
+    assert facts(page_of("format 1"))["Tolerance"] == "rtol = 1e-09"
+    assert "To go: " in page_of("format 1")
+
+
+def test_a_suspect_sample_is_marked_in_the_picture_and_the_record(page_of):
+    page = page_of("mistyped")
+    assert re.findall(r'<tr><td class="number">(\d+)<.*>suspect<', page) == ["7"]
+    assert any({"suspect", "7"} <= words for words in words_in_pictures(page))
+
+
 def test_axes_carry_names_and_units(page_of):
     words = set.union(*words_in_pictures(page_of("one input")))
-    assert {"t [s]", "x [K]", "loss [K/s]", "QoI [K]", "[K per K/s per s]"} <= words
+    assert {"t [s]", "x [K]", "loss [K/s]", "QoI [K]", "weight of loss [K per K/s per s]"} <= words
 
 
 def test_five_inputs_share_one_picture(page_of):
@@ -136,7 +161,7 @@ def chromium():
 
 def test_in_a_browser_every_picture_loads_and_fits(chromium, page_of, tmp_path):
     names = ["two inputs", "five inputs", "awkward names", "some failures", "all failures"]
-    cases = [(name, width) for name in names for width in (1200, 380)]
+    cases = [(name, width) for name in names for width in (1100, 380)]
     frames = [
         f'<iframe width="{width}" srcdoc="{html.escape(page_of(name))}"></iframe>'
         for name, width in cases
@@ -153,6 +178,7 @@ def test_in_a_browser_every_picture_loads_and_fits(chromium, page_of, tmp_path):
             "images": page_of(name).count("<img "),
             "broken": 0,
             "overflow": 0,
+            "unfilled": 0,
             "foreign": 0,
         }
         for name, _ in cases

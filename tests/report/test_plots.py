@@ -15,6 +15,7 @@ from pyomo_sdasm import report
 from pyomo_sdasm.comparison.compare import Comparison
 from pyomo_sdasm.models import batch_reactor
 from pyomo_sdasm.report import paper
+from pyomo_sdasm.report.timeline import plot_mesh
 from pyomo_sdasm.report.trajectories import plot_remaining_error
 from tests import toys
 
@@ -57,6 +58,14 @@ def test_a_trajectory_has_names_and_units(result_of, ax):
     drawn = curves(report.plot_trajectory(result, "x[0]", "x[1]", ax=ax))
     assert drawn["x[1]"] == pytest.approx(result.trajectory[["t", "x[1]"]])
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("t [s]", "x [K]")
+
+
+def test_the_mesh_is_the_one_that_was_solved_on(ax):
+    result = sd.solve(toys.problem(), rtol=1e-5)
+    lengths, ends, _ = plot_mesh(result, ax=ax).patches[0].get_data()
+    assert ends == pytest.approx(result.model().t.get_finite_elements())
+    assert len(lengths) > 3
+    assert lengths.sum() == pytest.approx(1)
 
 
 def test_the_area_under_a_weight_is_the_effect_of_a_constant_error(ax):

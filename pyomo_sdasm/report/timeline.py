@@ -1,0 +1,98 @@
+"""The time axis of a figure, with its phases and its mesh."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from pyomo_sdasm.report import style
+from pyomo_sdasm.report.style import BLUE, GREY
+from pyomo_sdasm.results.result import Result
+
+_LINES = ("-", "--", ":", "-.")
+_WIDE = 30  # a ratio of lengths that needs a logarithmic axis
+_LETTER = 0.066  # inches, of a phase's name
+
+
+@dataclass(frozen=True)
+class Branch:
+    """Phases that follow each other in time. Without phases, there is one branch with none."""
+
+    phases: list[str]
+    linestyle: str
+
+    def rows(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table[table["phase"].isin(self.phases)] if self.phases else table
+
+
+def phases(result: Result) -> dict[str, pd.Series]:
+    """The times of each phase, if there are phases."""
+    table = result.trajectory
+    if result.roles.get("phase") != "phase":
+        return {}
+    return {name: rows.iloc[:, 0] for name, rows in table.groupby("phase", sort=False)}
+
+
+def branches(result: Result) -> list[Branch]:
+    """A new one begins with each phase that does not start where the one before it ends."""
+    times = phases(result)
+    chains = [list(times)[:1]]
+    for before, name in pairwise(times):
+        if not np.isclose(times[before].iloc[-1], times[name].iloc[0], rtol=1e-9, atol=0):
+            chains.append([])
+        chains[-1].append(name)
+    return [Branch(chain, _LINES[k % len(_LINES)]) for k, chain in enumerate(chains)]
+
+
+def variables(result: Result, table: pd.DataFrame) -> list[str]:
+    """The columns of a table in time, without its time and its phase."""
+    return [name for name in table.columns[1:] if result.roles.get(name) != "phase"]
+
+
+def time_along(ax: Axes, result: Result) -> Axes:
+    """Name the first branch's phases above the axes, and give the others to the legend."""
+    time = result.trajectory.iloc[:, 0]
+    ax.set_xlabel(style.label(time.name, result.units.get(time.name)))
+    ax.set_xlim(time.min(), time.max())
+    ax.locator_params(axis="x", nbins=6)
+    if ax.get_yscale() == "linear":
+        ax.ticklabel_format(axis="y", scilimits=(-3, 5))
+    times, (first, *others) = phases(result), branches(result)
+    for name in first.phases:
+        start, end = times[name].iloc[[0, -1]]
+        if end < time.max():
+            ax.axvline(end, color=GREY, linewidth=0.7, zorder=1)
+        if (end - start) * ax.bbox.width / ax.figure.dpi > _LETTER * len(name) * np.ptp(time):
+            place, edge = ((start + end) / 2, 1.01), ax.get_xaxis_transform()
+            ax.text(*place, style.literal(name), transform=edge, ha="center", va="bottom", size=8)
+        ax.yaxis.get_offset_text().set_horizontalalignment("right")  # clear of the names
+    for branch in others:
+        name = style.literal(", ".join(branch.phases))
+        ax.plot([], [], color=GREY, linestyle=branch.linestyle, label=name)
+    return ax
+
+
+def element_ends(result: Result) -> Iterator[pd.Series]:
+    """For each phase, as rows of the trajectory. A folder of format 1 does not give them."""
+    if len(result.trajectory):
+        times = phases(result).values() or [result.trajectory.iloc[:, 0]]
+        yield from (time.iloc[::ncp] for time, ncp in zip(times, result._context.ncp))
+
+
+def plot_mesh(result: Result, *, ax: Axes | None = None) -> Axes:
+    """The length of each element, over the time that it covers."""
+    ax, ends = style.blank(ax), dict(zip(phases(result) or [""], element_ends(result)))
+    for branch in branches(result):
+        for times in (ends[name] for name in branch.phases or [""]):
+            lengths = np.diff(times)
+            ax.stairs(lengths, times, color=BLUE, linestyle=branch.linestyle, linewidth=1.2)
+            ax.vlines(times[1:], 0, lengths, color=BLUE, alpha=0.35, linewidth=0.6)
+    lengths = np.concatenate([np.diff(times) for times in ends.values()])
+    if lengths.max() > _WIDE * lengths.min():
+        ax.set(yscale="log", ylim=(lengths.min() / 3, lengths.max() * 2))
+    ax.set_ylabel(style.label("element's length", result.units.get(result.trajectory.columns[0])))
+    style.legend(time_along(ax, result))
+    return ax
