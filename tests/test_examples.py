@@ -1,5 +1,6 @@
 """Each example, and the code in the manual, against an independent number."""
 
+import os
 import re
 import runpy
 import shlex
@@ -47,6 +48,15 @@ def test_new_vehicle():
     assert exact.qoi == approx(ratio * (11_000 + (90**2 - 55**2) / (2 * 9.81)), rel=0.03)
 
 
+def test_cheap_model():
+    if os.environ.get("SDASM_REQUIRE_ALL") != "1":
+        pytest.importorskip("neuralfoil")
+    alone, helped = example("cheap_model")["main"]()
+    assert (alone.status, helped.status) == ("converged", "converged")
+    assert [alone.qoi, helped.qoi] == approx([26.78, 26.78], rel=0.01)
+    assert helped.evaluations <= alone.evaluations
+
+
 def test_pandas_analysis():
     from_weights, from_response = example("pandas_analysis")["main"]()
     assert from_weights == approx(from_response, rel=1e-3)
@@ -89,11 +99,12 @@ def test_the_tutorial(monkeypatch):
     assert list(Path("runs/tank").glob("*.html"))
 
     monkeypatch.syspath_prepend(".")
-    names = {}
-    exec("\n".join(code[3:]), names)
+    loaded, names = {}, {}
+    exec(code[3], loaded)
+    exec(code[4], names)  # by itself, as a reader may run it
     outflow = runpy.run_path("tank.py")["outflow"]
     level = integrated(lambda t, h: [(0.04 - outflow(h[0], 0.3 + t / 600)["q"]) / 2], [3.0], 300)
-    assert names["stored"].qoi == approx(level[0], rel=1e-3)
+    assert loaded["stored"].qoi == approx(level[0], rel=1e-3)
     assert names["best"].qoi == approx(sd.solve(names["control"], mesh_check=False).qoi, rel=1e-3)
     assert names["solved"].h[300].value == approx(1.5)
 
