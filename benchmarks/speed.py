@@ -107,7 +107,7 @@ def stock_loop(problem, budget):
     model, translation, mesh = (
         transcription.model,
         transcription.translation,
-        transcription.structure.mesh,
+        transcription.structure.meshes[0],
     )
     (slot,), (function,) = transcription.slots, problem.functions
     if not transcription.optimising:

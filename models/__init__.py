@@ -11,6 +11,8 @@ BUNDLED = {
         "batch_reactor:problem",
         "Greatest yield of a batch reactor, by its temperature",
     ),
+    "boost-glide": ("boost_glide:problem", "Greatest range of a rocket glider, in two phases"),
+    "column": ("column:problem", "Purity from a distillation column with one law on 30 trays"),
     "shuttle-reentry": ("shuttle:problem", "Greatest crossrange of the Space Shuttle in reentry"),
     "time-to-climb": ("time_to_climb:problem", "Least time for a supersonic interceptor to climb"),
 }

@@ -1,8 +1,8 @@
 """Flight mechanics as Pyomo pieces: a vehicle adds its constants, its forces and its mission.
 
-Each piece adds variables and equations to a model `m` with the time set `m.t`. It assumes no units
-beyond radians: give every constant in the same ones. A force, moment, mass or inertia may be a
-number, a component of the model or a function of t.
+Each piece adds variables and equations to `m`, a model or a phase's Block with the time set `m.t`.
+It assumes no units beyond radians: give every constant in the same ones. A force, moment, mass or
+inertia may be a number, a component of the model or a function of t.
 """
 
 from __future__ import annotations

@@ -15,6 +15,7 @@ _PUBLIC = {
     "Command": "evaluation.command",
     "ComponentFunction": "modeling.function",
     "Kernel": "surrogates.kernels",
+    "Phase": "modeling.phase",
     "Problem": "modeling.problem",
     "Result": "results.result",
     "Table": "tables.sources",
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from pyomo_sdasm.comparison.compare import compare
     from pyomo_sdasm.evaluation.command import Command
     from pyomo_sdasm.modeling.function import ComponentFunction
+    from pyomo_sdasm.modeling.phase import Phase
     from pyomo_sdasm.modeling.problem import Problem
     from pyomo_sdasm.results.result import Result
     from pyomo_sdasm.surrogates.kernels import Kernel

@@ -22,7 +22,7 @@ from pyomo_sdasm.transcription.pipeline import transcribe
 
 _log = logging.getLogger(__name__)
 
-Goal = Callable[[float], float]  # from the QoI to the mesh error that is acceptable
+Goal = Callable[[Array], Array | float]  # from the quantities to their acceptable mesh errors
 
 SHARE = 0.1  # of a tolerance, that the mesh may take
 _ROUNDS = 60
@@ -31,10 +31,14 @@ _KEPT = 3  # meshes beside the user's own: the present one, its halving, and one
 
 @dataclass(frozen=True)
 class Adapted(MeshSolution):
-    """`error` is infinite where it could not be estimated, and NaN where there is no QoI."""
+    """An error is infinite where it could not be estimated. There are none without a QoI."""
 
-    error: float = math.nan
+    errors: Sequence[float] = ()  # for each quantity
     trouble: str = ""  # if the goal was out of reach: where in time, and why
+
+    @property
+    def error(self) -> float:
+        return self.errors[self.quantity] if self.errors else math.nan
 
 
 class Adapter:
@@ -113,7 +117,8 @@ class Adapter:
             elif check.coarse.answer.relaxed and check.fine.answer.feasible:
                 following = check.fine
             else:
-                allowed = max(goal(check.fine.qoi), check.coarse.noise)
+                goals = goal(np.array([each.qoi for each in check.fine.each]))
+                allowed = np.maximum(goals, [each.noise for each in check.coarse.each])
                 last = _judged(check, allowed)
                 solver = self.solver(planner.next(check, allowed)) if small else None
                 following = _solved_from(check, solver) if solver else None
@@ -135,7 +140,7 @@ class Adapter:
     def _after_failure(self, failed: MeshSolution) -> MeshSolution | None:
         """Split where a simulation stalls. With no such place, halve the user's own mesh once."""
         structure, stalled = failed.structure, failed.answer.stalled
-        if math.isfinite(stalled):
+        if stalled is not None:
             solver = self.solver(split_at_stall(structure, stalled))
             return MeshSolution(solver, solver.marched()) if solver else None
         if failed.solver is self.first:
@@ -144,19 +149,22 @@ class Adapter:
         return None
 
 
-def _judged(check: MeshError, goal: float) -> Adapted:
+def _judged(check: MeshError, goals: Array) -> Adapted:
     coarse, structure = check.coarse, check.coarse.structure
-    _log.debug("%d elements: QoI %.9g +- %.2g", len(structure.spans), coarse.qoi, check.estimate)
+    errors = [each.estimate for each in check.each]
+    _log.debug("%d elements: QoI %.9g +- %.2g", len(structure.spans), coarse.qoi, errors[0])
 
     def near(measure: Array) -> str:
-        return f"near {structure.mesh.moment(structure.spans[np.argmax(measure)].mean())}"
+        element = int(np.argmax(measure))
+        return f"near {structure.timeline.moment(element, structure.spans[element].mean())}"
 
     if coarse.answer.relaxed:
         return Adapted(coarse.solver, coarse.answer)
     if check.unresolved.any():
         return _unchecked(coarse, f"a state changes too fast {near(1.0 * check.unresolved)}")
-    trouble = f"most of it arises {near(check.shares)}" if check.estimate > goal else ""
-    return Adapted(coarse.solver, coarse.answer, check.estimate, trouble)
+    short = [each for each, goal in zip(check.each, goals) if each.estimate > goal]
+    trouble = f"most of it arises {near(short[0].shares)}" if short else ""
+    return Adapted(coarse.solver, coarse.answer, errors, trouble)
 
 
 def _solved_from(check: MeshError, solver: Solver) -> MeshSolution:
@@ -175,13 +183,13 @@ def _solved_from(check: MeshError, solver: Solver) -> MeshSolution:
 
 
 def _unchecked(solution: MeshSolution, why: str) -> Adapted:
-    return Adapted(solution.solver, solution.answer, math.inf, why)
+    return Adapted(solution.solver, solution.answer, [math.inf] * len(solution.each), why)
 
 
 def _failure(failed: MeshSolution) -> str:
-    if math.isnan(stalled := failed.answer.stalled):
+    if (stalled := failed.answer.stalled) is None:
         return f"the problem does not solve on a finer mesh ({failed.answer.solution.status})"
-    return f"on a finer mesh the simulation stalls near {failed.structure.mesh.moment(stalled)}"
+    return f"on a finer mesh the simulation stalls near {failed.structure.beginning(stalled)}"
 
 
 def _splits(ends: Sequence[float], own: Sequence[float]) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_sdasm.adaptation.interpolation import lagrange
 from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.structure.layout import Role, Structure
-from pyomo_sdasm.structure.mesh import radau_nodes
+from pyomo_sdasm.structure.mesh import Mesh, radau_nodes
 
 _PERSISTING = 0.75  # the share of a step that is left after halving
 _NOISE = 1e-6  # of a value
@@ -24,18 +24,24 @@ def hidden_jumps(fine: Structure, x: Array, coarse_x: Array, adjoint: Array) -> 
     mesh. Listed times are left out. So are the steps of controls: the optimiser has put them
     where moving them changes little.
     """
-    mesh, rows = fine.mesh, np.flatnonzero(fine.collocation)
+    rows = np.flatnonzero(fine.collocation)
     links = fine.incidence[rows].multiply(fine.role == Role.DERIVATIVE).tocsr()
     which, derivatives = links.nonzero()
     costates = np.zeros(len(x))
-    costates[derivatives] = adjoint[rows[which]] / mesh.weights[fine.position[derivatives]]
+    costates[derivatives] = adjoint[rows[which]] / fine.timeline.weights[fine.position[derivatives]]
+    meshes = fine.meshes
+    return np.hstack([_in_phase(fine, mesh, x, coarse_x, costates, derivatives) for mesh in meshes])
 
+
+def _in_phase(
+    fine: Structure, mesh: Mesh, x: Array, coarse_x: Array, costates: Array, derivatives: Indices
+) -> Array:
     starts = np.arange(2, mesh.nfe, 2) * mesh.ncp
     stencil = np.append(-1.0, lagrange(np.array(radau_nodes(mesh.ncp)[1:]), np.zeros(1)))
 
     def steps(of: Indices) -> tuple[Array, Indices]:
         """(series, starts): the persisting steps of these columns, and the column after each."""
-        series = fine.columns[np.unique(fine.series_of[of])]
+        series = fine.columns[np.unique(fine.series_of[of]), fine.timeline.part_of(mesh.time)]
         columns = series[:, starts[:, None] + np.arange(mesh.ncp + 1)]
         now, before = x[columns] @ stencil, coarse_x[columns] @ stencil
         least = np.maximum(_PERSISTING * np.abs(before), _NOISE * np.abs(x[columns]).max(axis=2))

@@ -27,21 +27,28 @@ def carried(point: Point, source: Structure, target: Solver) -> Point:
 
 def interpolated(x: Array, source: Structure, target: Structure, default: Array) -> Array:
     """The values x on the target's mesh, and `default` for the series that the source lacks."""
-    times, result = source.mesh.times, default.copy()
-    continuous, broken = (_polynomials(source.mesh, target.mesh, first) for first in (0, 1))
+    result, timeline = default.copy(), target.timeline
+    pairs = list(zip(source.meshes, target.meshes))
+    bases = {id(new.time): [_polynomials(old, new, k) for k in (0, 1)] for old, new in pairs}
     sources = {s.name: (s, places) for s, places in zip(source.series, source.columns)}
     for series, columns in zip(target.series, target.columns):
         if series.name not in sources:
             continue
         original, places = sources[series.name]
+        if series.static:
+            result[columns[columns >= 0]] = x[places[0]] if places[0] >= 0 else default[columns[0]]
+            continue
+        mesh = source.timeline.mesh_of(original.time)
+        places = places[source.timeline.part_of(original.time)]
+        columns = columns[timeline.part_of(series.time)]
         values = np.where(places >= 0, x[places], np.nan)
         for position in np.flatnonzero(places < 0):
-            member = original.members.get(source.mesh.keys[position])
+            member = original.members.get(mesh.keys[position])
             if member is not None and member.fixed:
                 values[position] = member.value
         if (known := np.isfinite(values)).any():
-            values = np.interp(times, times[known], values[known])
-            basis = continuous if target.roles[series] == Role.STATE else broken
+            values = np.interp(mesh.times, mesh.times[known], values[known])
+            basis = bases[id(series.time)][target.roles[series] != Role.STATE]
             result[columns[columns >= 0]] = (basis @ values)[columns >= 0]
     return result
 
@@ -75,10 +82,14 @@ def _multipliers(y: Array, source: Structure, target: Structure) -> Array:
     """Along the path a multiplier is a density times the point's quadrature weight."""
     index: dict[tuple[str, int], int] = {}
     (series, positions), (new_series, new_positions) = (_rows(s, index) for s in (source, target))
-    table = np.zeros((len(source.mesh.keys) + 1, len(index)))  # its last line is for no time
+    table = np.zeros((len(source.timeline.times) + 1, len(index)))  # its last line is for no time
     table[positions, series] = y
-    weights, new_weights = (np.append(1.0, s.mesh.weights[1:])[:, None] for s in (source, target))
-    densities = _polynomials(source.mesh, target.mesh, 1) @ (table[:-1] / weights)
+    weights, new_weights = (
+        np.hstack([np.append(1.0, mesh.weights[1:]) for mesh in s.meshes])[:, None]
+        for s in (source, target)
+    )
+    bases = [_polynomials(old, new, 1) for old, new in zip(source.meshes, target.meshes)]
+    densities = sparse.block_diag(bases, format="csr") @ (table[:-1] / weights)
     return np.vstack([densities * new_weights, table[-1]])[new_positions, new_series]
 
 

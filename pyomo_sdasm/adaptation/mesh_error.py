@@ -8,6 +8,8 @@ the defects r. With the adjoint (x~, mu~) of the fine solution,
 to first order, and each term is a sum over the elements.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,7 +21,6 @@ from pyomo_sdasm.adaptation.interpolation import interpolated
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.arrays import Array, Indices, Mask
 from pyomo_sdasm.nlp.scaled import Point
-from pyomo_sdasm.sensitivity.analysis import Sensitivity
 from pyomo_sdasm.structure.layout import Role
 from pyomo_sdasm.transcription.pipeline import Transcription
 
@@ -36,6 +37,11 @@ class MeshError:
     coarse: MeshSolution
     fine: MeshSolution
     start: Point
+
+    @cached_property
+    def each(self) -> list[MeshError]:
+        """For each quantity."""
+        return [MeshError(*pair, self.start) for pair in zip(self.coarse.each, self.fine.each)]
 
     @cached_property
     def change(self) -> float:
@@ -55,7 +61,9 @@ class MeshError:
     def shares(self) -> Array:
         """Of each element. They add up to at least the estimate."""
         shares = self._defects + self._stationarity + self._quadrature + self._jumps
-        shares[0] += abs(self.fine.solver.transcription.qoi(self._x) - self._qoi_from_same_start)
+        timeline = self.coarse.structure.timeline
+        firsts = timeline.is_start(timeline.origins)
+        shares[firsts] += abs(self._qoi(self._x) - self._qoi_from_same_start) / firsts.sum()
         shares += max(self.change / 2 - shares.sum(), 0.0) / len(shares)  # what none explains
         return shares * max(self.estimate / (shares.sum() or 1.0), 1.0)
 
@@ -91,14 +99,19 @@ class MeshError:
         """At the first time a control takes the next point's value, which the halving moves."""
         coarse, fine = self.coarse.structure, self.fine.structure
         untied = interpolated(self.coarse.x, coarse, fine, self._x)
-        return self.fine.solver.transcription.qoi(np.where(fine.position == 0, untied, self._x))
+        return self._qoi(np.where(fine.timeline.is_start(fine.position), untied, self._x))
+
+    def _qoi(self, x: Array) -> float:
+        return self.fine.solver.transcription.qoi(x, self.fine.quantity)
 
     def _relative(self, differences: Array, role: Role) -> Array:
         """(series, elements): the largest difference as a share of the range; 0 in other roles."""
         fine, x = self.fine.structure, self.fine.x
-        last = x[fine.columns[:, -1]]
-        fixed = [s.first.value if s.first.fixed else end for s, end in zip(fine.series, last)]
-        ranges = np.ptp(np.where(fine.columns >= 0, x[fine.columns], np.c_[fixed]), axis=1)
+        ranges = np.zeros(len(fine.series))
+        for series, columns in fine.courses(role):
+            fixed = [series.first.value] if series.first.fixed else []
+            if len(free := columns[columns >= 0]):
+                ranges[fine.series_of[free[0]]] = np.ptp(np.append(x[free], fixed))
         sizes = self.fine.answer.solution.scaled.scaling.variables
         relative = np.abs(differences) / np.maximum(ranges[fine.series_of], 1e-2 * sizes)
         columns = np.flatnonzero(fine.role == role)
@@ -108,18 +121,12 @@ class MeshError:
         return found
 
     @cached_property
-    def _adjoint(self) -> tuple[Array, Array]:
-        transcription, solution = self.fine.solver.transcription, self.fine.answer.solution
-        is_cost = transcription.qoi_is_objective or not transcription.optimising
-        return Sensitivity(transcription.structure, solution, is_cost).adjoint
-
-    @cached_property
     def _weighted_residuals(self) -> Array:
         """mu~ r for each row."""
         function = self.fine.structure.translation.function
         with np.errstate(all="ignore"):
             residuals = function.values(self._x) - function.values(self.fine.x)
-        return self._adjoint[1] * np.nan_to_num(residuals, posinf=0.0, neginf=0.0)
+        return self.fine.adjoint[1] * np.nan_to_num(residuals, posinf=0.0, neginf=0.0)
 
     @cached_property
     def _defects(self) -> Array:
@@ -136,7 +143,7 @@ class MeshError:
 
     @cached_property
     def _jumps(self) -> Array:
-        return hidden_jumps(self.fine.structure, self.fine.x, self.start.x, self._adjoint[1])
+        return hidden_jumps(self.fine.structure, self.fine.x, self.start.x, self.fine.adjoint[1])
 
     @cached_property
     def _stationarity(self) -> Array:
@@ -144,11 +151,10 @@ class MeshError:
         fine, program = self.fine.structure, self.fine.solver.program
         if not fine.optimising:
             return np.zeros(len(self.coarse.structure.spans))
-        is_cost = self.fine.solver.transcription.qoi_is_objective
-        if is_cost:  # its x~ is zero, and the second order counts
+        if self.fine.qoi_is_objective:  # its x~ is zero, and the second order counts
             direction = self._detail(self.fine.x) / 2
         else:
-            direction = self._detail(self._adjoint[0]) - self._detail(0 * self.fine.x)
+            direction = self._detail(self.fine.adjoint[0]) - self._detail(0 * self.fine.x)
         direction = program.basis @ direction[program.free]
         with np.errstate(all="ignore"):
             gradient = self.start.multipliers @ fine.translation.function.jacobian(self._x)
@@ -179,7 +185,7 @@ class MeshError:
 
     def _elements(self, positions: Indices) -> Indices:
         """The element of the coarse mesh that holds each of these points of the fine one."""
-        return self.fine.structure.mesh.element(positions) // 2
+        return self.fine.structure.timeline.element(positions) // 2
 
     def _by_element(self, positions: Indices, terms: Array) -> Array:
         count = len(self.coarse.structure.spans)
@@ -188,12 +194,13 @@ class MeshError:
 
 def _integrals(transcription: Transcription, x: Array) -> Array:
     """(Integrals, elements): each element's part."""
-    mesh = transcription.structure.mesh
+    timeline = transcription.structure.timeline
     if transcription.integrands:
         transcription.translation.load(x)
-    values = [[_value(term) for term in integrand] for integrand in transcription.integrands]
-    weighted = np.reshape(values, (-1, len(mesh.keys) - 1)) * mesh.weights[1:]
-    return weighted.reshape(-1, mesh.nfe, mesh.ncp).sum(axis=2)
+    values = np.zeros((len(transcription.integrands), len(timeline.times)))
+    for row, (time, terms) in zip(values, transcription.integrands):
+        row[timeline.part_of(time)][1:] = [_value(term) for term in terms]
+    return np.add.reduceat(values * timeline.weights, timeline.origins + 1, axis=1)
 
 
 def _value(expression: object) -> float:

@@ -24,26 +24,28 @@ class Planner:
 
     def __init__(self) -> None:
         self._before: Structure | None = None  # the mesh of the last round
-        self._least = math.inf
+        self._least: Array | float = math.inf  # for each quantity
         self._idle: list[int] = []  # the sizes of the meshes since the error was last halved
         self._merged = False
 
-    def next(self, check: MeshError, goal: float) -> Ends | None:
+    def next(self, check: MeshError, goals: Array) -> Ends | None:
         """None if the mesh is good enough, or no mesh is expected to be better."""
         structure, resolved = check.coarse.structure, not check.unresolved.any()
         pieces = _pieces_to_resolve(structure, check.unresolved, self._before)
         self._before = structure
         if check.coarse.answer.relaxed:  # it has no QoI
             return split(structure, pieces)
-        if resolved and not self._merged and (ends := _merged(check, goal)):
+        if resolved and not self._merged and (ends := _merged(check, goals)):
             self._merged, self._least = True, math.inf
             return ends
-        if check.estimate > goal:
-            # Between the order at a switch, 2, and that of a smooth solution, 2 ncp - 1.
-            order = structure.mesh.ncp + 1
-            pieces = np.maximum(pieces, pieces_for_error(check.shares, goal / 2, order))
-        if check.estimate < self._least / 2 or not resolved:
-            self._least, self._idle = check.estimate, []
+        estimates = np.array([each.estimate for each in check.each])
+        # Between the order at a switch, 2, and that of a smooth solution, 2 ncp - 1.
+        orders = structure.timeline.ncp + 1
+        for each, goal in zip(check.each, goals):
+            if each.estimate > goal:
+                pieces = np.maximum(pieces, pieces_for_error(each.shares, goal / 2, orders))
+        if (estimates < self._least / 2)[estimates > goals].any() or not resolved:
+            self._least, self._idle = estimates, []
         self._idle.append(len(pieces))
         stalled = len(self._idle) > _IDLE_ROUNDS or len(pieces) > _IDLE_GROWTH * self._idle[0]
         return None if stalled else split(structure, pieces)
@@ -61,12 +63,14 @@ def split(structure: Structure, pieces: Indices) -> Ends | None:
     return _cut(structure, pieces) if pieces.max() > 1 else None
 
 
-def split_at_stall(structure: Structure, time: float) -> Ends | None:
-    """Split the element that begins at `time`, and the one before it, which may have misled it."""
-    stalled = structure.spans[:, 0] == time
-    if split(structure, 1 + stalled) is None:
+def split_at_stall(structure: Structure, element: int) -> Ends | None:
+    """Split this element, and the one before it, which may have misled it."""
+    pieces = np.ones(len(structure.spans), dtype=int)
+    pieces[element] = 8
+    if split(structure, pieces) is None:
         return None
-    return split(structure, np.select([stalled, structure.spans[:, 1] == time], [8, 2], 1))
+    pieces[max(element - 1, 0) : element] = 2
+    return split(structure, pieces)
 
 
 def _cut(structure: Structure, pieces: Indices) -> Ends:
@@ -79,12 +83,12 @@ def _cut(structure: Structure, pieces: Indices) -> Ends:
     return tuple(ends)
 
 
-def pieces_for_error(shares: Array, goal: float, order: int) -> Indices:
+def pieces_for_error(shares: Array, goal: float, orders: Indices | int) -> Indices:
     """The fewest pieces after which the shares should add up to `goal`.
 
-    Halving an element divides its share by 2 ** order.
+    Halving an element divides its share by 2 ** its order.
     """
-    halvings = np.arange(_HALVINGS)
+    halvings, order = np.arange(_HALVINGS), np.reshape(orders, (-1, 1))
     gains = shares[:, None] * 2.0 ** (-order * halvings) * (1 - 2.0**-order)  # (elements, halvings)
     best_first = np.argsort(-(gains / 2.0**halvings).ravel(), kind="stable")  # by gain per piece
     wanted = min(shares.sum() - max(goal, shares.sum() / _GAIN), 0.98 * gains.sum())
@@ -100,15 +104,22 @@ def _pieces_to_resolve(structure: Structure, unresolved: Mask, before: Structure
     """
     lengths = np.ptp(structure.spans, axis=1)
     pieces = np.where(unresolved, 2**_HALVINGS, 1)
-    old = set() if before is None else set(map(tuple, before.spans))
+    old = set() if before is None else set(_elements(before))
+    elements = _elements(structure)
     for element in np.flatnonzero(unresolved):
-        if tuple(structure.spans[element]) in old:
+        if elements[element] in old:
             ahead = (np.arange(len(pieces)) > element) & (lengths > 0.9 * lengths[element])
             pieces[ahead] = np.maximum(pieces[ahead], 2)
     return pieces
 
 
-def _merged(check: MeshError, goal: float) -> Ends | None:
+def _elements(structure: Structure) -> list[tuple[float, ...]]:
+    """Each as its phase, start and end."""
+    phases = structure.timeline.phase[structure.timeline.origins]
+    return list(map(tuple, np.column_stack([phases, structure.spans])))
+
+
+def _merged(check: MeshError, goals: Array) -> Ends | None:
     """Without the ends that only an earlier trajectory needed. None unless there are many.
 
     Each element may grow until its share, or its roughness, is a small part of what is allowed.
@@ -116,9 +127,10 @@ def _merged(check: MeshError, goal: float) -> Ends | None:
     structure = check.coarse.structure
     if all(mesh.nfe < len(mesh.own_ends) / (1 - _WORTH_MERGING) for mesh in structure.meshes):
         return None
-    ncp, count = structure.mesh.ncp, len(structure.spans)
+    ncp, count = structure.timeline.ncp, len(structure.spans)
     with np.errstate(divide="ignore"):
-        by_share = (goal / (4 * count * check.shares)) ** (1 / (2 * ncp))
+        room = [goal / (4 * count * each.shares) for each, goal in zip(check.each, goals)]
+        by_share = np.min(room, axis=0) ** (1 / (2 * ncp))
         by_roughness = (1 / (4 * check.roughness)) ** (1 / (ncp + 1))
     longest = iter(np.ptp(structure.spans, axis=1) * np.minimum(by_share, by_roughness))
     ends = []

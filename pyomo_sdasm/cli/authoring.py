@@ -18,7 +18,7 @@ from pyomo_sdasm.errors import InputError
 @click.argument("name")
 @click.option(
     "--kind",
-    type=click.Choice(["simulation", "control"]),
+    type=click.Choice(["simulation", "control", "phases"]),
     default="simulation",
     show_default=True,
     help="What the model is for.",

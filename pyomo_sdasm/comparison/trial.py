@@ -12,7 +12,8 @@ from pyomo_sdasm.errors import EvaluationError
 from pyomo_sdasm.evaluation.executors import Inline
 from pyomo_sdasm.evaluation.outcome import describe
 from pyomo_sdasm.nlp.ipopt import Solution
-from pyomo_sdasm.refinement.ask_tell import Study, one_thread
+from pyomo_sdasm.nlp.threads import one_thread
+from pyomo_sdasm.refinement.ask_tell import Study
 from pyomo_sdasm.refinement.step import Stepper
 from pyomo_sdasm.results.result import FAILURES
 from pyomo_sdasm.workflow.dispatch import drive

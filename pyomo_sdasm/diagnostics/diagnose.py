@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from pyomo_sdasm.diagnostics import faults, likely_mistakes
+from pyomo_sdasm.diagnostics.space import doubtful_derivatives
 from pyomo_sdasm.errors import quoted
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.structure.layout import Role, Structure
@@ -19,11 +20,14 @@ def diagnose(
     """The degrees of freedom, and `notes` with more. `draft` has the equations as written."""
     laws, optimising = faults.find_laws(draft), final.optimising
     faults.refuse_determined_outputs(laws, optimising)
+    faults.refuse_reserved_names(draft)
     faults.refuse_listed_dynamics(draft)
     faults.refuse_loose_goals(draft)
     faults.refuse_false_controls(final, controls)
-    notes = [*notes, *likely_mistakes.find(problem, draft)]
+    notes = [*notes, *likely_mistakes.find(problem, draft), *doubtful_derivatives(draft)]
     freedom = faults.count_freedom(final, laws)
+    if optimising or freedom:
+        faults.refuse_missing_links(final)
     if optimising and not freedom:
         faults.refuse_rigid_optimisation(laws, notes)
     if freedom and not optimising:

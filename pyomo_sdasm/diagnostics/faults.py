@@ -36,25 +36,32 @@ class Law:
 
 def find_laws(structure: Structure) -> list[Law]:
     """The likeliest first."""
-    laws = [law for slot in structure.slots for law in _laws(structure, slot)]
+    middles = structure.timeline.middles
+    laws = [law for slot in structure.slots for k in middles for law in _laws(structure, slot, k)]
     return sorted(laws, key=lambda law: (not law.explicit, not law.of_inputs))
 
 
-def _laws(structure: Structure, slot: Slot) -> Iterator[Law]:
-    translation, k, role = structure.translation, structure.mesh.middle, structure.role
-    rows, columns = structure.equations_at(k)
-    too_many = rows[surplus(structure.incidence[rows][:, columns])]
-    ours, inputs = set(slot.links.tolist()), set(slot.inputs[k].tolist())
-    written = [row for row in rows if structure.row_names[row] and row not in ours]
-    inputs.update(*(structure.columns_of(row) for row in ours.intersection(rows)))
-
-    for name, column in zip(slot.signature.outputs, slot.outputs[k]):
-        for row in np.intersect1d(structure.rows_of([column]), written).astype(int):
-            others = {j for j in structure.columns_of(row) if role[j] != Role.PARAMETER} - {column}
-            explicit = structure.left_side(row) is translation.variables[column]
-            if explicit or all(j in inputs or role[j] == Role.STATE for j in others):
-                names = slot.signature.name, name, structure.name(row)
-                yield Law(*names, explicit, bool(others) and others <= inputs, row in too_many)
+def _laws(structure: Structure, slot: Slot, position: int) -> Iterator[Law]:
+    translation, role, ours = structure.translation, structure.role, set(slot.links.tolist())
+    rows, columns = structure.equations_at(position)
+    too_many = set(rows[surplus(structure.incidence[rows][:, columns])])
+    written = np.array([row for row in rows if structure.row_names[row] and row not in ours], int)
+    uses = structure.incidence[written].T.tocsr()
+    sources = {}  # of each argument that we made: itself, and what it is set from
+    for row in ours.intersection(rows):
+        link = translation.owners[row]
+        argument = link.parent_block().argument[link.index()]
+        sources[translation.column(argument)] = structure.columns_of(row)
+    for k in np.flatnonzero(slot.position == position):
+        inputs = {j for column in slot.inputs[k] for j in sources.get(column, [column])}
+        for name, column in zip(slot.signature.outputs, slot.outputs[k]):
+            for row in np.sort(written[uses[column].indices]).tolist():
+                held = structure.columns_of(row)
+                others = {j for j in held if role[j] != Role.PARAMETER} - {column}
+                explicit = structure.left_side(row) is translation.variables[column]
+                if explicit or all(j in inputs or role[j] == Role.STATE for j in others):
+                    names = slot.signature.name, name, structure.name(row)
+                    yield Law(*names, explicit, bool(others) and others <= inputs, row in too_many)
 
 
 def refuse_determined_outputs(laws: Sequence[Law], optimising: bool) -> None:
@@ -66,14 +73,29 @@ def refuse_determined_outputs(laws: Sequence[Law], optimising: bool) -> None:
             raise law.error(" If both are meant to hold, write it as `0 == output - ...`.")
 
 
+def refuse_reserved_names(structure: Structure) -> None:
+    """Tables get these columns only where there are several."""
+    several = {
+        "phase": len(structure.meshes) > 1,
+        "place": any(slot.place[-1] for slot in structure.slots),
+    }
+    for slot in structure.slots:
+        for name in filter(several.get, slot.signature.columns):
+            raise ModelError(
+                f"Component function '{slot.signature.name}' cannot use the name '{name}' in a"
+                f" model with several {name}s, since tables reserve it. Choose another."
+            )
+
+
 def refuse_listed_dynamics(structure: Structure) -> None:
     """Equations made in a loop over the ContinuousSet exist at the listed times only."""
-    positions = {structure.mesh.positions[t] for t in structure.mesh.listed}
     counts = structure.incidence[np.flatnonzero(structure.equality)].getnnz(axis=0)
     written = structure.equality & ~structure.along_path
-    for series, columns in zip(structure.series, structure.columns):
-        if structure.roles[series] != Role.DERIVATIVE or (columns[1:] < 0).any():
+    for series, columns in structure.courses(Role.DERIVATIVE):
+        if (columns[1:] < 0).any():
             continue
+        mesh = structure.timeline.mesh_of(series.time)
+        positions = {mesh.positions[t] for t in mesh.listed}
         # Every point after the first has its discretisation equation, and should have another.
         governed = {k for k in range(1, len(columns)) if counts[columns[k]] > 1}
         if governed == positions - {0} and len(positions) < len(columns):
@@ -116,12 +138,12 @@ def count_freedom(structure: Structure, laws: Sequence[Law]) -> int:
     if (match(incidence[rows]) >= 0).all():
         return int(structure.used.sum()) - len(rows)
 
-    start = rows[structure.row_position[rows] <= 0]
+    start = rows[~structure.later(structure.row_position[rows])]
     culprits = start[surplus(incidence[start])]
     at_start = len(culprits) > 0
     culprits = culprits if at_start else rows[surplus(incidence[rows])]
     conditions_first = culprits[np.argsort(structure.along_path[culprits], kind="stable")]
-    written = conditions_first[~structure.collocation[conditions_first]]
+    written = conditions_first[~structure.discretising[conditions_first]]
     names = [name for row in written if (name := _written_name(structure, row))]
     for law in laws:
         if law.of_inputs and law.constraint in names and (len(names) == 1 or not at_start):
@@ -141,11 +163,30 @@ def _written_name(structure: Structure, row: int) -> str:
     return name
 
 
-def left_open(structure: Structure, role: Role) -> list[str]:
-    """The states without an initial condition, or the parameters that no equation sets."""
+def _open_columns(structure: Structure, role: Role) -> Indices:
     _, columns, matched = structure.start_block()
     loose = columns[unmatched(matched, len(columns)) & structure.used[columns]]
-    return structure.names(loose[structure.role[loose] == role])
+    return loose[structure.role[loose] == role]
+
+
+def left_open(structure: Structure, role: Role) -> list[str]:
+    """The states without an initial condition, or the parameters that no equation sets."""
+    return structure.names(_open_columns(structure, role))
+
+
+def refuse_missing_links(structure: Structure) -> None:
+    """An optimiser would begin a later phase wherever it likes, and call that the optimum."""
+    timeline, loose = structure.timeline, _open_columns(structure, Role.STATE)
+    conditions = np.flatnonzero(~structure.along_path[: structure.translation.objective + 1])
+    mentioned = structure.incidence[conditions].getnnz(axis=0) > 0
+    if len(unlinked := loose[(structure.position[loose] > 0) & ~mentioned[loose]]):
+        start = structure.translation.variables[unlinked[0]].name
+        before = timeline.meshes[timeline.phase[structure.position[unlinked[0]]]].after
+        raise ModelError(
+            f"No link or initial condition for {quoted(structure.names(unlinked))}. Add a"
+            f" Constraint that ties {start} to the end of '{before.name}', or fix it. To leave it"
+            " to the optimiser, limit it by a Constraint."
+        )
 
 
 def refuse_rigid_optimisation(laws: Sequence[Law], notes: Sequence[str]) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from pyomo.core.base.var import VarData
 from pyomo.dae import ContinuousSet
 
+from pyomo_sdasm.modeling.function import is_list
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.structure.layout import Role, Structure
 from pyomo_sdasm.structure.series import time_place
@@ -15,9 +16,10 @@ from pyomo_sdasm.structure.series import time_place
 def find(problem: Problem, structure: Structure) -> Iterator[str]:
     yield from _unused_outputs(structure)
     yield from _frozen_inputs(problem)
-    if len(structure.mesh.listed) < len(structure.mesh.keys):
-        yield from _coarse_sums(structure)
-        yield from _coarse_limits(structure)
+    for mesh in structure.meshes:
+        if len(mesh.listed) < len(mesh.keys):
+            yield from _coarse_sums(structure, structure.timeline.listed(mesh.time))
+            yield from _coarse_limits(structure, structure.timeline.listed(mesh.time))
 
 
 def _unused_outputs(structure: Structure) -> Iterator[str]:
@@ -31,9 +33,16 @@ def _unused_outputs(structure: Structure) -> Iterator[str]:
 
 def _frozen_inputs(problem: Problem) -> Iterator[str]:
     """`m.v[0]` for `m.v` is valid, and gives a function of the initial speed."""
-    times = list(problem.model.component_objects(ContinuousSet))
+    times = [
+        s for s in problem.model.component_objects(ContinuousSet) if not s.get_discretization_info()
+    ]
     for function in problem.functions:
-        for name, given in function.inputs.items():
+        entries = [
+            (name, entry)
+            for name, given in function.inputs.items()
+            for entry in (given if is_list(given) else [given])
+        ]
+        for name, given in entries:
             whole = given.parent_component() if isinstance(given, VarData) else None
             if whole is not None and any(time_place(whole, time) is not None for time in times):
                 yield (
@@ -42,20 +51,19 @@ def _frozen_inputs(problem: Problem) -> Iterator[str]:
                 )
 
 
-def _coarse_sums(structure: Structure) -> Iterator[str]:
+def _coarse_sums(structure: Structure, listed: set[int]) -> Iterator[str]:
     """A sum over the ContinuousSet, written before discretisation, holds only the listed times.
 
     For a state that is how one fits data, or takes a change from start to end. An Integral never
     holds the first time.
     """
-    translation, listed = structure.translation, structure.mesh.listed
-    positions = {structure.mesh.positions[t] for t in listed}
-    for row in (translation.objective, translation.objective + 1):
+    translation = structure.translation
+    for row in (translation.objective, *structure.qoi_rows):
         columns = structure.columns_of(row)
         for index in np.unique(structure.series_of[columns]):
             series = structure.series[index]
             seen = set(structure.position[columns[structure.series_of[columns] == index]])
-            if seen >= positions and structure.roles[series] != Role.STATE:
+            if seen >= listed and structure.roles[series] != Role.STATE:
                 yield (
                     f"The {translation.name(row)} uses '{series.name}' at the {len(listed)} listed"
                     " times only. If it is meant as a sum over time, use an Integral."
@@ -63,10 +71,9 @@ def _coarse_sums(structure: Structure) -> Iterator[str]:
                 return
 
 
-def _coarse_limits(structure: Structure) -> Iterator[str]:
+def _coarse_limits(structure: Structure, listed: set[int]) -> Iterator[str]:
     """Inequalities added in a loop over the ContinuousSet leave the times between unlimited."""
-    translation, listed = structure.translation, structure.mesh.listed
-    positions = {structure.mesh.positions[t] for t in listed}
+    translation = structure.translation
     times: dict[tuple[str, int], set[int]] = defaultdict(set)  # by constraint and variable
     for row in np.flatnonzero(~structure.equality & ~structure.along_path).tolist():
         if not structure.row_names[row]:
@@ -78,7 +85,7 @@ def _coarse_limits(structure: Structure) -> Iterator[str]:
     names = [
         name
         for (name, index), seen in times.items()
-        if seen == {k for k in positions if structure.columns[index, k] >= 0}
+        if seen == {k for k in listed if structure.columns[index, k] >= 0}
     ]
     for name in dict.fromkeys(names):
         yield (

@@ -34,8 +34,8 @@ def numerical_risks(structure: Structure, given: Array, x: Array) -> Iterator[st
 
 def _typical_rows(structure: Structure) -> dict[int, Any]:
     """The user's constraints, with one member for each that holds along the path."""
-    typical = ~structure.along_path | (structure.row_position == structure.mesh.middle)
-    typical &= ~structure.collocation
+    typical = ~structure.along_path | np.isin(structure.row_position, structure.timeline.middles)
+    typical &= ~structure.discretising
     owners = {row: structure.translation.owners[row] for row in np.flatnonzero(typical).tolist()}
     names = structure.row_names
     return {row: o for row, o in owners.items() if names[row] and not structure.is_ours(names[row])}
@@ -76,7 +76,7 @@ def _functions_without_effect(structure: Structure) -> Iterator[str]:
     for slot in structure.slots:
         outputs = np.isin(np.arange(incidence.shape[1]), slot.outputs)
         moved = influenced(incidence, matched, outputs)
-        if not moved[structure.columns_of(structure.qoi_row)].any():
+        if not any(moved[structure.columns_of(row)].any() for row in structure.qoi_rows):
             yield f"The QoI does not depend on '{slot.signature.name}', so it needs no evaluations."
 
 
@@ -106,7 +106,7 @@ def _unused_variables(structure: Structure) -> Iterator[str]:
 
 def _higher_index(structure: Structure) -> Iterator[str]:
     """In a DAE of index 1, the states alone determine the derivatives and all the rest."""
-    rows, columns = structure.equations_at(structure.mesh.middle)
+    rows, columns = map(np.hstack, zip(*map(structure.equations_at, structure.timeline.middles)))
     rows = rows[~structure.collocation[rows]]
     columns = columns[structure.role[columns] != Role.STATE]
     culprits = rows[surplus(structure.incidence[rows][:, columns])]

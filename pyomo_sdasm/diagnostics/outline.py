@@ -25,7 +25,7 @@ class Outline:
 
     Attributes:
         goal: What is simulated or optimised, in words.
-        mesh: The time set and its elements, in words.
+        mesh: Each time set and its elements, in words.
         states: The variables that have a derivative.
         controls: The time-indexed variables that the equations leave free.
         algebraics: The other time-indexed variables, without the functions' outputs.
@@ -72,25 +72,36 @@ def outline(transcription: Transcription, risks: Iterable[str]) -> Outline:
         controls=_names(transcription, Role.CONTROL),
         algebraics=_names(transcription, Role.ALGEBRAIC),
         parameters=_names(transcription, Role.PARAMETER),
-        functions=tuple(map(described, transcription.problem.functions)),
+        functions=_functions(transcription),
         degrees_of_freedom=transcription.freedom,
         warnings=(*transcription.notes, *risks),
     )
 
 
 def _goal(transcription: Transcription) -> str:
-    quantity = transcription.problem._quantity_name
+    first, *others = transcription.quantities
+    quantity = ", ".join([transcription.problem._quantity_name, *(each.name for each in others)])
     if not transcription.optimising:
         return f"simulate, for {quantity}"
     objective = the_objective(transcription.model)
     goal = f"{'minimise' if objective.is_minimizing() else 'maximise'} {objective.name}"
-    return goal if transcription.qoi_is_objective else f"{goal}, for {quantity}"
+    return goal if first.is_objective and not others else f"{goal}, for {quantity}"
 
 
 def _mesh(transcription: Transcription) -> str:
-    mesh = transcription.structure.mesh
-    span = f"{mesh.time.name} from {mesh.times[0]:g} to {mesh.times[-1]:g}"
-    return f"{span}, in {mesh.nfe} elements of {mesh.ncp} points"
+    return "; ".join(
+        f"{mesh.time.name} from {mesh.times[0]:g} to {mesh.times[-1]:g}"
+        f"{'' if mesh.after is None else f' after {mesh.after.name}'},"
+        f" in {mesh.nfe} elements of {mesh.ncp} points"
+        for mesh in transcription.structure.meshes
+    )
+
+
+def _functions(transcription: Transcription) -> tuple[str, ...]:
+    return tuple(
+        described(function) + (f", at {len(slot.firsts)} places" if slot.place[-1] else "")
+        for function, slot in zip(transcription.problem.functions, transcription.slots)
+    )
 
 
 def _names(transcription: Transcription, role: Role) -> tuple[str, ...]:

@@ -25,7 +25,9 @@ class ComponentFunction:
         name: What tables and messages call it.
         inputs: For each argument, what it is in the model: a time-indexed Var, Reference, slice,
             Param or Expression, the ContinuousSet itself, or a scalar Var.
-        outputs: For each result, a time-indexed Var that no equation of the model defines.
+        outputs: For each result, a time-indexed Var that no equation of the model defines. Where
+            the outputs have further indices, or are lists, the function applies at each of those
+            places. An input has the same indices or list length, or has none and is shared.
         domain: For each input, the (lower, upper) range in which it may be evaluated.
         truth: Takes the inputs as keywords and returns a mapping of the outputs. It may be a
             `Command`, or None where results arrive through `tell`.
@@ -51,12 +53,12 @@ class ComponentFunction:
     cost: float = 1.0
 
     def __post_init__(self) -> None:
-        if not _is_name(self.name):
+        if not is_name(self.name):
             raise ModelError(
                 f"A ComponentFunction's first argument is its name, not {self.name!r}."
             )
         for kind, given in (("inputs", self.inputs), ("outputs", self.outputs)):
-            if not isinstance(given, Mapping) or not given or not all(map(_is_name, given)):
+            if not isinstance(given, Mapping) or not given or not all(map(is_name, given)):
                 self._refuse(f"needs {kind} as a dict from names to components, like {{'x': m.x}}")
         if len(self.inputs) > MAX_INPUTS:
             self._refuse(f"has {len(self.inputs)} inputs, and the limit is {MAX_INPUTS}")
@@ -76,11 +78,21 @@ class ComponentFunction:
             )
         if not (isinstance(self.cost, numbers.Real) and 0 < self.cost < math.inf):
             self._refuse(f"needs a positive number as its cost, not {self.cost!r}")
+        self._check_lists()
         self._check_domain()
         self._deviations()
 
     def _refuse(self, fault: str) -> None:
         raise ModelError(f"Component function '{self.name}' {fault}.")
+
+    def _check_lists(self) -> None:
+        ports = {**self.inputs, **self.outputs}
+        lengths = {name: len(given) for name, given in ports.items() if is_list(given)}
+        if len(set(lengths.values())) > 1 or 0 in lengths.values():
+            counts = ", ".join(f"{count} for '{name}'" for name, count in lengths.items())
+            self._refuse(f"needs lists of equal length, with one entry for each place: {counts}")
+        for name in self.outputs.keys() - lengths.keys() if lengths else ():
+            self._refuse(f"has lists of places, so output '{name}' needs a list too")
 
     def _check_domain(self) -> None:
         domain = self.domain if isinstance(self.domain, Mapping) else {}
@@ -157,7 +169,11 @@ class Signature:
         return Domain(np.array(self.lower), np.array(self.upper))
 
 
-def _is_name(name: Any) -> bool:
+def is_list(given: Any) -> bool:
+    return isinstance(given, (list, tuple))
+
+
+def is_name(name: Any) -> bool:
     """Text that is safe as a column's header."""
     return (
         isinstance(name, str)

@@ -4,10 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-from threadpoolctl import ThreadpoolController
-
 from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.nlp.threads import one_thread
 from pyomo_sdasm.refinement.estimate import State
 from pyomo_sdasm.refinement.initial_design import FEWEST_SAMPLES
 from pyomo_sdasm.refinement.next_point import Chooser, random_source
@@ -21,9 +19,6 @@ from pyomo_sdasm.runs.steps import Step
 _FAILED_SOLVES = 5  # in a row, before more samples are no longer expected to help
 _HOPELESS_STEPS = 3
 _MESH_BOUND_STEPS = 2
-
-# Our matrices are small: more threads only wait for each other, and make round-off vary.
-one_thread = ThreadpoolController().wrap(limits=1, user_api="blas")
 
 
 class Study:
@@ -108,12 +103,23 @@ class Study:
         if state is None or not state.situations or self.settings.strategy == "lh":
             self._fill_a_gap()
             return True
-        choice = Chooser(self.stepper, ledger, state).next()
-        if choice is None:
-            self._exhausted = not ledger.select("pending")
-            return False
-        ledger.request(choice.function, choice.point, choice.origin, choice.forecast)
-        return True
+        for quantity, chooser in self._unconverged(state).items():
+            if choice := chooser.next():
+                sample = ledger.request(
+                    choice.function, choice.point, choice.origin, choice.forecast
+                )
+                sample.quantity = quantity
+                return True
+        self._exhausted = not ledger.select("pending")
+        return False
+
+    def _unconverged(self, state: State) -> dict[str, Chooser]:
+        """For each quantity that needs more, with the one that is furthest from its goal first."""
+        choosers = {
+            q: Chooser(self.stepper, self.ledger.about(q), s) for q, s in state.each.items()
+        }
+        ranked = sorted(choosers.items(), key=lambda pair: -pair[1].urgency)
+        return {quantity: chooser for quantity, chooser in ranked if not chooser.converged()}
 
     def _fill_a_gap(self) -> None:
         """With no solution to go by: the emptiest place of the function that is sampled least."""
@@ -150,7 +156,7 @@ class Study:
             return breakdown
         if dead_end := self._dead_end(state):
             return dead_end
-        return CONVERGED if Chooser(self.stepper, self.ledger, state).converged() else None
+        return None if self._unconverged(state) else CONVERGED
 
     def _dead_end(self, state: State) -> Stop | None:
         """A failure of the last steps that more samples are not expected to mend."""
@@ -164,7 +170,12 @@ class Study:
         failing = lately(_FAILED_SOLVES, lambda step: step.solve == "failed")
         if failing or lately(_HOPELESS_STEPS, lambda step: step.hopeless):
             return self._unsolved(state)
-        return _mesh_limit(state.step) if lately(_MESH_BOUND_STEPS, self._is_mesh_bound) else None
+        mesh_bound = lately(_MESH_BOUND_STEPS, lambda step: bool(self._mesh_limit(step)))
+        return self._mesh_limit(state.step) if mesh_bound else None
+
+    def _mesh_limit(self, step: Step) -> Stop | None:
+        bound = (each for each in step.each if self._is_mesh_bound(each))
+        return next((mesh_limit(each.mesh_error, each.mesh_trouble) for each in bound), None)
 
     def _is_mesh_bound(self, step: Step) -> bool:
         """The mesh alone uses up the tolerance, and the surrogate is not the larger error."""
@@ -192,13 +203,12 @@ class Study:
             return self._too_few_samples()
         if state.step.solve != "solved":
             return self._unsolved(state)
-        if self._is_mesh_bound(state.step):
-            return _mesh_limit(state.step)
+        if limit := self._mesh_limit(state.step):
+            return limit
         if not self._exhausted:
             budget = self.settings.budget
             return Stop("budget_spent", f"The budget of {budget} evaluations is spent.")
-        errors = np.nansum([state.step.error_estimate, state.step.mesh_error])
-        if errors <= self.settings.tolerance(state.step.qoi):
+        if all(step.meets(self.settings.tolerance(step.qoi)) for step in state.step.each):
             return CONVERGED
         return Stop("no_information", "No further evaluation within reach would reduce the error.")
 
@@ -207,7 +217,3 @@ class Study:
         if failed := self.ledger.select("failed"):
             return self._failure(f"{opening}. The last failure", failed[-1])
         return Stop("evaluation_failed", f"{opening}. Resume with a larger one.")
-
-
-def _mesh_limit(step: Step) -> Stop:
-    return mesh_limit(step.mesh_error, step.mesh_trouble)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -14,10 +14,13 @@ import numpy as np
 from pyomo_sdasm.acquisition.mixture import MixtureBound
 from pyomo_sdasm.acquisition.pointwise import PointwiseBound
 from pyomo_sdasm.acquisition.situation import Situation
+from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.runs.ledger import Ledger
-from pyomo_sdasm.runs.steps import Step
+from pyomo_sdasm.runs.steps import FIRST, Step
 from pyomo_sdasm.sensitivity.analysis import Sensitivity
 from pyomo_sdasm.solving.solver import Answer
+from pyomo_sdasm.structure.layout import Slot
+from pyomo_sdasm.structure.timeline import Timeline
 from pyomo_sdasm.surrogates.interpolant import SideBySide
 from pyomo_sdasm.surrogates.protocol import Surrogate, Weights
 
@@ -40,6 +43,13 @@ class State:
     situations: Sequence[Situation] = ()
     bounds: Sequence[MixtureBound | PointwiseBound] = ()
     elsewhere: Sequence[Weights] = ()  # of a solution that the surrogates' errors allow
+    others: Mapping[str, State] = field(default_factory=dict)  # for the further quantities
+
+    @property
+    def each(self) -> dict[str, State]:
+        """For each quantity, as if it were the only one."""
+        states = {FIRST: self, **self.others}
+        return {q: replace(s, step=self.step.about(q), others={}) for q, s in states.items()}
 
     @property
     def at_solver_accuracy(self) -> bool:
@@ -54,9 +64,25 @@ def weigh(
     transcription, solution = stepper.transcription, answer.solution
     counts = len(ledger.steps), ledger.evaluations, len(ledger.select("ok"))
     step = Step(*counts, "failed", solution.iterations, note=solution.status)
-    if not answer.solved or not math.isfinite(qoi := transcription.qoi(solution.x)):
+    if not answer.solved or not np.isfinite(transcription.qois(solution.x)).all():
         return State(surrogates, answer, step)
-    sensitivity = stepper.sensitivity(answer)
+    shared, states = stepper.sensitivity(answer), {}
+    for k, quantity in enumerate(stepper.quantities):
+        sensitivity = shared.about(k, stepper.qoi_is_cost(answer, k))
+        blank = State(surrogates, answer, step, sensitivity)
+        states[quantity] = _weighed(stepper, ledger.about(quantity), blank, k)
+        if states[FIRST].step.solve == "relaxed":  # only the violation counts
+            break
+    step = Step.joined({quantity: state.step for quantity, state in states.items()})
+    return replace(states.pop(FIRST), step=step, others=states)
+
+
+def _weighed(stepper: Stepper, ledger: Ledger, blank: State, quantity: int) -> State:
+    """For one quantity."""
+    surrogates, answer, step = blank.surrogates, blank.answer, blank.step
+    transcription, sensitivity = stepper.transcription, blank.sensitivity
+    assert sensitivity is not None
+    qoi = transcription.qoi(answer.solution.x, quantity)
     situations = [
         _situation(stepper, index, surrogate, weights, sensitivity)
         for index, (surrogate, weights) in enumerate(zip(surrogates, sensitivity.weights()))
@@ -76,10 +102,12 @@ def weigh(
         step = replace(step, error_estimate=max(checked, _SOLVER_ACCURACY * abs(qoi)))
     state = State(surrogates, answer, step, sensitivity, situations, bounds)
     within = step.error_estimate <= stepper.settings.tolerance(qoi)
-    return _beyond_first_order(stepper, state) if within and stepper.method.guarded else state
+    if within and stepper.method.guarded:
+        return _beyond_first_order(stepper, state, quantity)
+    return state
 
 
-def _beyond_first_order(stepper: Stepper, state: State) -> State:
+def _beyond_first_order(stepper: Stepper, state: State, quantity: int) -> State:
     """Solve again with the surrogates pushed to either side of their bounds.
 
     An error can move the trajectory to where the weights are quite different. If the QoI then moves
@@ -92,12 +120,13 @@ def _beyond_first_order(stepper: Stepper, state: State) -> State:
             transcription.use([SideBySide(tuple(bound.worst_case(side))) for bound in bounds])
             answer = stepper.solver.polish(state.answer.solution.point, state.answer.relaxed)
             valid = answer.solved and not (transcription.optimising and answer.violations)
-            moved = abs(transcription.qoi(answer.solution.x) - step.qoi) if valid else math.nan
+            qoi = transcription.qoi(answer.solution.x, quantity) if valid else math.nan
+            moved = abs(qoi - step.qoi)
             if not moved <= _NONLINEAR * state.step.error_estimate:
                 estimate = moved if valid else 2 * stepper.settings.tolerance(step.qoi)
                 state = replace(state, step=replace(step, error_estimate=estimate))
                 if valid:
-                    weights = stepper.sensitivity(answer).weights()
+                    weights = stepper.sensitivity(answer, quantity).weights()
                     state = replace(state, elsewhere=weights)
     finally:
         transcription.use(state.surrogates)
@@ -108,10 +137,9 @@ def _situation(
     stepper: Stepper, index: int, surrogate: Surrogate, weights: Weights, sensitivity: Sensitivity
 ) -> Situation:
     transcription = stepper.transcription
-    slot, mesh = transcription.slots[index], transcription.structure.mesh
-    situation = Situation(
-        slot.signature.domain, surrogate.errors, weights, mesh.times, mesh.weights
-    )
+    slot, timeline = transcription.slots[index], transcription.structure.timeline
+    times, quadrature = _end_to_end(slot, timeline), timeline.weights[slot.position]
+    situation = Situation(slot.signature.domain, surrogate.errors, weights, times, quadrature)
     situation = replace(situation, explanations=surrogate.explanations)
     if transcription.optimising and sensitivity.qoi_is_cost:
         return replace(situation, displacement=partial(sensitivity.displacement, slot))
@@ -120,6 +148,13 @@ def _situation(
         error = partial(sensitivity.solution_error, slot, metric)
         return replace(situation, solution_error=error)
     return situation
+
+
+def _end_to_end(slot: Slot, timeline: Timeline) -> Array:
+    """The times of the slot's points, moved so that each place begins where the last one ends."""
+    times = timeline.times[slot.position]
+    shifts = np.append(0.0, np.cumsum(times[slot.lasts[:-1]] - times[slot.firsts[1:]]))
+    return times + shifts[slot.place]
 
 
 def _checked(ledger: Ledger, step: Step) -> float:

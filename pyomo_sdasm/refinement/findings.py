@@ -30,7 +30,12 @@ def findings(
     for output in _outputs(ledger, fitter):
         yield from output.sentences()
     if (settings.rtol or settings.atol) and status in ("budget_spent", "no_information"):
-        yield _shortfall(ledger, settings, state)
+        each = dict(zip(ledger.quantities, state.each.values()))
+        short = [q for q, s in each.items() if not s.step.meets(settings.tolerance(s.step.qoi))]
+        for quantity in short if state.others else ():
+            yield f"For '{quantity}': {_shortfall(ledger, settings, each[quantity])}"
+        if not (short and state.others):
+            yield _shortfall(ledger, settings, state)
 
 
 def suspects(ledger: Ledger, fitter: Fitter) -> list[int]:
@@ -48,7 +53,7 @@ def _outputs(ledger: Ledger, fitter: Fitter) -> Iterator["_Output"]:
 def _shortfall(ledger: Ledger, settings: Settings, state: State) -> str:
     qoi, estimate = state.step.qoi, state.step.error_estimate
     tolerance = settings.tolerance(qoi)
-    if np.nansum([estimate, state.step.mesh_error]) <= tolerance:
+    if state.step.meets(tolerance):
         return (
             "The estimate meets the tolerance, but no evaluation has borne it out yet. Resume with"
             " a larger budget: one or two more usually do."

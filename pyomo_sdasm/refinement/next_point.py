@@ -14,7 +14,6 @@ from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.refinement.estimate import State
 from pyomo_sdasm.refinement.step import Stepper
 from pyomo_sdasm.runs.ledger import Ledger
-from pyomo_sdasm.structure.layout import Role
 
 _EXPLORE_EVERY = 4
 _IGNORANT = 0.1  # a typical error, as a share of the outputs' own spread, that is worth exploring
@@ -37,7 +36,7 @@ def random_source(seed: int, ledger: Ledger) -> np.random.Generator:
 
 
 class Chooser:
-    """The choices open after a step that has a solution."""
+    """The choices open after a step that has a solution, for the sake of one quantity."""
 
     def __init__(self, stepper: Stepper, ledger: Ledger, state: State) -> None:
         self._stepper, self._ledger, self._state = stepper, ledger, state
@@ -55,6 +54,12 @@ class Chooser:
             or self._exploration()
             or self._test()
         )
+
+    @property
+    def urgency(self) -> float:
+        """The estimate in tolerances or, where there is none, as a share of the quantity."""
+        step = self._state.step
+        return step.error_estimate / (self._settings.tolerance(step.qoi) or abs(step.qoi) or 1.0)
 
     def converged(self) -> bool:
         return self._within_tolerance() and self._before_stopping() is None
@@ -154,7 +159,7 @@ class Chooser:
             if len(looks) < 2 * len(function.inputs) + 2:
                 score, territory = Ignorance(situation), ledger.territory(function)
                 slot = structure.slots[ledger.signatures.index(function)]
-                steered = structure.role[slot.inputs[-1]] == Role.CONTROL
+                steered = structure.steered(slot)
                 rng = random_source(self._settings.seed, ledger)
                 point, gain = by_steering(score, situation, territory, steered, rng)
                 if gain > _IGNORANT * (score.stakes @ ledger.values(function).std(axis=0)) > 0:

@@ -1,7 +1,7 @@
 """One step of refinement: fit the surrogates, solve, adapt the mesh, and weigh the errors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,7 +18,7 @@ from pyomo_sdasm.refinement.method import Method
 from pyomo_sdasm.runs.ledger import Ledger
 from pyomo_sdasm.runs.settings import Settings
 from pyomo_sdasm.runs.starts import Start
-from pyomo_sdasm.runs.steps import Step
+from pyomo_sdasm.runs.steps import FIRST, Step
 from pyomo_sdasm.sensitivity.analysis import Sensitivity
 from pyomo_sdasm.sensitivity.tracking import Tracking, WeightMatrix
 from pyomo_sdasm.solving.answer import DISTINCT, Answer
@@ -43,6 +43,7 @@ class Stepper:
         self.solver = self.adapter.first
         self.method = Method(settings, self.transcription.optimising)
         self.signatures = [slot.signature for slot in self.transcription.slots]
+        self.quantities = [FIRST, *(each.name for each in self.transcription.quantities[1:])]
         self.metric = WeightMatrix(self.transcription)
         self.fitter = Fitter(self.method, problem.functions)
         self._tracking: Tracking | None = None
@@ -77,8 +78,8 @@ class Stepper:
         answer = self.solver.solve(start.point if start else None, was_relaxed)
         state = weigh(self, ledger, surrogates, answer)
         if self.adapting:
-            known = self._known_mesh_error(ledger, state, start)
-            state = _with(state, mesh_error=known) if known >= 0 else self._adapted(ledger, state)
+            known = self._known_mesh_errors(ledger, state, start)
+            state = self._with_mesh_errors(state, known) if known else self._adapted(ledger, state)
         if self.transcription.optimising and self.method.guarded:
             state = self._restarted(ledger, state)
         return _with(state, elements=len(self.solver.structure.spans))
@@ -93,20 +94,35 @@ class Stepper:
         self.move_to(solver)
         return start
 
-    def _known_mesh_error(self, ledger: Ledger, state: State, start: Start | None) -> float:
-        """That of the step before, if it still holds and nothing rests on it; or else NaN."""
+    def _numbers(self, step: Step, name: str) -> Array:
+        """For each quantity."""
+        return np.array([getattr(step.about(quantity), name) for quantity in self.quantities])
+
+    def _with_numbers(self, step: Step, name: str, numbers: Iterable[Any]) -> Step:
+        pairs = zip(self.quantities, numbers)
+        return Step.joined({q: replace(step.about(q), **{name: number}) for q, number in pairs})
+
+    def _with_mesh_errors(self, state: State, errors: Sequence[float]) -> State:
+        return replace(
+            state, step=self._with_numbers(state.step, "mesh_error", errors or [math.nan])
+        )
+
+    def _known_mesh_errors(self, ledger: Ledger, state: State, start: Start | None) -> list[float]:
+        """Those of the step before, if they still hold and nothing rests on them; or else none."""
         step, solution = state.step, state.answer.solution
         if start is None or not ledger.steps or step.solve != "solved" or self._is_due(step):
-            return math.nan
-        error, states = ledger.steps[-1].mesh_error, self.solver.structure.role == Role.STATE
+            return []
+        errors = self._numbers(ledger.steps[-1], "mesh_error")
         moves = np.abs(solution.x - start.point.x) / solution.scaled.scaling.variables
-        holds = moves[states].max(initial=0.0) < _MOVED
-        return error if holds and error <= self._mesh_goal(step, step.qoi) else math.nan
+        holds = moves[self.solver.structure.role == Role.STATE].max(initial=0.0) < _MOVED
+        goals = self._mesh_goals(step, self._numbers(step, "qoi"))
+        return errors.tolist() if holds and (errors <= goals).all() else []
 
-    def _mesh_goal(self, step: Step, qoi: float) -> float:
+    def _mesh_goals(self, step: Step, qois: Array) -> Array:
         """A mesh far better than the surrogate would only follow the surrogate's own errors."""
-        estimate = abs(qoi) if math.isnan(step.error_estimate) else step.error_estimate
-        return SHARE * max(self.settings.tolerance(qoi), estimate)
+        estimates = self._numbers(step, "error_estimate")
+        estimates = np.where(np.isnan(estimates), np.abs(qois), estimates)
+        return SHARE * np.maximum([self.settings.tolerance(qoi) for qoi in qois], estimates)
 
     def _adapted(self, ledger: Ledger, state: State) -> State:
         """The goal follows the estimate, and a new mesh may give a new estimate."""
@@ -114,15 +130,25 @@ class Stepper:
             step, before = state.step, MeshSolution(self.solver, state.answer)
             early = not (has_enough_samples(ledger) or self._may_stop(step))
             most = _EARLY_GROWTH * len(self.adapter.first.structure.spans) if early else math.inf
-            adapted = self.adapter.adapt(before, partial(self._mesh_goal, step), most)
+            adapted = self.adapter.adapt(before, partial(self._mesh_goals, step), most)
             if adapted.answer is not state.answer:
-                ledger = _as_if_on_new_mesh(ledger, step, adapted)
+                ledger = self._as_if_on_new_mesh(ledger, step, adapted)
                 self.move_to(adapted.solver)
                 state = weigh(self, ledger, state.surrogates, adapted.answer)
-            short = adapted.error > self._mesh_goal(state.step, state.step.qoi)
+            goals = self._mesh_goals(state.step, self._numbers(state.step, "qoi"))
+            short = any(error > goal for error, goal in zip(adapted.errors, goals))
             if not short or (adapted.trouble and not (early and self._may_stop(state.step))):
                 break
-        return _with(state, mesh_error=adapted.error, mesh_trouble=adapted.trouble)
+        return _with(self._with_mesh_errors(state, adapted.errors), mesh_trouble=adapted.trouble)
+
+    def _as_if_on_new_mesh(self, ledger: Ledger, step: Step, adapted: Adapted) -> Ledger:
+        """With the last QoIs moved as the mesh moved these, a change is the surrogate's alone."""
+        if not (ledger.steps and adapted.answer.solved and step.solve == "solved"):
+            return ledger
+        *earlier, last = ledger.steps
+        qois = adapted.solver.transcription.qois(adapted.x)
+        moved = self._numbers(last, "qoi") + qois - self._numbers(step, "qoi")
+        return replace(ledger, steps=[*earlier, self._with_numbers(last, "qoi", moved.tolist())])
 
     def _restarted(self, ledger: Ledger, state: State) -> State:
         """After exploring and now and then, and thoroughly where the run may end."""
@@ -159,23 +185,28 @@ class Stepper:
         )
 
     def _may_stop(self, step: Step) -> bool:
-        return step.error_estimate <= self.settings.tolerance(step.qoi)
+        return all(each.error_estimate <= self.settings.tolerance(each.qoi) for each in step.each)
 
     def _is_due(self, step: Step) -> bool:
         """For a fresh look: at steps 2, 4, 8, ..., and before the run would stop."""
         return self._may_stop(step) or (step.step > 1 and step.step.bit_count() == 1)
 
-    def sensitivity(self, answer: Answer) -> Sensitivity:
+    def sensitivity(self, answer: Answer, quantity: int = 0) -> Sensitivity:
+        tracked = self.method.tracking and not answer.violations
+        solution = self.tracking.at(answer.solution) if tracked else answer.solution
+        return Sensitivity(
+            self.solver.structure, solution, self.qoi_is_cost(answer, quantity), quantity
+        )
+
+    def qoi_is_cost(self, answer: Answer, quantity: int) -> bool:
+        """While limits are violated, what matters is the error in that, which is the cost."""
         transcription = self.transcription
         if self.method.tracking and not answer.violations:
-            return Sensitivity(transcription.structure, self.tracking.at(answer.solution), False)
-        is_cost = not transcription.optimising or (
-            transcription.qoi_is_objective and not answer.relaxed
-        )
-        # While limits are violated, what matters is the error in the violation, which is the cost.
-        return Sensitivity(
-            transcription.structure, answer.solution, is_cost or bool(answer.violations)
-        )
+            return False
+        if not transcription.optimising:
+            return quantity == 0
+        is_objective = transcription.quantities[quantity].is_objective
+        return (is_objective and not answer.relaxed) or bool(answer.violations)
 
 
 def has_enough_samples(ledger: Ledger) -> bool:
@@ -185,11 +216,3 @@ def has_enough_samples(ledger: Ledger) -> bool:
 
 def _with(state: State, **fields: Any) -> State:
     return replace(state, step=replace(state.step, **fields))
-
-
-def _as_if_on_new_mesh(ledger: Ledger, step: Step, adapted: Adapted) -> Ledger:
-    """With the last QoI moved as the mesh moved this one, a change is the surrogate's alone."""
-    if not (ledger.steps and adapted.answer.solved and step.solve == "solved"):
-        return ledger
-    *earlier, last = ledger.steps
-    return replace(ledger, steps=[*earlier, replace(last, qoi=last.qoi + adapted.qoi - step.qoi)])

@@ -31,9 +31,9 @@ def unsolved(answer: Answer, structure: Structure, adapted: bool) -> Stop:
     finer = "" if adapted else " If the mesh is too coarse, a tolerance (rtol) adapts it."
     if answer.solved:
         message = "The QoI is not finite at the solution. Check its expression."
-    elif math.isfinite(answer.stalled):
+    elif answer.stalled is not None:
         message = (
-            f"The simulation stalls near {structure.mesh.moment(answer.stalled)}. Check whether a"
+            f"The simulation stalls near {structure.beginning(answer.stalled)}. Check whether a"
             f" state grows without limit there, or an equation becomes undefined.{finer}"
         )
     else:

@@ -18,6 +18,7 @@ class Context:
     atol: float | None = None
     seed: int | None = None
     model: str = ""
+    source: str = ""  # the model's file and --set options, in a run of the command line
     quantity: str = ""
     ncp: Sequence[int] = ()  # for each phase: an element ends on every ncp-th row of its trajectory
     first_nfe: Sequence[int] = ()  # for each phase, before the mesh was adapted

@@ -20,6 +20,12 @@ FAILURES = ("infeasible", "solve_failed", "evaluation_failed")
 NUMBERS = ("qoi", "error_estimate", "mesh_error")
 
 
+def quantity_table(rows: Mapping[str, Sequence[float | None]]) -> pd.DataFrame:
+    """From the NUMBERS of each quantity, by name."""
+    index = pd.Index(list(rows), name="quantity")
+    return pd.DataFrame(list(rows.values()), index, ["value", *NUMBERS[1:]], dtype=float)
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """The outcome of `refine` or `solve`. Where there is no valid solution, `qoi` is NaN.
@@ -28,21 +34,22 @@ class Result:
         status: Why it stopped: converged, budget_spent, no_information, mesh_limit, solved,
             waiting, unfinished, infeasible, solve_failed or evaluation_failed.
         message: The same in a sentence.
-        qoi: The quantity of interest.
+        qoi: The quantity of interest; of several, the first.
         error_estimate: Of the surrogate's effect on `qoi`; absolute, in the same units.
         mesh_error: An estimate of the mesh's effect, or NaN if none was made.
         evaluations: How many true evaluations were spent.
         warnings: What to know before trusting the answer.
         history: A row for each step.
         samples: A row for each evaluation, failed and imported ones too.
-        trajectory: Physical time, then the model's variables and named Expressions.
+        trajectory: Physical time, any `phase`, then the model's variables and named Expressions.
         costates: Time, then d(objective)/d(state); for a simulation, d(qoi)/d(state).
-        sensitivity: For each function and time, its inputs and each output's weight: d(qoi) per
-            unit of error at that point. Divide by `quadrature` for a density in time.
+        sensitivity: For each function, `place` and time, its inputs and each output's weight:
+            d(qoi) per unit of error there. Divide by `quadrature` for a density in time.
         parameters: The scalar variables.
-        roles: For each of the trajectory's columns: time, state, control, algebraic, output,
-            input or expression.
+        roles: For each of the trajectory's columns: time, phase, state, control, algebraic,
+            output, input or expression.
         units: By column, and for "qoi", where the model gives them.
+        quantities: By name, the value, error_estimate and mesh_error of each quantity.
     """
 
     status: str
@@ -60,6 +67,7 @@ class Result:
     parameters: Mapping[str, float] = field(default_factory=dict)
     roles: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
+    quantities: pd.DataFrame = field(default_factory=lambda: quantity_table({}))
     _signatures: Sequence[Signature] = ()
     _surrogates: Callable[[], Sequence[Any]] = tuple
     _solved: Solved | None = None
@@ -78,6 +86,8 @@ class Result:
         """The numbers and messages as plain data for JSON, with None in place of NaN."""
         names = ("status", "message", *NUMBERS, "evaluations")
         plain = without_nan({name: getattr(self, name) for name in names})
+        if list(self.quantities.index) not in ([], ["qoi"]):
+            plain["quantities"] = without_nan(self.quantities.to_dict("index"))
         return plain | {
             "parameters": without_nan(dict(self.parameters)),
             "warnings": list(self.warnings),

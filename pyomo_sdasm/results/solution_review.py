@@ -1,7 +1,7 @@
 """From a last solution to a result: its mesh error, and all that the user should be warned of."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_sdasm.adaptation.adapter import Adapter
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.nlp.ipopt import Solution
+from pyomo_sdasm.results.result import NUMBERS, quantity_table
 from pyomo_sdasm.results.solution_tables import Solved
 from pyomo_sdasm.sensitivity.analysis import Sensitivity
 from pyomo_sdasm.solving.limits import limit_name
@@ -18,11 +19,11 @@ from pyomo_sdasm.transcription.pipeline import Transcription
 def review(
     found: MeshSolution,
     sensitivity: Sensitivity,
-    estimate: float,
-    mesh_error: float,
+    estimates: Sequence[float],
+    mesh_errors: Sequence[float],
     mesh_warnings: Sequence[str],
 ) -> dict[str, Any]:
-    """The fields of a result that a valid solution gives. `estimate` is 0 with no surrogate."""
+    """The fields of a result that a valid solution gives. An estimate is 0 with no surrogate."""
     transcription, answer = found.solver.transcription, found.answer
     warnings = (
         *transcription.notes,
@@ -33,28 +34,40 @@ def review(
         *mesh_warnings,
     )
     solved = Solved(transcription, answer.solution, sensitivity)
-    error = mesh_error if math.isfinite(mesh_error) else math.nan
-    numbers = {"qoi": found.qoi, "error_estimate": estimate, "mesh_error": error}
+    errors = [error if math.isfinite(error) else math.nan for error in mesh_errors]
+    rows = list(zip(transcription.qois(found.x).tolist(), estimates, errors))
+    numbers: dict[str, Any] = dict(zip(NUMBERS, rows[0]))
+    numbers["quantities"] = quantity_table(
+        {q.name: r for q, r in zip(transcription.quantities, rows)}
+    )
     return numbers | solved.fields() | {"warnings": warnings, "_solved": solved}
 
 
 def mesh_review(
-    adapter: Adapter, found: MeshSolution, estimate: float, tolerance: float
-) -> tuple[float, list[str]]:
-    """The mesh's error, and a warning if it matters. `estimate` is 0 with no surrogate."""
+    adapter: Adapter,
+    found: MeshSolution,
+    estimates: Sequence[float],
+    tolerance: Callable[[float], float],
+) -> tuple[list[float], list[str]]:
+    """The mesh's error in each quantity, and a warning for each that matters."""
     check = adapter.measure(found)
     if check is None or not check.fine.answer.solved:
         unknown = "The problem did not solve on a finer mesh, so the mesh's error is unknown."
-        return math.nan, [unknown]
-    error, round_off = check.estimate, 1e-8 * max(abs(found.qoi), found.qoi_size)
-    if not error > max(estimate or 1e-3 * abs(found.qoi), tolerance, round_off):
-        return error, []
-    beyond = f" exceeds the surrogate's ({estimate:.2g})" if estimate else " is large"
-    return error, [
-        f"The mesh's error (about {error:.2g}){beyond}. For a better answer give a tolerance"
-        " (rtol), which adapts the mesh, or raise nfe in sd.Problem, now"
-        f" {found.structure.mesh.nfe}."
-    ]
+        return [math.nan] * len(estimates), [unknown]
+    errors, warnings = [each.estimate for each in check.each], []
+    meshes, quantities = found.structure.meshes, found.solver.transcription.quantities
+    for each, quantity, error, estimate in zip(found.each, quantities, errors, estimates):
+        round_off = 1e-8 * max(abs(each.qoi), each.qoi_size)
+        if error > max(estimate or 1e-3 * abs(each.qoi), tolerance(each.qoi), round_off):
+            which = f" in '{quantity.name}'" if len(quantities) > 1 else ""
+            beyond = f" exceeds the surrogate's ({estimate:.2g})" if estimate else " is large"
+            warnings.append(
+                f"The mesh's error{which} (about {error:.2g}){beyond}. For a better answer give a"
+                " tolerance (rtol), which adapts the mesh, or raise nfe in"
+                f" sd.{'Phase' if len(meshes) > 1 else 'Problem'}, now"
+                f" {', '.join(str(mesh.nfe) for mesh in meshes)}."
+            )
+    return errors, warnings
 
 
 def _rival_warnings(rivals: Sequence[float]) -> Iterator[str]:
@@ -70,7 +83,7 @@ def _domain_warnings(transcription: Transcription, solution: Solution) -> Iterat
     for slot in transcription.slots:
         function = slot.signature
         ranges = zip(function.inputs, function.lower, function.upper)
-        for (name, lower, upper), columns in zip(ranges, slot.inputs[1:].T):
+        for (name, lower, upper), columns in zip(ranges, slot.later_inputs.T):
             y, rows = solution.x[columns], translation.first_variable_row + columns
             margin, where = 1e-6 * (upper - lower), f"'{name}' of '{function.name}'"
             if y.min() < lower - margin or y.max() > upper + margin:

@@ -12,11 +12,13 @@ from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.nlp.plugin import load_solution
+from pyomo_sdasm.results.time_tables import PHASE, PLACE, TimeTables
 from pyomo_sdasm.sensitivity.analysis import Sensitivity
 from pyomo_sdasm.sensitivity.costates import costates
-from pyomo_sdasm.structure.layout import Role, Structure
+from pyomo_sdasm.structure.layout import Role, Slot
 from pyomo_sdasm.structure.series import all_series
 from pyomo_sdasm.surrogates.finite_differences import Differenced
+from pyomo_sdasm.surrogates.protocol import Weights
 from pyomo_sdasm.transcription.copying import private_copy
 from pyomo_sdasm.transcription.pipeline import Transcription
 
@@ -37,9 +39,8 @@ class Solved:
     def __init__(self, transcription: Transcription, solution: Solution, sensitivity: Sensitivity):
         self._transcription, self._solution = transcription, solution
         self._sensitivity = sensitivity
-        self._time = _time_name(transcription)
-        self._times = _physical_times(transcription.structure, solution.x)
         structure = transcription.structure
+        self._tables = TimeTables(structure, solution.x)
         self._variables = [
             (series, columns)
             for series, columns in zip(structure.series, structure.columns)
@@ -62,15 +63,12 @@ class Solved:
                 if id(variable) not in solved and not variable.fixed:
                     variable.set_value(None)
 
-    def _frame(self, columns: Mapping[str, Any]) -> pd.DataFrame:
-        return pd.DataFrame({self._time: self._times, **columns})
-
     def fields(self) -> dict[str, Any]:
         """The tables of a result, with their roles and units."""
         self._load()
-        transcription = self._transcription
-        columns, roles = {}, {self._time: "time"}
-        units = {self._time: transcription.units[1], "qoi": transcription.units[0]}
+        transcription, tables = self._transcription, self._tables
+        columns, roles = {}, dict(zip(tables.leading, ("time", PHASE)))
+        units = {tables.time: transcription.time_unit, "qoi": transcription.quantities[0].unit}
         for name, role, unit, values in self._courses():
             if name not in roles and not np.isnan(values).all():
                 columns[name], roles[name] = values, role
@@ -81,10 +79,12 @@ class Solved:
         scalars = [s for s, _ in self._variables if s.static and not s.first.fixed]
         scalars = [series for series in scalars if series.first.value is not None]
         units = {series.name: series.unit for series in scalars} | units
+        units = {quantity.name: quantity.unit for quantity in transcription.quantities} | units
+        weights = map(self._weights, transcription.slots, self._sensitivity.weights())
         return {
-            "trajectory": self._frame(columns),
-            "costates": self._frame(costates(transcription.structure, self._solution.multipliers)),
-            "sensitivity": self._weights(),
+            "trajectory": tables.frame(columns),
+            "costates": self._costates(self._solution.multipliers),
+            "sensitivity": pd.concat([*weights] or [pd.DataFrame()], ignore_index=True),
             "parameters": {series.name: _value(series.first) for series in scalars},
             "roles": roles,
             "units": {name: unit for name, unit in units.items() if unit},
@@ -92,37 +92,53 @@ class Solved:
 
     def _courses(self) -> Iterator[tuple[str, str, str, Any]]:
         """(name, role, unit, values) of all that varies in time. The model's own names lead."""
-        transcription = self._transcription
-        expressions = all_series(
-            transcription.model, transcription.structure.mesh.time, pyo.Expression
+        structure, x = self._transcription.structure, self._solution.x
+        timeline = structure.timeline
+        expressions = all_series(self._transcription.model, timeline.axes, pyo.Expression)
+        kinds = [(s, structure.roles[s].name.lower()) for s, _ in self._variables]
+        kinds += [(series, "expression") for series in expressions]
+        timed = [(series, role) for series, role in kinds if not series.static]
+        times = timeline.times.tolist()
+        columns = self._tables.merged(
+            (series, np.array([_value(series.members.get(t)) for t in times]))
+            for series, _ in timed
         )
-        named = [(s, transcription.structure.roles[s].name.lower()) for s, _ in self._variables]
-        for series, role in named + [(series, "expression") for series in expressions]:
-            if not series.static:
-                values = [_value(series.members.get(t)) for t in transcription.structure.mesh.keys]
-                yield series.name, role, series.unit, values
-        for slot in transcription.slots:
-            for name, places in zip(slot.signature.inputs, slot.inputs.T):
-                yield name, "input", slot.units[name], self._solution.x[places]
-            for name, places in zip(slot.signature.outputs, slot.outputs.T):
-                yield name, "output", slot.units[name], self._solution.x[places]
+        # What is a control in one phase and prescribed in another is shown as a control.
+        labels = {
+            self._tables.name(series): (role, series.unit) for series, role in reversed(timed)
+        }
+        labels |= {self._tables.name(s): (role, s.unit) for s, role in timed if role == "control"}
+        for name, values in columns.items():
+            yield name, *labels[name], values
+        for slot in structure.slots:
+            if len(np.unique(slot.position)) == len(slot.position):  # one place at a time
+                roles = ["input"] * slot.inputs.shape[1] + ["output"] * slot.outputs.shape[1]
+                values = np.full((len(times), len(roles)), np.nan)
+                values[slot.position] = x[np.hstack([slot.inputs, slot.outputs])]
+                for name, role, column in zip(slot.signature.columns, roles, values.T):
+                    yield name, role, slot.units[name], column
 
-    def _weights(self) -> pd.DataFrame:
-        mesh, tables = self._transcription.structure.mesh, []
-        quadrature = mesh.weights * np.ptp(self._times) / np.ptp(mesh.times)
-        for slot, weights in zip(self._transcription.slots, self._sensitivity.weights()):
-            signature = slot.signature
-            columns = {"function": signature.name, "quadrature": quadrature}
-            columns |= {n: y for n, y in zip(signature.inputs, weights.points.T) if n != self._time}
-            columns |= dict(zip(signature.outputs, weights.values.T))
-            if weights.gradients is not None:
-                for i, j in np.ndindex(weights.gradients.shape[1:]):
-                    name = f"d{signature.outputs[i]}/d{signature.inputs[j]}"
-                    columns[name] = weights.gradients[:, i, j]
-            # The first point has weight only where an initial condition depends on the function.
-            matters = np.abs(weights.values[0]).max() > 1e-7 * np.abs(weights.values).max()
-            tables.append(self._frame(columns)[0 if matters else 1 :])
-        return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
+    def _costates(self, multipliers: Array) -> pd.DataFrame:
+        found = costates(self._transcription.structure, multipliers)
+        return self._tables.frame(self._tables.merged(found.items()))
+
+    def _weights(self, slot: Slot, weights: Weights) -> pd.DataFrame:
+        structure, signature = self._transcription.structure, slot.signature
+        columns: dict[str, Any] = {"function": signature.name}
+        if any(each.place[-1] for each in structure.slots):
+            outputs = structure.series_of[slot.outputs[:, 0]]
+            columns[PLACE] = [structure.series[index].name for index in outputs]
+        columns["quadrature"] = self._tables.quadrature[slot.position]
+        columns |= dict(zip(signature.inputs, weights.points.T))
+        columns |= dict(zip(signature.outputs, weights.values.T))
+        if weights.gradients is not None:
+            for i, j in np.ndindex(weights.gradients.shape[1:]):
+                name = f"d{signature.outputs[i]}/d{signature.inputs[j]}"
+                columns[name] = weights.gradients[:, i, j]
+        # A first point has weight only where an initial condition or a link uses the function.
+        sizes = np.abs(weights.values).max(axis=1)
+        idle = slot.firsts[~(sizes[slot.firsts] > 1e-7 * sizes.max())]
+        return self._tables.frame(columns, slot.position).drop(index=idle)
 
     def response(self, index: int, change: Callable[..., Mapping[str, float]]) -> Response:
         transcription = self._transcription
@@ -145,21 +161,10 @@ class Solved:
         moved = [(s, np.where(places >= 0, dx[places], 0.0)) for s, places in self._variables]
         return Response(
             qoi,
-            self._frame({series.name: d for series, d in moved if not series.static}),
-            self._frame(costates(transcription.structure, dy)),
+            self._tables.frame(self._tables.merged(pair for pair in moved if not pair[0].static)),
+            self._costates(dy),
             {s.name: float(d[0]) for s, d in moved if s.static and not s.first.fixed},
         )
-
-
-def _time_name(transcription: Transcription) -> str:
-    """IDAES keeps its `time` under the name `_time`."""
-    name = transcription.structure.mesh.time.local_name
-    return name if transcription.model.component(name.lstrip("_")) is not None else name.lstrip("_")
-
-
-def _physical_times(structure: Structure, x: Array) -> Array:
-    times = structure.mesh.times
-    return times[0] + (times - times[0]) * (structure.duration(x) / (times[-1] - times[0]))
 
 
 def _value(member: Any) -> float:

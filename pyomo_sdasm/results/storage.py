@@ -15,7 +15,8 @@ import pandas as pd
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.evaluation.outcome import describe
 from pyomo_sdasm.results.context import Context
-from pyomo_sdasm.results.result import NUMBERS, Result
+from pyomo_sdasm.results.result import NUMBERS, Result, quantity_table
+from pyomo_sdasm.results.time_tables import PHASE, PLACE
 from pyomo_sdasm.runs.folder import FORMAT, RECORD, Run
 from pyomo_sdasm.surrogates import storage
 from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
@@ -29,6 +30,9 @@ def ledger_fields(run: Run) -> dict[str, Any]:
     """The part of a result that the record alone gives."""
     (sample_names, samples), (step_names, steps) = run.ledger.table(), run.ledger.history()
     options: dict[str, Any] = {name: run.settings.get(name) for name in ("rtol", "atol", "seed")}
+    if run.model:
+        words = Path(str(run.model.get("name", ""))).name, *run.model.get("assignments", ())
+        options["source"] = " ".join(map(str, words))
     return {
         "evaluations": run.ledger.evaluations,
         "samples": pd.DataFrame(samples, columns=sample_names),
@@ -69,6 +73,9 @@ def stored(run: Run) -> Result:
         fields |= {n: math.nan if summary[n] is None else float(summary[n]) for n in NUMBERS}
         fields |= {name: str(summary[name]) for name in ("status", "message")}
         fields |= {name: dict(summary[name]) for name in ("parameters", "roles", "units")}
+        named = {name: list(row.values()) for name, row in summary.get("quantities", {}).items()}
+        single = {} if summary["qoi"] is None else {"qoi": [fields[n] for n in NUMBERS]}
+        fields["quantities"] = quantity_table(named or single)
         fields["warnings"] = tuple(summary["warnings"])
         if "context" in summary:  # not in format 1
             fields["_context"] = Context(**summary["context"])
@@ -89,6 +96,8 @@ def _table(file: Path, checksum: int) -> pd.DataFrame:
         # As text first, since the parser of pandas 2 does not keep every digit.
         table = pd.read_csv(file, dtype=str, keep_default_na=False, na_values=[""])
         text = ["function"] if file.stem == "sensitivity" else []
+        labels = [name for name in (PHASE, PLACE) if name in table]  # or variables of these names
+        text += [name for name in labels if table[name].str.match(r"(?!inf$)[^\d-]").any()]
         return table.astype({name: float for name in table if name not in text})
 
 

@@ -1,6 +1,9 @@
 """Which changes to a model's functions a run can follow, and how."""
 
+import hashlib
+import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +44,16 @@ def follow_model(
         ledger.signatures = [new if f is old else f for f in ledger.signatures]
         if isinstance(truth, Command):
             adopt_readings(run, truth, outcomes)
+
+
+def fingerprints(quantities: Mapping[str, Any]) -> dict[str, str]:
+    """Of each expression. The order of a sum does not count, since a Python set's may vary."""
+
+    def fingerprint(qoi: Any) -> str:
+        terms = re.split(r" \+ |[()]", str(getattr(qoi, "expr", qoi)))
+        return hashlib.sha256(" ".join(sorted(filter(None, terms))).encode()).hexdigest()[:16]
+
+    return {name: fingerprint(qoi) for name, qoi in quantities.items()}
 
 
 def _require_same_units(run: Run, function: Signature, units: Mapping[str, str]) -> None:

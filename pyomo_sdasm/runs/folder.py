@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, get_type_hints
 
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.evaluation.outcome import describe
@@ -19,6 +20,8 @@ from pyomo_sdasm.tables.writing import write_atomically, write_view
 FORMAT = 2
 RECORD = "run.json"
 EVALUATIONS = "evaluations"
+
+_type_hints = functools.cache(get_type_hints)
 
 
 @dataclass
@@ -56,6 +59,7 @@ class Run:
             "forgiven": ledger.forgiven,
             "notes": ledger.notes,
             "units": ledger.units,
+            "quantities": ledger.quantities,
             "steps": [without_nan(vars(step)) for step in ledger.steps],
             "result": self.summary,
         }
@@ -75,9 +79,13 @@ class Run:
 
 def without_nan(data: dict[str, Any]) -> dict[str, Any]:
     """JSON has no NaN or infinity, so they become null."""
-    return {
-        k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in data.items()
-    }
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return without_nan(value)
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return {key: plain(value) for key, value in data.items()}
 
 
 def is_run(path: Path) -> bool:
@@ -112,13 +120,23 @@ def _ledger(data: dict[str, Any]) -> Ledger:
     for number, sample in enumerate(samples, 1):
         if sample.number != number or not _is_sound(sample, functions[sample.function]):
             raise ValueError(f"sample {number} is malformed")
-    steps = [_entry(Step, entry) for entry in data["steps"]]
+    steps = [_step(entry) for entry in data["steps"]]
+    quantities = {name: str(mark) for name, mark in data.get("quantities", {}).items()}
     notes = [str(note) for note in data.get("notes", ())]
     units = {
         function: {name: str(unit) for name, unit in stated.items()}
         for function, stated in data.get("units", {}).items()
     }
-    return Ledger(list(functions.values()), samples, steps, int(data["forgiven"]), notes, units)
+    forgiven = int(data["forgiven"])
+    return Ledger(list(functions.values()), samples, steps, forgiven, notes, units, quantities)
+
+
+def _step(entry: dict[str, Any]) -> Step:
+    others = {
+        name: {key: float(value) for key, value in numbers.items() if value is not None}
+        for name, numbers in entry.get("others", {}).items()
+    }
+    return _entry(Step, entry | {"others": others})
 
 
 def _signature(name: str, gradients: bool = False, **lists: Any) -> Signature:
@@ -134,9 +152,9 @@ def _entry(kind: type, entry: dict[str, Any]) -> Any:
     """A dataclass from JSON, where null stands for a field's default."""
     made = kind(**{name: value for name, value in entry.items() if value is not None})
     types: dict[Any, Any] = {int: int, float: int | float, str: str, bool: bool}
-    for declared in fields(kind):
-        if not isinstance(value := getattr(made, declared.name), types.get(declared.type, object)):
-            raise TypeError(f"{declared.name} cannot be {value!r}")
+    for name, declared in _type_hints(kind).items():
+        if not isinstance(value := getattr(made, name), types.get(declared, object)):
+            raise TypeError(f"{name} cannot be {value!r}")
     return made
 
 

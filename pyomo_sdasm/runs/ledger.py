@@ -1,8 +1,10 @@
 """The record of a run: every sample that was asked for, and every step that was taken."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ import numpy as np
 from pyomo_sdasm.acquisition.search import Territory
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.function import Signature
-from pyomo_sdasm.runs.steps import Step, Table, history
+from pyomo_sdasm.runs.steps import FIRST, Step, Table, history
 
 
 @dataclass
@@ -26,6 +28,7 @@ class Sample:
     outputs: Sequence[float] | None = None
     cause: str = ""
     forecast: float | None = None  # the error estimate that it was expected to leave
+    quantity: str = FIRST  # the one for which it was chosen, and to which the forecast refers
     order: int = 0  # of arrival, from 1
     retry_of: int | None = None  # the number of the failed sample that it tries again
     fatal: bool = False  # it failed through a fault that would recur at every point
@@ -47,6 +50,31 @@ class Ledger:
     forgiven: int = 0  # failures up to this order of arrival no longer stop the run
     notes: list[str] = field(default_factory=list)  # what was chosen or skipped in reading tables
     units: dict[str, dict[str, str]] = field(default_factory=dict)  # by function and by name
+    quantities: dict[str, str] = field(default_factory=dict)  # a fingerprint of each, by name
+
+    def about(self, quantity: str) -> Ledger:
+        """To read only: the record as if this quantity were the only one."""
+        samples = [s if s.quantity == quantity else replace(s, forecast=None) for s in self.samples]
+        return replace(self, samples=samples, steps=[step.about(quantity) for step in self.steps])
+
+    def follow_quantities(self, quantities: dict[str, str]) -> None:
+        """Keep of the past steps only what concerns these. Every sample still serves.
+
+        Format 1 has no fingerprints, and is taken to have had the first of them.
+        """
+        old, self.quantities = self.quantities or quantities, quantities
+        (_, was), *old_others = old.items()
+        (_, first), *others = quantities.items()
+        kept = {FIRST, *(name for name, _ in set(others) & set(old_others))}
+        if first != was:
+            self._forget_steps(0)
+        self.steps = [
+            replace(step, others={name: own for name, own in step.others.items() if name in kept})
+            for step in self.steps
+        ]
+        for sample in self.samples:
+            if sample.quantity not in kept:
+                sample.quantity, sample.forecast = FIRST, None
 
     def signature(self, name: str) -> Signature:
         return next(signature for signature in self.signatures if signature.name == name)
@@ -207,5 +235,6 @@ class Ledger:
 
     def history(self) -> Table:
         """The contents of history.csv."""
-        forecasts = {s.step: s.forecast for s in reversed(self.samples) if s.forecast is not None}
+        samples = self.about(FIRST).samples
+        forecasts = {s.step: s.forecast for s in reversed(samples) if s.forecast is not None}
         return history(self.steps, forecasts)

@@ -4,8 +4,10 @@ A grey box adds the rows g(y_k) - o_k = 0, with multipliers mu_k in the Lagrangi
 those rows by dg(y_k), and adds the force (Jacobian of dg at y_k)' mu_k on the inputs y_k.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -24,17 +26,26 @@ class Sensitivity:
     are its weights with no KKT solve.
     """
 
-    def __init__(self, structure: Structure, solution: Solution, qoi_is_cost: bool) -> None:
+    def __init__(
+        self, structure: Structure, solution: Solution, qoi_is_cost: bool, quantity: int = 0
+    ) -> None:
         self._structure, self.solution, self.qoi_is_cost = structure, solution, qoi_is_cost
+        self._row = structure.qoi_rows[quantity]
+        self._factors = cache(partial(Kkt, solution))
 
-    @cached_property
+    def about(self, quantity: int, qoi_is_cost: bool) -> Sensitivity:
+        """The same for another quantity, at the price of one more back-solve."""
+        other = Sensitivity(self._structure, self.solution, qoi_is_cost, quantity)
+        other._factors = self._factors
+        return other
+
+    @property
     def kkt(self) -> Kkt:
-        return Kkt(self.solution)
+        return self._factors()
 
     @cached_property
     def _qoi_gradient(self) -> Array:
-        function, row = self._structure.translation.function, self._structure.qoi_row
-        return function.jacobian(self.solution.x)[row].toarray().T
+        return self._structure.translation.function.jacobian(self.solution.x)[self._row].toarray().T
 
     @cached_property
     def adjoint(self) -> tuple[Array, Array]:
@@ -46,7 +57,8 @@ class Sensitivity:
             sense = self._structure.translation.sense
             return np.zeros_like(self.solution.x), sense * self.solution.multipliers
         x_adjoint, mu_adjoint = self.kkt.solve(self._qoi_gradient)
-        return x_adjoint[:, 0], mu_adjoint[:, 0]
+        movable = not self.solution.scaled.program.square  # or else x~ is mere round-off
+        return movable * x_adjoint[:, 0], mu_adjoint[:, 0]
 
     def weights(self) -> Sequence[Weights]:
         """Adjoint mode. For every dg,

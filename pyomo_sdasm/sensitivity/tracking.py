@@ -2,7 +2,8 @@
 
     minimise  (x - reference)' Q (x - reference)  subject to the dynamics and initial conditions
 
-Q integrates the user's weights over the horizon normalised to length 1. Bounds, path constraints
+Q integrates the user's weights over the horizon normalised to length 1, of which each phase has an
+equal share. Bounds, path constraints
 and terminal conditions are left out.
 """
 
@@ -39,25 +40,26 @@ class WeightMatrix:
         self._given = _by_series(structure, weights)
         priced = (Role.CONTROL, Role.PARAMETER, *(() if weights else (Role.STATE,)))
         self._by_size = np.array([structure.roles[s] in priced for s in structure.series])
-        self._by_size[self._given.any(axis=0)] = False
+        self._by_size[self._given.nonzero()[0]] = False
 
     def at(self, scaling: Scaling) -> sparse.csr_matrix:
         structure = self._structure
         sizes = np.ones(len(structure.series))
         sizes[structure.series_of] = scaling.variables
-        i, j = np.nonzero(self._given + np.diag(self._by_size))
-        entries = (self._given + np.diag(self._by_size / sizes**2))[i, j]
-        quadrature = structure.mesh.weights / structure.mesh.weights.sum()
+        matrix = (self._given + sparse.diags(self._by_size / sizes**2)).tocoo()
+        i, j, entries = matrix.row, matrix.col, matrix.data
+        shares = [mesh.weights / mesh.weights.sum() for mesh in structure.meshes]
+        quadrature = np.concatenate(shares) / len(shares)
         rows, columns = structure.columns[i], structure.columns[j]
         kept = (rows >= 0) & (columns >= 0)
         data = np.outer(entries, quadrature)[kept]
         return sparse.csr_matrix((data, (rows[kept], columns[kept])), (len(scaling.variables),) * 2)
 
 
-def _by_series(structure: Structure, weights: Mapping[Any, float]) -> Array:
+def _by_series(structure: Structure, weights: Mapping[Any, float]) -> sparse.csr_matrix:
     """The user's weights as a symmetric matrix with a row for each series."""
     index = {series.name: i for i, series in enumerate(structure.series)}
-    matrix = np.zeros((len(index), len(index)))
+    matrix = sparse.lil_matrix((len(index), len(index)))
     for key, weight in weights.items():
         pair = key if isinstance(key, tuple) else (key, key)
         if len(pair) != 2 or not all(isinstance(name, str) and name in index for name in pair):
@@ -66,11 +68,11 @@ def _by_series(structure: Structure, weights: Mapping[Any, float]) -> Array:
             raise ModelError(f"weights= has the key {key!r}. Use names, or pairs, from: {known}.")
         i, j = (index[name] for name in pair)
         matrix[i, j] = matrix[j, i] = weight
-    named = matrix.any(axis=0)
-    eigenvalues = np.linalg.eigvalsh(matrix[np.ix_(named, named)])
-    if not (eigenvalues >= -1e-12 * np.abs(matrix).max()).all():
+    named = np.unique(matrix.nonzero()[0])
+    dense = matrix[named][:, named].toarray()
+    if not (np.linalg.eigvalsh(dense) >= -1e-12 * np.abs(dense).max(initial=0.0)).all():
         raise ModelError("weights= must form a positive semidefinite matrix. Check their signs.")
-    return matrix
+    return matrix.tocsr()
 
 
 @dataclass

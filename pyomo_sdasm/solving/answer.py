@@ -1,7 +1,6 @@
 """What a solve gives, and which of two is better."""
 
 import functools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -25,7 +24,7 @@ class Answer:
     penalty: float = 0.0  # what the slacks cost, in the objective's units
     obstacles: tuple[str, ...] = ()  # limits that hold, and keep the violated ones from holding
     start: str = ""  # the name of the start that led to it
-    stalled: float = math.nan  # the time past which a failed simulation could not be marched
+    stalled: int | None = None  # the element across which a failed simulation was not marched
     rivals: tuple[float, ...] = ()  # the objective at worse optima, to which other starts led
 
     @property

@@ -1,6 +1,6 @@
 """A first guess: the user's values, then a simulation marched from element to element."""
 
-import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,6 +12,10 @@ from pyomo_sdasm.solving.limits import expected_ranges
 from pyomo_sdasm.solving.newton import solve_rows
 from pyomo_sdasm.structure.layout import Role, Structure
 from pyomo_sdasm.structure.matching import match
+from pyomo_sdasm.structure.stages import Stage, events, stages, starts
+
+_STRETCHES = (1, 4, 1 / 4, 16, 1 / 16, 64, 256)  # of the guess of a duration, in the order tried
+_INSTANT = 1e-6  # of that guess
 
 
 def given_values(structure: Structure) -> Array:
@@ -41,14 +45,15 @@ def given_values(structure: Structure) -> Array:
 
 
 def _hold_starts(structure: Structure, x: Array, missing: Mask) -> None:
-    """Give each state's missing values that of its initial condition."""
-    translation, start = structure.translation, x.copy()
-    rows, columns = structure.start_stage()
-    solve_rows(translation.function.restrict(rows), translation.lower[rows], start, columns)
-    for series, places in zip(structure.series, structure.columns):
-        if structure.roles[series] == Role.STATE:
-            first = start[places[0]] if places[0] >= 0 else series.first.value
-            x[places[missing[places] & (places >= 0)]] = first or 0.0
+    """Give each state's missing values that of its initial condition, or of its link."""
+    translation = structure.translation
+    for time, (rows, columns, _) in zip(structure.timeline.axes, starts(structure)):
+        start = x.copy()
+        solve_rows(translation.function.restrict(rows), translation.lower[rows], start, columns)
+        for series, places in structure.courses(Role.STATE):
+            if series.time is time:
+                first = start[places[0]] if places[0] >= 0 else series.first.value
+                x[places[missing[places] & (places >= 0)]] = first or 0.0
 
 
 def _undefined_rows(translation: Translation, x: Array) -> Indices:
@@ -64,21 +69,60 @@ def march(structure: Structure, x: Array) -> Array:
     return march_until_stalled(structure, x)[0]
 
 
-def march_until_stalled(structure: Structure, x: Array) -> tuple[Array, float]:
-    """Also returns the start of the first element on which Newton's method fails, or else NaN.
+def march_until_stalled(structure: Structure, x: Array) -> tuple[Array, int | None]:
+    """Also returns the first element on which Newton's method fails, if there is one.
 
     From there on, the last good values are held.
     """
-    translation, ranges = structure.translation, expected_ranges(structure)
-    x, stalled = x.copy(), math.nan
-    for stage, (rows, columns) in enumerate(structure.stages):
-        given = x[columns]
-        x[columns] = _held(structure, x, columns, max(stage - 1, 0) * structure.mesh.ncp)
-        if math.isnan(stalled) and len(rows):
-            equations = translation.function.restrict(rows), translation.lower[rows]
-            if not _advance(equations, x, columns, given, ranges[:, columns]) and stage:
-                stalled = float(structure.spans[stage - 1, 0])
+    x, stalled, phases = x.copy(), None, stages(structure)
+    for phase, parts in enumerate(phases):
+        timed = stalled is None and len(phases) > 1 and not structure.optimising
+        if not (timed and _march_to_event(structure, x, parts, phase)):
+            stalled = _march_phase(structure, x, parts, stalled)
     return x, stalled
+
+
+def _march_phase(
+    structure: Structure, x: Array, parts: Sequence[Stage], stalled: int | None = None
+) -> int | None:
+    """In place."""
+    translation, ranges = structure.translation, expected_ranges(structure)
+    for rows, columns, element in parts:
+        given = x[columns]
+        if element is not None:
+            x[columns] = _held(structure, x, columns, structure.timeline.origins[element])
+        if stalled is None and len(rows):
+            equations = translation.function.restrict(rows), translation.lower[rows]
+            if not _advance(equations, x, columns, given, ranges[:, columns]):
+                stalled = element
+    return stalled
+
+
+def _march_to_event(structure: Structure, x: Array, parts: Sequence[Stage], phase: int) -> bool:
+    """Solve a phase with its final conditions in place, so that the next starts where it should.
+
+    From too short a guess Newton's method finds an event at or before the start, as for a ball that
+    leaves the ground. From too long a one the march stalls.
+    """
+    translation, event = structure.translation, events(structure, phase)
+    if not len(event.rows) or len(event.rows) != len(event.columns):
+        return False
+    rows = np.hstack([part.rows for part in (*parts, event)])
+    columns = np.hstack([part.columns for part in (*parts, event)])
+    equations = translation.function.restrict(rows), translation.lower[rows]
+    shortest = _INSTANT * structure.durations(x)[phase]
+    for factor in _STRETCHES:
+        trial = x.copy()
+        trial[event.columns] *= factor
+        marched = _march_phase(structure, trial, parts) is None
+        if (
+            marched
+            and solve_rows(*equations, trial, columns)
+            and structure.durations(trial)[phase] > shortest
+        ):
+            x[:] = trial
+            return True
+    return False
 
 
 def _advance(
@@ -111,7 +155,7 @@ def _held(structure: Structure, x: Array, columns: Indices, position: int) -> Ar
     earlier = structure.columns[indices, position]
     held = np.where(earlier >= 0, x[earlier], x[columns])
     for k in np.flatnonzero(earlier < 0):
-        member = structure.series[indices[k]].members.get(structure.mesh.keys[position])
+        member = structure.series[indices[k]].members.get(structure.timeline.times[position])
         if member is not None and member.fixed:
             held[k] = member.value
     return held

@@ -35,7 +35,7 @@ def _confine(structure: Structure, lower: Array, upper: Array) -> None:
     for slot in structure.slots:
         function = slot.signature
         ranges = zip(function.inputs, function.lower, function.upper)
-        for (name, low, high), columns in zip(ranges, slot.inputs[1:].T):
+        for (name, low, high), columns in zip(ranges, slot.later_inputs.T):
             rows = first + columns[~settled[columns]]
             if (lower[rows] > high).any() or (upper[rows] < low).any():
                 raise ModelError(

@@ -20,7 +20,7 @@ def straight_lines(structure: Structure, given: Array) -> Array:
 
     A control on the edge of its range is moved inward, since it often has no effect there.
     """
-    translation, times = structure.translation, structure.mesh.times
+    translation = structure.translation
     low, high = _ranges(structure, given)
     on_edge = (structure.role == Role.CONTROL) & ((given <= low) | (given >= high))
     margin = _INWARD * (high - low)
@@ -29,10 +29,8 @@ def straight_lines(structure: Structure, given: Array) -> Array:
     for row in np.flatnonzero(structure.equality & (structure.incidence.getnnz(axis=1) == 1)):
         if (column := translation.column(getattr(translation.owners[row], "body", None))) >= 0:
             prescribed[column] = translation.owners[row].ub
-    for series, columns in zip(structure.series, structure.columns):
-        if structure.roles[series] != Role.STATE:
-            continue
-        values = prescribed[columns]
+    for series, columns in structure.courses(Role.STATE):
+        values, times = prescribed[columns], structure.timeline.mesh_of(series.time).times
         if series.first.fixed:
             values[0] = series.first.value
         known = np.isfinite(values)
@@ -44,8 +42,8 @@ def straight_lines(structure: Structure, given: Array) -> Array:
 def varied(structure: Structure, given: Array) -> Iterator[Array]:
     """Two guesses far apart: the controls are opposite ramps, and the parameters grow or shrink."""
     low, high = _ranges(structure, given)
-    times = structure.mesh.times
-    progress = ((times - times[0]) / np.ptp(times))[structure.position]
+    shares = [(mesh.times - mesh.times[0]) / np.ptp(mesh.times) for mesh in structure.meshes]
+    progress = np.concatenate(shares)[structure.position]
     first, last = np.random.default_rng(0).uniform(0.1, 0.4, (2, len(structure.series)))
     ramp = (1 - progress) * first[structure.series_of] + progress * (1 - last[structure.series_of])
     for share, factor in ((ramp, 3.0), (1 - ramp, 1 / 3)):
@@ -81,7 +79,7 @@ def promising(
 
     best, least = [], lagrangian(solution.x) - 1e-4 * cost_size(solution)
     for slot, points in zip(structure.slots, samples):
-        steered = structure.role[slot.inputs[-1]] == Role.CONTROL
+        steered = structure.steered(slot)
         columns = slot.inputs[:, steered]
         for point in points[:, steered] if steered.any() else ():
             x = solution.x.copy()

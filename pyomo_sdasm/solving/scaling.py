@@ -45,9 +45,9 @@ def _relative_lengths(structure: Structure) -> Array:
     A derivative is a difference over this length. Without the factor, the thinnest element would
     set the size of an equation at all times, and so loosen the solver's tolerance on the others.
     """
-    mesh = structure.mesh
-    lengths = np.diff(mesh.ends) / np.diff(mesh.own_ends).mean()
-    return np.where(structure.role == Role.DERIVATIVE, lengths[mesh.element(structure.position)], 1)
+    lengths = np.hstack([np.diff(m.ends) / np.diff(m.own_ends).mean() for m in structure.meshes])
+    elements = structure.timeline.element(structure.position)
+    return np.where(structure.role == Role.DERIVATIVE, lengths[elements], 1)
 
 
 class Scaler:
@@ -81,14 +81,15 @@ class Scaler:
         limits = np.maximum(np.abs(program.lower), np.abs(program.upper))[first:]
         usable = np.isfinite(limits) & (structure.role >= Role.CONTROL)
         self._limits = _largest(structure.series_of[usable], limits[usable], self._series)
-        later = structure.position != 0  # the first time has no bounds where it is tied
+        later = ~structure.timeline.is_start(structure.position)  # a tied start has no bounds
         self._most = _largest(structure.series_of[later], limits[later], self._series)
         self._most[self._most == 0] = np.inf
         self._as_if_even = sparse.diags(_relative_lengths(structure)) @ program.basis
         self._least = np.zeros(self._series)
         for slot in structure.slots:
-            inputs = structure.series_of[slot.inputs[-1]]
-            np.maximum.at(self._least, inputs, _INPUT * slot.signature.domain.width)
+            inputs = structure.series_of[slot.inputs[slot.lasts]]
+            widths = np.broadcast_to(slot.signature.domain.width, inputs.shape)
+            np.maximum.at(self._least, inputs, _INPUT * widths)
 
     def __call__(self, x: Array) -> Scaling:
         program, first, series_of = self._program, self._first, self._structure.series_of

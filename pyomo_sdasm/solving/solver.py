@@ -25,7 +25,8 @@ from pyomo_sdasm.solving.limits import (
 from pyomo_sdasm.solving.newton import solve_square
 from pyomo_sdasm.solving.other_starts import promising, straight_lines, varied
 from pyomo_sdasm.solving.scaling import OBJECTIVE_SIZE, Scaler
-from pyomo_sdasm.structure.layout import Role
+from pyomo_sdasm.structure.layout import Role, Structure
+from pyomo_sdasm.structure.stages import stages
 from pyomo_sdasm.transcription.pipeline import Transcription
 
 _log = logging.getLogger(__name__)
@@ -60,6 +61,8 @@ _DAMPING = 10.0  # the Hessian's stand-in, in scaled units
 _INFLATED = 30.0  # the ratio of the sizes that a solve used to those that it ended at
 _RESCALINGS = 5
 
+_VANISHING = 1e-9  # of all phases together
+
 # The price of violating a constraint by its own size: 100 times the size of the objective.
 _PENALTY = 100 * OBJECTIVE_SIZE
 
@@ -74,7 +77,7 @@ class Solver:
         if transcription.optimising:
             self._objective[translation.objective] = translation.sense
         else:
-            self._objective[transcription.structure.qoi_row] = 1.0
+            self._objective[transcription.structure.qoi_rows[0]] = 1.0
         self.given = given_values(self.structure)
         self.bounds = row_bounds(self.structure)
         self.program = program = self._program()
@@ -108,7 +111,7 @@ class Solver:
     def dynamics(self) -> Mask:
         """The rows that a simulation with given controls and parameters would keep."""
         rows = np.zeros(len(self._objective), dtype=bool)
-        rows[np.concatenate([rows for rows, _ in self.structure.stages])] = True
+        rows[np.hstack([stage.rows for phase in stages(self.structure) for stage in phase])] = True
         rows[self.transcription.definitions.rows] = True
         return rows
 
@@ -228,7 +231,7 @@ class Solver:
 
     def _answer(self, name: str, solution: Solution) -> Answer:
         structure = self.structure
-        if solution.solved and structure.duration(solution.x) <= 0:
+        if solution.solved and _stops_time(structure, solution.x):
             solution = replace(solution, status="the duration is not positive")
         facts = name, solution.status, solution.iterations, solution.cost
         outcome = "solved" if solution.solved else "failed"
@@ -242,6 +245,13 @@ class Solver:
         pressed = pressed_limits(structure, solution, _PENALTY) if relaxed else ()
         obstacles = tuple(name for name in pressed if name not in broken)
         return Answer(solution, broken, relaxed, penalty, obstacles, name)
+
+
+def _stops_time(structure: Structure, x: Array) -> bool:
+    """An optimiser may find a phase needless. In a simulation, one of no length is a false root."""
+    durations = structure.durations(x)
+    vanishing = durations.min() < _VANISHING * durations.sum() and not structure.optimising
+    return bool(durations.sum() <= 0 or vanishing)
 
 
 def _inflated(solution: Solution, found: Scaling) -> bool:

@@ -17,7 +17,7 @@ from pyomo_sdasm.structure.series import Series
 # Costs beside those of the roles, which run from 0 to 20.
 _SETS_STATE, _DECLARED = 5, 1e6
 
-_PROBES = 5  # times at which to look, since a control may act in one phase only
+_PROBES = 5  # times at which to look, since a control may act for a part of the time only
 
 
 def declared_variables(declared: Sequence[Any]) -> set[int]:
@@ -46,7 +46,8 @@ def declared_series(all_series: Iterable[Series], ids: set[int]) -> list[Series]
 
 
 def find_controls(structure: Structure, declared: Sequence[Series]) -> list[Series]:
-    positions = np.linspace(1, len(structure.mesh.keys) - 1, _PROBES).astype(int)
+    parts = structure.timeline.parts
+    positions = np.array([np.linspace(p.start + 1, p.stop - 1, _PROBES) for p in parts], dtype=int)
     return [s for k in np.unique(positions) for s in _free_at(structure, k, set(declared))]
 
 

@@ -1,7 +1,7 @@
 """The part that each variable and equation of a translated model plays."""
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,6 +19,7 @@ from pyomo_sdasm.nlp.translation import Translation, the_objective
 from pyomo_sdasm.structure.matching import match
 from pyomo_sdasm.structure.mesh import Ends, Mesh
 from pyomo_sdasm.structure.series import Series, all_series
+from pyomo_sdasm.structure.timeline import Timeline
 
 
 class Role(enum.IntEnum):
@@ -35,7 +36,13 @@ class Role(enum.IntEnum):
 def first_roles(model: Any, variables: Sequence[Series], outputs: set[int]) -> dict[Series, Role]:
     """What declarations alone say. Controls still count as algebraic."""
     declared = model.component_objects(pyo.Var, active=True)
-    derivatives = [variable for variable in declared if isinstance(variable, DerivativeVar)]
+    times = {id(series.time) for series in variables}
+    derivatives = [
+        variable
+        for variable in declared
+        if isinstance(variable, DerivativeVar)
+        and not times.isdisjoint(map(id, variable.get_continuousset_list()))
+    ]
     known = {id(dx): Role.DERIVATIVE for derivative in derivatives for dx in derivative.values()}
     known |= {id(x): Role.STATE for dx in derivatives for x in dx.get_state_var().values()}
     known |= dict.fromkeys(outputs, Role.OUTPUT)
@@ -55,6 +62,22 @@ class Slot:
     outputs: Indices  # (points, outputs): the columns of o
     links: Indices  # the rows that set inputs which are not the user's own variables
     units: dict[str, str]
+    position: Indices  # of each point
+    place: Indices  # of each point
+
+    @cached_property
+    def firsts(self) -> Indices:
+        """The first point of each place."""
+        return np.flatnonzero(np.diff(self.place, prepend=-1))
+
+    @property
+    def lasts(self) -> Indices:
+        return np.append(self.firsts[1:], len(self.place)) - 1
+
+    @property
+    def later_inputs(self) -> Indices:
+        """`inputs` without the first point of each place."""
+        return np.delete(self.inputs, self.firsts, axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,12 +86,12 @@ class Structure:
 
     block: Any  # of the model; it holds all that we have added
     translation: Translation
-    mesh: Mesh
+    timeline: Timeline
     roles: dict[Series, Role]
     slots: Sequence[Slot]
     incidence: sparse.csr_matrix  # [row, column], without the variables' own rows
     equality: Mask  # of each row
-    columns: Indices  # [series, time point]
+    columns: Indices  # [series, position]; -1 where it is fixed, or in another phase
     series_of: Indices  # of each column
     position: Indices  # of each column
     row_position: Indices
@@ -80,10 +103,24 @@ class Structure:
     def series(self) -> list[Series]:
         return list(self.roles)
 
+    def courses(self, role: Role) -> Iterator[tuple[Series, Indices]]:
+        """The series in a role that varies in time, each with its columns in its own phase."""
+        for series, columns in zip(self.series, self.columns):
+            if self.roles[series] == role:
+                yield series, columns[self.timeline.part_of(series.time)]
+
+    def later(self, positions: Indices) -> Mask:
+        """Whether each is a collocation point, and neither a phase's start nor no time."""
+        return (positions >= 0) & ~self.timeline.is_start(positions)
+
+    def steered(self, slot: Slot) -> Mask:
+        """The inputs that are controls, at some place."""
+        return (self.role[slot.inputs[slot.lasts]] == Role.CONTROL).any(axis=0)
+
     @property
-    def meshes(self) -> list[Mesh]:
-        """One for each axis. Their elements are numbered end to end."""
-        return [self.mesh]
+    def meshes(self) -> Sequence[Mesh]:
+        """One for each phase. Their elements are numbered end to end."""
+        return self.timeline.meshes
 
     @property
     def ends(self) -> Ends:
@@ -93,6 +130,10 @@ class Structure:
     def spans(self) -> Array:
         """(elements, 2): the times at which each element begins and ends."""
         return np.vstack([np.column_stack([m.ends[:-1], m.ends[1:]]) for m in self.meshes])
+
+    def beginning(self, element: int) -> str:
+        """For a message."""
+        return self.timeline.moment(element, self.spans[element, 0])
 
     @property
     def horizons(self) -> Array:
@@ -109,17 +150,19 @@ class Structure:
         return the_objective(self.block.model()) is not None
 
     @property
-    def qoi_row(self) -> int:
-        """The duration's row follows it."""
-        return self.translation.objective + 1
+    def qoi_rows(self) -> range:
+        """The durations' rows follow them."""
+        translation = self.translation
+        return range(translation.objective + 1, translation.first_variable_row - len(self.meshes))
 
-    def duration(self, x: Array) -> float:
-        """The length of the horizon in physical time."""
-        return float(self._duration.values(x)[0])
+    def durations(self, x: Array) -> Array:
+        """The length of each phase in physical time."""
+        return self._durations.values(x)
 
     @cached_property
-    def _duration(self) -> VectorFunction:
-        return self.translation.function.restrict(np.array([self.qoi_row + 1]))
+    def _durations(self) -> VectorFunction:
+        rows = np.arange(self.qoi_rows.stop, self.translation.first_variable_row)
+        return self.translation.function.restrict(rows)
 
     def is_ours(self, name: str) -> bool:
         """Whether we added the series of this name to the user's model."""
@@ -151,9 +194,15 @@ class Structure:
         return self.incidence.getnnz(axis=0) > 0
 
     @property
-    def collocation(self) -> Mask:
-        """The rows that Pyomo wrote to tie derivatives to their states."""
+    def discretising(self) -> Mask:
+        """The rows that Pyomo wrote to tie derivatives to their variables, in time or space."""
         return np.array(["_disc_eq" in name for name in self.row_names])
+
+    @cached_property
+    def collocation(self) -> Mask:
+        """Those of them that are for time."""
+        names = {series.name for series, role in self.roles.items() if role == Role.DERIVATIVE}
+        return self.discretising & [n.replace("_disc_eq", "") in names for n in self.row_names]
 
     def left_side(self, row: int) -> Any:
         """What stands before the `==` of a constraint, as the user wrote it."""
@@ -161,63 +210,42 @@ class Structure:
         return owner.expr.args[0] if getattr(owner, "ctype", None) is pyo.Constraint else None
 
     def start_block(self) -> tuple[Indices, Indices, Indices]:
-        """The rows and columns at the first time or at none, and the column that each row sets."""
-        rows = np.flatnonzero(self.equality & (self.row_position <= 0))
-        columns = np.flatnonzero(self.position <= 0)
+        """The rows and columns at a phase's start or at no time, and the column that each sets."""
+        rows = np.flatnonzero(self.equality & ~self.later(self.row_position))
+        columns = np.flatnonzero(~self.later(self.position))
         order = np.zeros(len(Role))
         order[[Role.ALGEBRAIC, Role.STATE, Role.CONTROL, Role.PARAMETER]] = 1, 2, 4, 3
         return rows, columns, match(self.incidence[rows][:, columns], order[self.role[columns]])
 
-    def start_stage(self) -> tuple[Indices, Indices]:
-        """The rows that set up the first time point, and the column that each determines."""
-        rows, columns, matched = self.start_block()
-        return rows[matched >= 0], columns[matched[matched >= 0]]
-
-    @cached_property
-    def stages(self) -> list[tuple[Indices, Indices]]:
-        """(rows, the columns that they determine) at the start and on each element in turn.
-
-        These rows are the dynamics: with controls and parameters given they make a simulation.
-        """
-        ncp = self.mesh.ncp
-        rows = np.flatnonzero(self.equality & self.along_path & (self.row_position > 0))
-        columns = np.flatnonzero((self.position > 0) & (self.role != Role.CONTROL))
-        row_stage, stage = (self.row_position[rows] - 1) // ncp, (self.position[columns] - 1) // ncp
-        links = self.incidence[rows][:, columns].tocoo()
-        links.data[row_stage[links.row] != stage[links.col]] = 0
-        links.eliminate_zeros()
-        matched = match(links.tocsr())
-        order = np.flatnonzero(matched >= 0)
-        order = order[np.argsort(row_stage[order], kind="stable")]
-        cuts = np.searchsorted(row_stage[order], np.arange(1, self.mesh.nfe))
-        elements = [(rows[part], columns[matched[part]]) for part in np.split(order, cuts)]
-        return [self.start_stage(), *elements]
-
 
 def structure_of(
-    block: Any, translation: Translation, mesh: Mesh, roles: dict[Series, Role], slots: list[Slot]
+    block: Any,
+    translation: Translation,
+    timeline: Timeline,
+    roles: dict[Series, Role],
+    slots: list[Slot],
 ) -> Structure:
-    constraints = all_series(block.model(), mesh.time, pyo.Constraint)
+    constraints = all_series(block.model(), timeline.axes, pyo.Constraint)
     first = translation.first_variable_row
     incidence = translation.function.incidence()[:first]
     equality = (translation.lower == translation.upper)[:first]
-    columns, series_of, position = _place_columns(translation, mesh, list(roles))
+    columns, series_of, position = _place_columns(translation, timeline, list(roles))
     latest = incidence.multiply(position + 2).max(axis=1).toarray().ravel().astype(int) - 2
-    rows = _place_rows(translation, mesh, constraints, slots, np.maximum(latest, -1))
+    rows = _place_rows(translation, timeline, constraints, slots, np.maximum(latest, -1))
     placed = incidence, equality, columns, series_of, position, *rows
-    return Structure(block, translation, mesh, roles, slots, *placed)
+    return Structure(block, translation, timeline, roles, slots, *placed)
 
 
 def _place_columns(
-    translation: Translation, mesh: Mesh, variables: Sequence[Series]
+    translation: Translation, timeline: Timeline, variables: Sequence[Series]
 ) -> tuple[Indices, Indices, Indices]:
-    columns = np.full((len(variables), len(mesh.keys)), -1)
+    columns = np.full((len(variables), len(timeline.times)), -1)
     series_of, position = np.full((2, len(translation.variables)), -1)
     for index, series in enumerate(variables):
         for t, variable in series.members.items():
             if (column := translation.column(variable)) >= 0:
-                series_of[column], position[column] = index, mesh.positions.get(t, -1)
-                columns[index, mesh.positions.get(t, slice(None))] = column
+                series_of[column], position[column] = index, timeline.position(series.time, t)
+                columns[index, slice(None) if series.static else position[column]] = column
     for column in np.flatnonzero(series_of < 0).tolist():
         raise ModelError(
             f"Variable '{translation.variables[column].name}' is not part of the model. Add it"
@@ -228,7 +256,7 @@ def _place_columns(
 
 def _place_rows(
     translation: Translation,
-    mesh: Mesh,
+    timeline: Timeline,
     constraints: Sequence[Series],
     slots: Sequence[Slot],
     latest: Indices,
@@ -238,11 +266,12 @@ def _place_rows(
     along_path = firsts < translation.objective  # stays so for grey boxes
     for series in constraints:
         rows = {t: row for t, c in series.members.items() if (row := translation.row(c)) >= 0}
-        later = len(rows) - (mesh.keys[0] in rows)
+        keys = () if series.static else timeline.mesh_of(series.time).keys
+        throughout = bool(keys) and len(rows) - (keys[0] in rows) >= min(2, len(keys) - 1)
         for t, row in rows.items():
             names[row], firsts[row] = series.name, next(iter(rows.values()))
-            along_path[row] = not series.static and later >= min(2, len(mesh.keys) - 1)
-            position[row] = mesh.positions[t] if along_path[row] else position[row]
+            along_path[row] = throughout
+            position[row] = timeline.position(series.time, t) if throughout else position[row]
     for slot in slots:
-        firsts[slot.rows] = slot.rows[0]
+        firsts[slot.rows] = slot.rows[slot.firsts[slot.place]]
     return position, names, firsts, along_path

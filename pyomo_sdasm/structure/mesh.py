@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pyomo.dae.plugins.colloc import Collocation_Discretization_Transformation, calc_adot, calc_cp
 
-from pyomo_sdasm.arrays import Array, Indices
+from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.pyomo_private import mark_element_ends
 
@@ -31,6 +31,7 @@ class Axis:
     nfe: int
     ncp: int
     ends: tuple[float, ...] = ()
+    after: Any = None  # the ContinuousSet of the phase that it follows
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Mesh:
     keys: tuple[Any, ...]  # the ContinuousSet's members
     ncp: int
     derivative: Array  # [j, k]: the slope at an element's point k of the polynomial for point j
+    after: Any  # the ContinuousSet of the phase that it follows, or None
 
     @cached_property
     def times(self) -> Array:
@@ -59,19 +61,6 @@ class Mesh:
     @property
     def ends(self) -> Array:
         return self.times[:: self.ncp]
-
-    def element(self, positions: Indices) -> Indices:
-        """The element that holds each point. The start counts to the first."""
-        return np.maximum(positions - 1, 0) // self.ncp
-
-    def moment(self, time: float) -> str:
-        """For a message."""
-        return f"{self.time.local_name} = {time:.6g}"
-
-    @property
-    def middle(self) -> int:
-        """A typical position, away from initial and final conditions."""
-        return len(self.keys) // 2
 
     @cached_property
     def weights(self) -> Array:
@@ -107,7 +96,7 @@ def collocate(model: Any, axis: Axis) -> Mesh:
     time.get_discretization_info().update(
         nfe=len(ends) - 1, ncp=ncp, tau_points=nodes, adot=derivative, adotdot=calc_adot(nodes, 2)
     )
-    return Mesh(time, listed, own_ends, tuple(time), ncp, np.array(derivative))
+    return Mesh(time, listed, own_ends, tuple(time), ncp, np.array(derivative), axis.after)
 
 
 def _add_times(time: Any, times: Sequence[float]) -> None:

@@ -1,12 +1,11 @@
 """A model's components as series in time, however they are indexed and nested."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import pyomo.core as pyo
-from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.units_container import UnitsError
 from pyomo.core.base.units_container import units as pyomo_units
 from pyomo.core.expr import identify_variables
@@ -23,6 +22,7 @@ class Series:
     """
 
     name: str
+    time: Any = None  # its ContinuousSet
     members: dict[Any, Any] = field(default_factory=dict)
 
     @property
@@ -79,35 +79,56 @@ def time_place(component: Any, time: Any) -> int | None:
     return places[0] if places else None
 
 
+def axis_of(component: Any, times: Sequence[Any]) -> tuple[Any, int]:
+    """Which of the `times` indexes a component, or None, and where in its index that stands."""
+    found = [(time, place) for time in times if (place := time_place(component, time)) is not None]
+    if len(found) > 1:
+        raise _two_axes(component, found[0][0], found[1][0])
+    return found[0] if found else (None, 0)
+
+
+def _two_axes(component: Any, one: Any, other: Any) -> ModelError:
+    return ModelError(
+        f"'{component.name}' is indexed by both '{one.name}' and '{other.name}', so these cannot"
+        " both be phases. If one is space, discretise it and leave it out of phases=."
+    )
+
+
 def as_tuple(index: Any) -> tuple[Any, ...]:
     """A Pyomo index, which is bare if it has one part and None if it has none."""
     return index if type(index) is tuple else () if index is None else (index,)
 
 
-def all_series(model: Any, time: Any, kind: Any, active: bool | None = None) -> list[Series]:
+def all_series(
+    model: Any, times: Sequence[Any], kind: Any, active: bool | None = None
+) -> list[Series]:
     """Every series of one kind of component, in order of declaration; by default inactive too."""
     found: dict[str, Series] = {}
     kinds = kind if isinstance(kind, tuple) else (kind,)
 
-    def visit(block: Any, path: str, now: Any) -> None:
+    def visit(block: Any, path: str, outer: Any, now: Any) -> None:
         for component in block.component_objects((*kinds, *BLOCKS), active, descend_into=False):
             if component.is_reference():
                 continue
-            place, stem = time_place(component, time), path + component.local_name
+            (time, place), stem = axis_of(component, times), path + component.local_name
+            if time is not None and outer is not None and time is not outer:
+                raise _two_axes(component, outer, time)
+            axis = outer if time is None else time
             wanted, nested = component.ctype in kinds, component.ctype in BLOCKS
             for index, member in _items(component):
                 if active and not getattr(member, "active", True):
                     continue
                 at, rest = now, as_tuple(index)
-                if place is not None:
+                if time is not None:
                     at, rest = rest[place], rest[:place] + rest[place + 1 :]
                 name = f"{stem}[{','.join(map(str, rest))}]" if rest else stem
                 if wanted:
-                    (found.get(name) or found.setdefault(name, Series(name))).members[at] = member
+                    series = found.get(name) or found.setdefault(name, Series(name, axis))
+                    series.members[at] = member
                 if nested:
-                    visit(member, name + ".", at)
+                    visit(member, name + ".", axis, at)
 
-    visit(model, "", None)
+    visit(model, "", None, None)
     return list(found.values())
 
 
@@ -116,27 +137,3 @@ def _items(component: Any) -> Iterable[tuple[Any, Any]]:
     if component.ctype is not pyo.Param:
         return component.items()
     return component.sparse_items() if component.mutable else ()
-
-
-def along(given: Any, time: Any, what: str) -> list[Any]:
-    """Something that the user named, at each time point."""
-    if given is time:
-        return list(time)
-    if isinstance(given, IndexedComponent_slice):
-        name, members = "the slice", dict(given.wildcard_items())
-    elif not hasattr(given, "is_indexed"):
-        raise ModelError(
-            f"{what} must be a component of the model, not {given!r}. For a formula, add an"
-            " Expression indexed by time."
-        )
-    elif given.is_indexed():
-        name, members = f"'{given.name}'", given
-    else:
-        return [given] * len(time)
-    try:
-        return [members[t] for t in time]
-    except (KeyError, IndexError):
-        raise ModelError(
-            f"{what} must have one value at each time of this model, and {name} does not. To pick"
-            " one index of several, pass a slice such as m.x[:, 'a']."
-        ) from None

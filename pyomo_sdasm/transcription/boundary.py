@@ -12,14 +12,14 @@ from pyomo.core.expr import is_fixed
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.structure.layout import Role, Structure
 from pyomo_sdasm.structure.matching import influenced, unmatched
-from pyomo_sdasm.structure.mesh import Mesh
 from pyomo_sdasm.structure.series import Series
+from pyomo_sdasm.structure.timeline import Timeline
 
 
-def pin_fixed_points(block: Any, roles: dict[Series, Role], mesh: Mesh) -> None:
+def pin_fixed_points(block: Any, roles: dict[Series, Role]) -> None:
     """Turn a value fixed at one later time into an equation, which a solve can relax."""
     for series in roles:
-        later = [v for t, v in series.members.items() if t is not None and t != mesh.keys[0]]
+        later = [v for t, v in series.members.items() if t is not None and t != series.time.first()]
         fixed = [variable for variable in later if variable.fixed]
         if len(fixed) == len(later) and (roles[series] != Role.STATE or len(later) > 1):
             continue
@@ -38,18 +38,18 @@ def keep_time_forward(block: Any, duration: Any) -> None:
         if duration.value is None and duration.lb == 0 and duration.ub is None:
             duration.value = 1.0
     elif not is_fixed(duration):
-        block.forward_time = pyo.Constraint(expr=duration >= 0)
+        block.forward_time.add(duration >= 0)
 
 
-def hold(block: Any, held: Iterable[Series], mesh: Mesh) -> list[tuple[Any, Any]]:
+def hold(block: Any, held: Iterable[Series], timeline: Timeline) -> list[tuple[Any, Any]]:
     """Tie each held control to its value at the end of the user's own element.
 
     Returns (equation, variable).
     """
-    ends = np.array(mesh.own_ends)[np.searchsorted(mesh.own_ends, mesh.times)].tolist()
     ties = []
     for series in held:
-        u = series.members
+        u, mesh = series.members, timeline.mesh_of(series.time)
+        ends = np.array(mesh.own_ends)[np.searchsorted(mesh.own_ends, mesh.times)].tolist()
         for t, end in zip(mesh.keys[1:], ends[1:]):
             if t != end and not u[t].fixed:
                 ties.append((block.ties.add(u[t] == u[end]), u[t]))
@@ -58,11 +58,11 @@ def hold(block: Any, held: Iterable[Series], mesh: Mesh) -> list[tuple[Any, Any]
 
 def drop_idle_derivatives(structure: Structure, controls: Collection[int]) -> list[Series]:
     """A DerivativeVar that nothing uses does not make its variable a state. Returns those."""
-    uses = np.append(structure.incidence.getnnz(axis=0), 0)[structure.columns]  # -1 has none
+    uses = np.append(structure.incidence.getnnz(axis=0), 0)  # column -1 has none
     series_of = {id(series.first): series for series in structure.series}
     found = []
-    for series, counts, columns in zip(structure.series, uses, structure.columns):
-        if structure.roles[series] != Role.DERIVATIVE or counts[0] or counts.max() != 1:
+    for series, columns in structure.courses(Role.DERIVATIVE):
+        if uses[columns[0]] or uses[columns].max() != 1:
             continue
         limited = any(v.fixed or v.has_lb() or v.has_ub() for v in series.members.values())
         if limited or id(series.first) in controls:
@@ -81,7 +81,8 @@ def drop_start_derivatives(structure: Structure) -> Structure:
     """
     uses = structure.incidence.tocsc()
     alive = np.ones(uses.shape[0], dtype=bool)
-    columns = np.flatnonzero((structure.position == 0) & (structure.role == Role.DERIVATIVE))
+    at_start = structure.timeline.is_start(structure.position)
+    columns = np.flatnonzero(at_start & (structure.role == Role.DERIVATIVE))
     rows_of = [uses.indices[uses.indptr[j] : uses.indptr[j + 1]] for j in columns]
     dropping = True
     while dropping:
@@ -109,14 +110,14 @@ def tie_start(block: Any, structure: Structure) -> list[tuple[Any, Any]]:
     loose = [structure.series[index] for index in structure.series_of[columns[floating]]]
     ties = []
     for series in loose + _idle_controls(structure):
-        start, following = map(series.members.get, structure.mesh.keys[:2])
+        start, following = map(series.members.get, structure.timeline.mesh_of(series.time).keys[:2])
         if start is not None and following is not None and not start.fixed:
             ties.append((block.ties.add(start == following), start))
             _unbind(start)
 
     moved = columns[influenced(structure.incidence[rows][:, columns], matched, floating)]
     touched = structure.incidence[:, moved].getnnz(axis=1) > 0
-    at_start = structure.along_path & (structure.row_position == 0)
+    at_start = structure.along_path & structure.timeline.is_start(structure.row_position)
     for row in np.flatnonzero(touched & at_start & ~structure.equality):
         translation.owners[row].deactivate()
     for column in moved[structure.role[moved] != Role.STATE]:
@@ -126,12 +127,9 @@ def tie_start(block: Any, structure: Structure) -> list[tuple[Any, Any]]:
 
 def _idle_controls(structure: Structure) -> list[Series]:
     """Those that nothing uses at the first time. Tied as well, they leave no gap in the tables."""
-    used = np.append(structure.used, False)[structure.columns[:, :2]]  # column -1 is unused
-    return [
-        series
-        for series, (at_start, afterwards) in zip(structure.series, used)
-        if structure.roles[series] == Role.CONTROL and afterwards and not at_start
-    ]
+    used = np.append(structure.used, False)  # column -1 is unused
+    controls = structure.courses(Role.CONTROL)
+    return [series for series, columns in controls if used[columns[1]] and not used[columns[0]]]
 
 
 def unbind_pinned(structure: Structure) -> None:

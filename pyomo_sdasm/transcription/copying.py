@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from pyomo.core.base.component import ComponentBase
+from pyomo.dae import DerivativeVar
 
 from pyomo_sdasm.nlp.translation import BLOCKS, external_model
 from pyomo_sdasm.pyomo_private import copy_up_to_components, leave_block_scope, replace_function
@@ -26,6 +27,8 @@ def private_copy(model: Any, attachments: Any) -> tuple[Any, Any]:
     rebind = _Rebinder(memo)
     for copied in list(memo.values()):
         replace_function(copied, rebind)
+        if isinstance(copied, DerivativeVar):  # discretised in space, it holds its formula
+            copied.set_derivative_expression(rebind(copied.get_derivative_expression()))
     return clone, attachments
 
 

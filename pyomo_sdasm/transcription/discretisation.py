@@ -1,9 +1,10 @@
 """Radau collocation by `dae.collocation`, with its silent surprises handled or refused."""
 
 import contextlib
+import itertools
 import logging
 import traceback
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import pyomo.core as pyo
@@ -11,68 +12,61 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.piecewise import Piecewise
-from pyomo.dae import ContinuousSet, DerivativeVar, Integral
+from pyomo.dae import DerivativeVar
 from pyomo.network import Arc
 from pyomo.network.plugins.expand_arcs import ExpandArcs
 
-from pyomo_sdasm.errors import ModelError, quoted
-from pyomo_sdasm.modeling.problem import MAX_POINTS, MAX_VARIABLES
-from pyomo_sdasm.pyomo_private import integrand_of, rule_of
-from pyomo_sdasm.structure.mesh import Axis, Mesh, collocate
-from pyomo_sdasm.structure.series import all_series, as_tuple, time_place
+from pyomo_sdasm.errors import ModelError
+from pyomo_sdasm.modeling.phase import MAX_POINTS
+from pyomo_sdasm.modeling.problem import MAX_VARIABLES
+from pyomo_sdasm.pyomo_private import rule_of
+from pyomo_sdasm.structure.mesh import Axis, collocate
+from pyomo_sdasm.structure.series import all_series, time_place
+from pyomo_sdasm.structure.timeline import Timeline
+from pyomo_sdasm.transcription import integrals
+from pyomo_sdasm.transcription.axes import refuse_mixed_axes
 from pyomo_sdasm.transcription.listed_edits import Edits
 from pyomo_sdasm.transcription.params import params_extended
 from pyomo_sdasm.transcription.rules import Rules
 
 
 class Discretised(NamedTuple):
-    mesh: Mesh
-    integrands: list[list[Any]]  # of each Integral, at each point after the start
+    timeline: Timeline
+    integrands: list[integrals.Integrand]
     notes: list[str]  # what was assumed
 
 
-def time_of(model: Any) -> Any:
-    """The model's one ContinuousSet."""
-    sets = list(model.component_objects(ContinuousSet, active=True))
-    if not sets:
-        raise ModelError(
-            "The model has no ContinuousSet, and needs one for time, such as"
-            " m.t = ContinuousSet(bounds=(0, 10))."
-        )
-    if len(sets) > 1:
-        raise ModelError(
-            f"The model has {len(sets)} ContinuousSets ({quoted(s.name for s in sets)}), and needs"
-            " exactly one, for time. Write any other dimension as an ordinary Set with finite"
-            " differences."
-        )
-    if sets[0].get_discretization_info():
-        raise ModelError(
-            f"'{sets[0].name}' is already discretised. Leave out the transformation, and pass nfe"
-            " and ncp to the Problem."
-        )
-    return sets[0]
-
-
-def discretise(model: Any, axis: Axis, controls: Collection[int]) -> Discretised:
-    """Discretise `model` along one axis, in place.
+def discretise(model: Any, axes: Sequence[Axis], controls: Collection[int]) -> Discretised:
+    """Discretise `model` along its time axes, in place.
 
     `controls` holds the ids of the variables that the user has declared as such.
     """
-    time = axis.time
-    _refuse_oversized(model, time, max(axis.nfe, len(time) - 1, len(axis.ends) - 1) * axis.ncp)
-    _refuse_second_derivatives(model, time)
-    _refuse_unexpandable(model, time)
-    with _rule_errors_explained(), params_extended(model, time):
-        rules, edits = Rules(model, time), Edits(model, time)
-        integrals = _set_integrals_aside(model)
-        mesh = collocate(model, axis)
-        integrands = [values for integral in integrals for values in _integrate(integral, mesh)]
-        notes = edits.spread(controls)
+    times = [axis.time for axis in axes]
+    _refuse_oversized(model, axes)
+    for time in times:
+        _refuse_second_derivatives(model, time)
+        _refuse_unexpandable(model, time)
+    refuse_mixed_axes(model, times)
+    with _rule_errors_explained(), contextlib.ExitStack() as stack:
+        for time in times:
+            stack.enter_context(params_extended(model, time))
+        integrals.extend_to_space(model)
+        rules, edits = Rules(model, times), [Edits(model, time) for time in times]
+        aside = integrals.set_aside(model)
+        timeline = Timeline([collocate(model, axis) for axis in axes])
+        integrands = [
+            integrand
+            for integral, mesh in itertools.product(aside, timeline.meshes)
+            if integral.get_continuousset() is mesh.time
+            for integrand in integrals.integrate(integral, mesh)
+        ]
+        notes = [note for each in edits for note in each.spread(controls)]
+        refuse_mixed_axes(model, times)
         rules.refuse_gaps()
         rules.rebuild_stale()
         if any(True for _ in model.component_data_objects(Arc, active=True)):
             ExpandArcs().apply_to(model)
-    return Discretised(mesh, integrands, notes)
+    return Discretised(timeline, integrands, notes)
 
 
 @contextlib.contextmanager
@@ -93,23 +87,29 @@ def _rule_errors_explained() -> Iterator[None]:
         ) from error
 
 
-def _refuse_oversized(model: Any, time: Any, points: int) -> None:
-    if points > MAX_POINTS:
+def _refuse_oversized(model: Any, axes: Sequence[Axis]) -> None:
+    sizes = []
+    for axis in axes:
+        points = max(axis.nfe, len(axis.time) - 1, len(axis.ends) - 1) * axis.ncp
+        if points > MAX_POINTS:
+            raise ModelError(
+                f"The mesh would have {points} collocation points, past the limit of {MAX_POINTS}."
+                f" List fewer times in '{axis.time.name}', or lower nfe or ncp."
+            )
+        variables = all_series(model, [axis.time], (pyo.Var, DerivativeVar))
+        sizes.append((sum(not series.static for series in variables), points))
+    if (total := sum(width * points for width, points in sizes)) > MAX_VARIABLES:
+        parts = (f"{n} variables at each of {points} collocation points" for n, points in sizes)
         raise ModelError(
-            f"The mesh would have {points} collocation points, past the limit of {MAX_POINTS}."
-            f" List fewer times in '{time.name}', or lower nfe or ncp."
-        )
-    width = sum(not s.static for s in all_series(model, time, (pyo.Var, DerivativeVar)))
-    if width * points > MAX_VARIABLES:
-        raise ModelError(
-            f"{width} variables at each of {points} collocation points make {width * points}, past"
-            f" the limit of {MAX_VARIABLES}. Lower nfe or ncp."
+            f"{' and '.join(parts)} make {total}, past the limit of {MAX_VARIABLES}. Lower nfe or"
+            " ncp."
         )
 
 
 def _refuse_second_derivatives(model: Any, time: Any) -> None:
     for derivative in list(model.component_objects(DerivativeVar)):
-        if sum(wrt is time for wrt in derivative.get_continuousset_list()) < 2:
+        sets = derivative.get_continuousset_list()
+        if len(sets) < 2 or not any(wrt is time for wrt in sets):
             continue
         if derivative.parent_block().active:
             raise ModelError(
@@ -146,24 +146,3 @@ def _is_indexed_by_part_of(component: Any, time: Any) -> bool:
     if not component.is_indexed() or time_place(component, time) is not None:
         return False
     return any(s is time for s in component.index_set().subsets(expand_all_set_operators=True))
-
-
-def _set_integrals_aside(model: Any) -> list[Any]:
-    """As plain Expressions Pyomo leaves them alone, and does not rebuild the objective either."""
-    integrals = list(model.component_objects(Integral))
-    for integral in integrals:
-        integral.parent_block().reclassify_component_type(integral, pyo.Expression)
-    return integrals
-
-
-def _integrate(integral: Any, mesh: Mesh) -> Iterator[list[Any]]:
-    """Use the Radau weights, and yield each member's integrand at the points.
-
-    Pyomo's trapezoid rule is of low order, and optimisers exploit it.
-    """
-    integrand, block, place = integrand_of(integral), integral.parent_block(), integral.loc
-    for index, member in integral.items():
-        before, after = as_tuple(index)[:place], as_tuple(index)[place:]
-        values = [integrand(block, *before, t, *after) for t in mesh.keys[1:]]
-        member.set_value(sum(w * value for w, value in zip(mesh.weights[1:].tolist(), values)))
-        yield values

@@ -1,8 +1,8 @@
-"""One real grey box for each place of a component function, over all time points."""
+"""One real grey box for each component function, over all its places and time points."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
@@ -20,8 +20,10 @@ from pyomo_sdasm.nlp.expressions import Reader
 from pyomo_sdasm.nlp.greybox import SeparableModel
 from pyomo_sdasm.nlp.translation import Translation
 from pyomo_sdasm.structure.layout import Slot
-from pyomo_sdasm.structure.series import along, unit_of
+from pyomo_sdasm.structure.series import unit_of
+from pyomo_sdasm.structure.timeline import Timeline
 from pyomo_sdasm.surrogates.protocol import Jet, Smooth
+from pyomo_sdasm.transcription.places import Place
 
 
 class PointwiseModel(SeparableModel):
@@ -93,89 +95,77 @@ def _filled(pattern: sparse.coo_matrix, entries: Array) -> sparse.coo_matrix:
 
 
 @dataclass(frozen=True)
-class Place:
-    """Where a function applies: what each of its inputs and outputs is, along one time axis."""
-
-    signature: Signature
-    time: Any
-    inputs: Mapping[str, Any]
-    outputs: Mapping[str, Any]
-
-
-@dataclass(frozen=True)
 class Attachment:
-    """A place as it stands in the discretised model."""
+    """A function as it stands in the discretised model."""
 
     signature: Signature
     model: PointwiseModel
-    block: Any  # holds the grey `box`, the `argument`s made for it and the `link`s that set them
+    block: (
+        Any  # holds the grey `box` and, by `place`, the `argument`s made for it and their `link`s
+    )
+    times: list[Any]  # the axis of each place
     inputs: list[list[Any]]  # [point][input]: variables
     outputs: list[list[Any]]
     linear_links: list[tuple[Any, Any]]  # (link, its argument), which can be substituted away
     units: dict[str, str]
 
 
-def attach(block: Any, place: Place, reader: Reader) -> Attachment:
+def attach(block: Any, signature: Signature, places: Sequence[Place], reader: Reader) -> Attachment:
     """Add the grey box to `block`.
 
     An input that is not a free variable of its own gets one, tied by an equation: Pyomo's stock
     route takes nothing else as an input.
     """
-    signature, time, inputs, outputs = place.signature, place.time, place.inputs, place.outputs
-    where = f"of component function '{signature.name}'"
-    results = {name: _output(v, time, f"Output '{name}' {where}") for name, v in outputs.items()}
-    arguments = {name: along(v, time, f"Input '{name}' {where}") for name, v in inputs.items()}
-    units = {name: unit_of(members[-1]) for name, members in (arguments | results).items()}
+    ports = places[0].inputs | places[0].outputs
+    units = {name: unit_of(members[-1]) for name, members in ports.items()}
+    outputs = [list(point) for place in places for point in zip(*place.outputs.values())]
+    taken = {id(variable) for point in outputs for variable in point}
+    block.place = pyo.Block(range(len(places)))
+    inputs, linear_links = [], []
+    for place, holder in zip(places, block.place.values()):
+        _refuse_output_as_input(signature, place)
+        arguments = {name: list(members) for name, members in place.inputs.items()}
+        holder.argument = pyo.Var(list(arguments), place.time, dense=False)
+        holder.link = pyo.Constraint(list(arguments), place.time)
+        for name, members in arguments.items():
+            own = members[0] is not members[-1] and all(isinstance(v, VarData) for v in members)
+            for k, (t, member) in enumerate(zip(place.time, members)):
+                row = reader.read(member, f"{signature.name}.{name}")
+                if own and not member.fixed and id(member) not in taken:
+                    taken.add(id(member))
+                    continue
+                members[k] = variable = holder.argument[name, t]
+                holder.link[name, t] = variable - member == 0
+                if not row.terms and len(row.linear) <= 1:
+                    linear_links.append((holder.link[name, t], variable))
+        inputs += [list(point) for point in zip(*arguments.values())]
 
-    block.argument = pyo.Var(list(arguments), time, dense=False)
-    block.link = pyo.Constraint(list(arguments), time)
-    linear_links, taken = [], set()
-    for name, members in arguments.items():
-        own = _is_series_of_variables(members)
-        for k, (t, member) in enumerate(zip(time, members)):
-            row = reader.read(member, f"{signature.name}.{name}")
-            if own and not member.fixed and id(member) not in taken:
-                taken.add(id(member))
-                continue
-            members[k] = variable = block.argument[name, t]
-            block.link[name, t] = variable - member == 0
-            if not row.terms and len(row.linear) <= 1:
-                linear_links.append((block.link[name, t], variable))
-    _refuse_output_as_input(results, taken, where)
-
-    model = PointwiseModel(len(time), len(arguments), len(results))
-    ins, outs = ([list(point) for point in zip(*side.values())] for side in (arguments, results))
+    model = PointwiseModel(len(inputs), len(signature.inputs), len(signature.outputs))
     block.box = ExternalGreyBoxBlock()
-    block.box.set_external_model(model, list(chain(*ins)), list(chain(*outs)))
-    return Attachment(signature, model, block, ins, outs, linear_links, units)
+    block.box.set_external_model(model, list(chain(*inputs)), list(chain(*outputs)))
+    times = [place.time for place in places]
+    return Attachment(signature, model, block, times, inputs, outputs, linear_links, units)
 
 
-def slot_of(places: Sequence[Attachment], translation: Translation) -> Slot:
-    """Of one function."""
+def slot_of(attachment: Attachment, translation: Translation, timeline: Timeline) -> Slot:
     inputs, outputs = (
-        np.array([[translation.column(v) for v in point] for point in chain(*side)])
-        for side in zip(*((place.inputs, place.outputs) for place in places))
+        np.array([[translation.column(v) for v in point] for point in side])
+        for side in (attachment.inputs, attachment.outputs)
     )
-    rows = [translation.row(p.block.box) + np.arange(p.model.n_outputs()) for p in places]
-    links = np.array([translation.row(link) for p in places for link in p.block.link.values()])
-    signature, units = places[0].signature, places[0].units
-    return Slot(signature, np.hstack(rows).reshape(outputs.shape), inputs, outputs, links, units)
+    block, parts = attachment.block, [timeline.part_of(time) for time in attachment.times]
+    rows = translation.row(block.box) + np.arange(outputs.size).reshape(outputs.shape)
+    links = [translation.row(link) for each in block.place.values() for link in each.link.values()]
+    position = np.concatenate([np.arange(part.start, part.stop) for part in parts])
+    place = np.repeat(np.arange(len(parts)), [part.stop - part.start for part in parts])
+    signature, units = attachment.signature, attachment.units
+    return Slot(signature, rows, inputs, outputs, np.array(links), units, position, place)
 
 
-def _is_series_of_variables(members: list[Any]) -> bool:
-    return members[0] is not members[-1] and all(isinstance(v, VarData) for v in members)
-
-
-def _output(given: Any, time: Any, what: str) -> list[Any]:
-    members = along(given, time, what)
-    if not _is_series_of_variables(members):
-        raise ModelError(f"{what} must be a Var indexed by time.")
-    if any(variable.fixed for variable in members):
-        raise ModelError(f"{what} is fixed, so the model already determines it. Unfix it.")
-    return members
-
-
-def _refuse_output_as_input(results: dict[str, list[Any]], inputs: set[int], where: str) -> None:
-    for name, members in results.items():
+def _refuse_output_as_input(signature: Signature, place: Place) -> None:
+    inputs = {id(members[-1]) for members in place.inputs.values() if members[0] is not members[-1]}
+    for name, members in place.outputs.items():
         if id(members[-1]) in inputs:
-            raise ModelError(f"Output '{name}' {where} is one of its inputs. Give it its own Var.")
+            raise ModelError(
+                f"Output '{name}' of component function '{signature.name}' is one of its inputs."
+                " Give it its own Var."
+            )

@@ -62,23 +62,23 @@ class Edits:
         self._model, self._time, self._listed = model, time, tuple(time)
         self._inactive = {
             series.name
-            for series in all_series(model, time, _SWITCHED)
+            for series in all_series(model, [time], _SWITCHED)
             if _switched_off(series, self._listed)
         }
-        self._differential = _differential(model)
+        self._differential = _differential(model, time)
         for variable in model.component_objects((pyo.Var, DerivativeVar)):
             _tolerate_missing_values(variable)
 
     def spread(self, controls: Collection[int]) -> list[str]:
         """Returns notes on what had more than one reading."""
         if self._inactive:
-            for series in all_series(self._model, self._time, _SWITCHED):
+            for series in all_series(self._model, [self._time], _SWITCHED):
                 if series.name in self._inactive:
                     for member in series.members.values():
                         member.deactivate()
         self._spread_block_params()
         notes = _Notes()
-        for series in all_series(self._model, self._time, pyo.Var):
+        for series in all_series(self._model, [self._time], pyo.Var):
             old, new = self._split(series)
             if not old:
                 continue
@@ -97,7 +97,7 @@ class Edits:
 
     def _spread_block_params(self) -> None:
         """A mutable Param in a time-indexed Block, set by hand at all the listed times."""
-        for series in all_series(self._model, self._time, pyo.Param):
+        for series in all_series(self._model, [self._time], pyo.Param):
             old, new = self._split(series)
             if not old or time_place(series.first.parent_component(), self._time) is not None:
                 continue
@@ -112,15 +112,16 @@ class Edits:
                     member.set_value(*values)
 
 
-def _differential(model: Any) -> set[int]:
+def _differential(model: Any, time: Any) -> set[int]:
     """The derivatives, and the states of those in use. To fix one gives a boundary condition."""
     rows = model.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
     used = {id(variable) for row in rows for variable in identify_variables(row.expr)}
     ids = set()
-    for derivative in model.component_objects(DerivativeVar, active=True):
-        ids |= {id(variable) for variable in derivative.values()}
-        if any(id(v) in used or v.has_lb() or v.has_ub() for v in derivative.values()):
-            ids |= {id(variable) for variable in derivative.get_state_var().values()}
+    for series in all_series(model, [time], DerivativeVar, active=True):
+        members = series.members.values()
+        ids |= {id(variable) for variable in members}
+        if any(id(v) in used or v.has_lb() or v.has_ub() for v in members):
+            ids |= {id(v.parent_component().get_state_var()[v.index()]) for v in members}
     return ids
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any
 
 import pyomo.core as pyo
@@ -16,17 +17,20 @@ from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.nlp.expressions import Reader
 from pyomo_sdasm.nlp.plugin import definitions_of, derivative_definitions
 from pyomo_sdasm.nlp.program import Definitions
-from pyomo_sdasm.nlp.translation import Translation, the_objective, translate
+from pyomo_sdasm.nlp.translation import Translation, translate
 from pyomo_sdasm.pyomo_private import require_private_names
-from pyomo_sdasm.structure.controls import declared_series, declared_variables, find_controls
+from pyomo_sdasm.structure.controls import declared_series, find_controls
 from pyomo_sdasm.structure.layout import Role, Slot, Structure, first_roles, structure_of
-from pyomo_sdasm.structure.mesh import Axis, Ends, Mesh
-from pyomo_sdasm.structure.series import Series, all_series, unit_of
+from pyomo_sdasm.structure.mesh import Ends
+from pyomo_sdasm.structure.series import Series, all_series
+from pyomo_sdasm.structure.timeline import Timeline
 from pyomo_sdasm.surrogates.protocol import Smooth
 from pyomo_sdasm.transcription import boundary
-from pyomo_sdasm.transcription.copying import private_copy
-from pyomo_sdasm.transcription.discretisation import discretise, time_of
-from pyomo_sdasm.transcription.greybox import Attachment, Place, attach, slot_of
+from pyomo_sdasm.transcription.declaration import Quantity, declaration
+from pyomo_sdasm.transcription.discretisation import discretise
+from pyomo_sdasm.transcription.greybox import Attachment, attach, slot_of
+from pyomo_sdasm.transcription.integrals import Integrand
+from pyomo_sdasm.transcription.places import places_of
 
 Definition = tuple[Any, Any]  # a linear equation, and the variable that it defines
 
@@ -40,9 +44,9 @@ class Transcription:
     attachments: Sequence[Attachment]
     structure: Structure
     definitions: Definitions  # the rows that serve to substitute a variable away
-    integrands: Sequence[Sequence[Any]]  # of each Integral, at each point after the start
-    qoi_is_objective: bool
-    units: tuple[str, str]  # of the QoI, and of physical time
+    integrands: Sequence[Integrand]
+    quantities: Sequence[Quantity]
+    time_unit: str
     freedom: int  # the number of degrees of freedom
     notes: Sequence[str]  # what was assumed or looks wrong, for the user
 
@@ -60,26 +64,14 @@ class Transcription:
 
     def use(self, functions: Sequence[Smooth]) -> None:
         """Put these functions, one for each slot, into the grey boxes."""
-        by_name = {slot.signature.name: function for slot, function in zip(self.slots, functions)}
-        for attachment in self.attachments:
-            attachment.model.function = by_name.get(attachment.signature.name)
+        for attachment, function in zip_longest(self.attachments, functions):
+            attachment.model.function = function
 
-    def qoi(self, x: Array) -> float:
-        return float(self.translation.function.values(x)[self.structure.qoi_row])
+    def qois(self, x: Array) -> Array:
+        return self.translation.function.values(x)[self.structure.qoi_rows]
 
-
-@dataclass(frozen=True)
-class _Declaration:
-    """All that a problem names, in a private copy of its model."""
-
-    model: Any
-    axes: list[Axis]
-    places: list[Place]
-    goals: dict[str, Any]  # the expressions whose rows follow the objective's
-    controls: set[int]  # the ids of the variables, held ones too
-    held: set[int]
-    qoi_is_objective: bool
-    units: tuple[str, str]
+    def qoi(self, x: Array, quantity: int = 0) -> float:
+        return float(self.qois(x)[quantity])
 
 
 def transcribe(problem: Problem, ends: Ends = ()) -> Transcription:
@@ -87,23 +79,24 @@ def transcribe(problem: Problem, ends: Ends = ()) -> Transcription:
     require_private_names()
     reader = Reader()  # shared, so that each constraint is read once
     with PauseGC():
-        declared = _declaration(problem)
+        declared = declaration(problem)
         model = declared.model
         axes = [replace(axis, ends=more) for axis, more in zip(declared.axes, ends)]
-        ((mesh, integrands, notes),) = (
-            discretise(model, axis, declared.controls) for axis in axes or declared.axes
-        )
-        block = _our_block(model, mesh)
-        boundary.keep_time_forward(block, declared.goals["duration"])
-        attachments = [
-            attach(block.function[place.signature.name], place, reader) for place in declared.places
-        ]
+        timeline, integrands, notes = discretise(model, axes or declared.axes, declared.controls)
+        block = _our_block(model, timeline)
+        for duration in declared.durations:
+            boundary.keep_time_forward(block, duration)
+        attachments = []
+        for function, ports in zip(problem.functions, declared.ports):
+            places = places_of(function.name, *ports, timeline.axes)
+            holder = block.function[function.name]
+            attachments.append(attach(holder, Signature.of(function), places, reader))
 
         def structure(roles: dict[Series, Role]) -> Structure:
             translation = translate(model, declared.goals, reader)
-            return _structure(block, mesh, roles, attachments, translation)
+            return _structure(block, timeline, roles, attachments, translation)
 
-        draft = structure(_roles(model, mesh, attachments))
+        draft = structure(_roles(model, timeline, attachments))
         if idle := boundary.drop_idle_derivatives(draft, declared.controls):
             states = [series for series in idle if draft.roles[series] == Role.STATE]
             draft = structure(draft.roles | dict.fromkeys(states, Role.ALGEBRAIC))
@@ -113,82 +106,45 @@ def transcribe(problem: Problem, ends: Ends = ()) -> Transcription:
         final = structure(roles)
         diagnosis = diagnose(problem, draft, final, controls, notes)
         definitions = definitions_of(final.translation, _definitions(model, attachments, tied))
-    labels = declared.qoi_is_objective, declared.units
+    labels = declared.quantities, declared.time_unit
     parts = attachments, final, definitions, integrands
     return Transcription(problem, model, *parts, *labels, *diagnosis)
 
 
-def _declaration(problem: Problem) -> _Declaration:
-    ports = [(dict(f.inputs), dict(f.outputs)) for f in problem.functions]
-    named = ports, problem.qoi, problem.duration, problem.controls, problem.held
-    model, (ports, qoi, duration, controls, held) = private_copy(problem.model, named)
-    time, objective = time_of(model), the_objective(model)
-    qoi = objective if qoi is None else qoi
-    qoi_unit = unit_of(getattr(qoi, "expr", None)) or unit_of(qoi)
-    return _Declaration(
-        model,
-        [Axis(time, problem.nfe, problem.ncp)],
-        [Place(Signature.of(f), time, *port) for f, port in zip(problem.functions, ports)],
-        _goals(qoi, duration, tuple(time)),
-        declared_variables([*held, *controls]),
-        declared_variables(held),
-        qoi is objective,
-        (qoi_unit, unit_of(time if duration is None else duration)),
-    )
-
-
-def _goals(qoi: Any, duration: Any, listed: Sequence[float]) -> dict[str, Any]:
-    """The expressions whose rows follow the objective's."""
-    if qoi is None:
-        raise ModelError(
-            "The model has no active Objective, so it is a simulation and needs a quantity of"
-            " interest. Pass one to the Problem, such as qoi=m.x[m.t.last()]."
-        )
-    goals = {"qoi": qoi, "duration": listed[-1] - listed[0] if duration is None else duration}
-    for name, given in goals.items():
-        scalar = getattr(type(given), "is_numeric_type", None) and given.is_numeric_type()
-        if not (scalar or (name == "duration" and isinstance(given, (int, float)))):
-            raise ModelError(
-                f"{name} must be a scalar Pyomo expression, such as m.x[m.t.last()], not '{given}'."
-            )
-    return goals
-
-
-def _our_block(model: Any, mesh: Mesh) -> Any:
+def _our_block(model: Any, timeline: Timeline) -> Any:
     """It holds all that we add to the model."""
     block = pyo.Block(concrete=True)
     model.add_component(unique_component_name(model, "sdasm"), block)
     block.fixed, block.ties = pyo.Constraint(pyo.Any), pyo.ConstraintList()
-    block.function = pyo.Block(pyo.Any)
-    boundary.pin_fixed_points(block, _roles(model, mesh, []), mesh)
+    block.forward_time, block.function = pyo.ConstraintList(), pyo.Block(pyo.Any)
+    boundary.pin_fixed_points(block, _roles(model, timeline, []))
     return block
 
 
-def _roles(model: Any, mesh: Mesh, attachments: Sequence[Attachment]) -> dict[Series, Role]:
+def _roles(model: Any, timeline: Timeline, attachments: Sequence[Attachment]) -> dict[Series, Role]:
     outputs = [id(v) for attachment in attachments for point in attachment.outputs for v in point]
     if len(set(outputs)) < len(outputs):
         raise ModelError("Two outputs name the same variable. Give each output its own Var.")
-    return first_roles(model, all_series(model, mesh.time, pyo.Var), set(outputs))
+    return first_roles(model, all_series(model, timeline.axes, pyo.Var), set(outputs))
 
 
 def _structure(
     block: Any,
-    mesh: Mesh,
+    timeline: Timeline,
     roles: dict[Series, Role],
     attachments: Sequence[Attachment],
     translation: Translation,
 ) -> Structure:
     if not translation.variables:
         raise ModelError("The model has no free variable, so there is nothing to solve.")
-    functions = dict.fromkeys(attachment.signature for attachment in attachments)
-    slots = [slot_of([a for a in attachments if a.signature == f], translation) for f in functions]
-    return structure_of(block, translation, mesh, roles, slots)
+    slots = [slot_of(attachment, translation, timeline) for attachment in attachments]
+    return structure_of(block, translation, timeline, roles, slots)
 
 
 def _tie(block: Any, draft: Structure, held: Sequence[Series]) -> list[Definition]:
     draft = boundary.drop_start_derivatives(draft)
     boundary.unbind_pinned(draft)
-    return boundary.tie_start(block, draft) + boundary.hold(block, held, draft.mesh)
+    return boundary.tie_start(block, draft) + boundary.hold(block, held, draft.timeline)
 
 
 def _definitions(

@@ -3,6 +3,7 @@
 Pyomo runs a rule at the new time points only, and takes a KeyError from it as `Skip`.
 """
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -17,7 +18,7 @@ from pyomo.dae import Integral
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.nlp.expressions import Reader
 from pyomo_sdasm.pyomo_private import rule_of
-from pyomo_sdasm.structure.series import Series, all_series, time_place
+from pyomo_sdasm.structure.series import Series, all_series, axis_of
 
 _RULED = (pyo.Constraint, pyo.Objective, pyo.Expression, Integral)
 
@@ -25,17 +26,20 @@ _RULED = (pyo.Constraint, pyo.Objective, pyo.Expression, Integral)
 class Rules:
     """Made before discretisation, and consulted after it."""
 
-    def __init__(self, model: Any, time: Any) -> None:
-        self._model, self._time = model, time
+    def __init__(self, model: Any, times: Sequence[Any]) -> None:
+        self._model, self._times = model, times
         self._faithful: list[Any] = []  # the members that are still what their rule gives
-        for series in all_series(model, time, _RULED, active=True):
+        for series in all_series(model, times, _RULED, active=True):
             self._inspect(series)
+
+    def _is_timed(self, component: Any) -> bool:
+        return axis_of(component, self._times)[0] is not None
 
     def _inspect(self, series: Series) -> None:
         members, component = list(series.members.values()), series.first.parent_component()
-        throughout = len(members) == len(self._time)
+        throughout = not series.static and len(members) == len(series.time)
         by_hand = rule_of(component) is None or rule_of(component).contains_indices()
-        if by_hand and throughout and time_place(component, self._time) is not None:
+        if by_hand and throughout and self._is_timed(component):
             raise ModelError(
                 f"'{component.name}' is filled in at the listed times only. Give it a rule that"
                 " works at any time."
@@ -43,7 +47,7 @@ class Rules:
         rebuilt = [(member, _rerun(member)) for member in members]
         agrees = [built is not None and _same(built, member.expr) for member, built in rebuilt]
         known = all(built is not None for _, built in rebuilt)
-        will_run = component.ctype is Integral or time_place(component, self._time) is not None
+        will_run = component.ctype is Integral or self._is_timed(component)
         if will_run and known and not any(agrees[-2:]):
             self._refuse_changed(component)
         if component.ctype is not Integral:
@@ -62,7 +66,7 @@ class Rules:
         """A rule that looks its time up in a dict would be skipped between the listed times."""
         for component in self._model.component_objects(_RULED, active=True):
             rule = rule_of(component)
-            if component.is_reference() or time_place(component, self._time) is None:
+            if component.is_reference() or not self._is_timed(component):
                 continue
             if rule is None or rule.contains_indices() or len(component) == 0:
                 continue
@@ -82,10 +86,11 @@ class Rules:
             built = _rerun(member)
             if built is None or _same(built, member.expr):
                 continue
-            static = time_place(member.parent_component(), self._time) is None
+            static = not self._is_timed(member.parent_component())
             if static and _size(built) > _size(member.expr):
+                names = " or ".join(f"'{time.name}'" for time in self._times)
                 raise ModelError(
-                    f"'{member.name}' sums over the points of '{self._time.name}', so its value"
+                    f"'{member.name}' sums over the points of {names}, so its value"
                     " would depend on the mesh. Use an Integral, or sum over a list of fixed times."
                 )
             member.set_value(built)

@@ -13,6 +13,7 @@ from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import EvaluationError, InputError
 from pyomo_sdasm.evaluation.run_once import call
 from pyomo_sdasm.modeling.problem import Problem
+from pyomo_sdasm.nlp.threads import one_thread
 from pyomo_sdasm.refinement.step import Stepper
 from pyomo_sdasm.refinement.stopping import Stop, mesh_limit, unsolved
 from pyomo_sdasm.results.context import Context
@@ -66,6 +67,7 @@ def true_functions(
     return [Differenced(truth, truth.signature.domain) for truth in truths], truths
 
 
+@one_thread
 def solve_exactly(
     problem: Problem,
     sensitivity: str | None,
@@ -86,36 +88,46 @@ def solve_exactly(
     stepper.move_to(found.solver)
     answer, fields = found.answer, dict[str, Any]()
     infeasible = found.structure.optimising and answer.violations
-    if not answer.solved or infeasible or not math.isfinite(found.qoi):
+    if not answer.solved or infeasible or not all(math.isfinite(s.qoi) for s in found.each):
         stop = unsolved(answer, found.structure, stepper.adapting)
     else:
-        stop, error = Stop("solved", "Solved with the true functions."), found.error
-        doubts: list[str] = []
+        exact = [0.0] * len(found.each)
+        errors, (stop, doubts) = found.errors or [math.nan] * len(exact), _verdict(found, settings)
         if not stepper.adapting and mesh_check:
-            error, doubts = mesh_review(stepper.adapter, found, 0.0, 0.0)
-        elif error > max(settings.tolerance(found.qoi), found.noise):
-            stop = mesh_limit(error, found.trouble)
-            doubts = [stop.message]
-        elif error > settings.tolerance(found.qoi):
-            doubts = [
-                f"The tolerance is below what the solver can resolve (about {found.noise:.1g})."
-                " For a QoI near zero, give atol."
-            ]
-        fields = review(found, stepper.sensitivity(answer), 0.0, error, doubts)
+            errors, doubts = mesh_review(stepper.adapter, found, exact, settings.tolerance)
+        fields = review(found, stepper.sensitivity(answer), exact, errors, doubts)
         fields["_signatures"] = stepper.signatures
     fields["_context"] = Context(settings.rtol, settings.atol).of(stepper.transcription)
     calls = sum(truth.calls for truth in truths)
     return Result(stop.status, stop.message, evaluations=calls, **fields)
 
 
+def _verdict(found: Adapted, settings: Settings) -> tuple[Stop, list[str]]:
+    """On the mesh of a valid solution, with its warnings."""
+    doubts = []
+    for each, error in zip(found.each, found.errors):
+        if error > max(settings.tolerance(each.qoi), each.noise):
+            stop = mesh_limit(error, found.trouble)
+            return stop, [stop.message]
+        if error > settings.tolerance(each.qoi):
+            doubts.append(
+                f"The tolerance is below what the solver can resolve (about {each.noise:.1g})."
+                " For a QoI near zero, give atol."
+            )
+    return Stop("solved", "Solved with the true functions."), doubts
+
+
 def _best(stepper: Stepper) -> Adapted:
     """From all the starts, on a mesh that meets the tolerance if there is one."""
     adapter = stepper.adapter
 
+    def goals(qois: Array) -> Array:
+        return SHARE * np.array([stepper.settings.tolerance(qoi) for qoi in qois])
+
     def adapted(solution: MeshSolution) -> Adapted:
         if not stepper.adapting:
             return Adapted(solution.solver, solution.answer)
-        return adapter.adapt(solution, lambda qoi: SHARE * stepper.settings.tolerance(qoi))
+        return adapter.adapt(solution, goals)
 
     found = adapted(MeshSolution(adapter.first, adapter.first.solve()))
     if not found.structure.optimising:

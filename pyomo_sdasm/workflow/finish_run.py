@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
-from pyomo_sdasm.refinement.ask_tell import Study, one_thread
+from pyomo_sdasm.nlp.threads import one_thread
+from pyomo_sdasm.refinement.ask_tell import Study
 from pyomo_sdasm.refinement.estimate import State
 from pyomo_sdasm.refinement.findings import findings, suspects
 from pyomo_sdasm.refinement.stopping import Stop
@@ -29,25 +30,26 @@ def conclude(study: Study, stop: Stop) -> Result:
         if state.step.solve == "solved" and state.sensitivity is not None:
             answer = replace(state.answer, rivals=tuple(state.step.rivals))
             found = MeshSolution(study.stepper.solver, answer)
-            mesh = _mesh_error(study, state, found, stop)
-            fields |= review(found, state.sensitivity, state.step.error_estimate, *mesh)
+            estimates = [step.error_estimate for step in state.step.each]
+            mesh = _mesh_errors(study, state, found, stop)
+            fields |= review(found, state.sensitivity, estimates, *mesh)
     fields["warnings"] = (*fields.get("warnings", ()), *_run_warnings(study, stop))
     result = Result(stop.status, stop.message, **fields)
     store(result, study.run)
     return result
 
 
-def _mesh_error(
+def _mesh_errors(
     study: Study, state: State, found: MeshSolution, stop: Stop
-) -> tuple[float, list[str]]:
-    """With its warnings."""
-    step, stepper = state.step, study.stepper
+) -> tuple[list[float], list[str]]:
+    """For each quantity, with their warnings."""
+    steps, stepper = state.step.each, study.stepper
     if stepper.adapting:
-        return step.mesh_error, [stop.message] if stop.status == "mesh_limit" else []
+        return [s.mesh_error for s in steps], [stop.message] if stop.status == "mesh_limit" else []
     if not study.method.mesh_check or stop.status == "waiting":
-        return math.nan, []
-    tolerance = study.settings.tolerance(step.qoi)
-    return mesh_review(stepper.adapter, found, step.error_estimate, tolerance)
+        return [math.nan] * len(steps), []
+    estimates = [step.error_estimate for step in steps]
+    return mesh_review(stepper.adapter, found, estimates, study.settings.tolerance)
 
 
 def _run_warnings(study: Study, stop: Stop) -> Iterator[str]:

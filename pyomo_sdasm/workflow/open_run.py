@@ -13,7 +13,7 @@ from pyomo_sdasm.refinement.ask_tell import Study
 from pyomo_sdasm.refinement.initial_design import request_design
 from pyomo_sdasm.refinement.step import Stepper
 from pyomo_sdasm.results.result import Result
-from pyomo_sdasm.runs.changes import follow_model
+from pyomo_sdasm.runs.changes import fingerprints, follow_model
 from pyomo_sdasm.runs.folder import Run, is_run, require_run, require_unused
 from pyomo_sdasm.runs.ledger import Ledger
 from pyomo_sdasm.runs.locking import locked
@@ -129,6 +129,7 @@ def _begun(
     if not problem.functions:
         raise InputError("The problem has no component function to refine. Use solve instead.")
     ledger = Ledger(stepper.signatures, units=_units(stepper))
+    ledger.follow_quantities(fingerprints(problem._quantities))
     if table is not None:
         take_in(ledger, table, answering=False)
     request_design(ledger, stepper, workers)
@@ -140,6 +141,7 @@ def _continued(problem: Problem, run: Run, options: Options, reread: bool = Fals
     stepper = prepared(problem, _adjusted(run, options))
     truths = [function.truth for function in problem.functions]
     follow_model(run, stepper.signatures, _units(stepper), truths, reread)
+    run.ledger.follow_quantities(fingerprints(problem._quantities))
     run.settings, run.summary = stepper.settings.to_data(), {}
     if table is not None:
         take_in(run.ledger, table, answering=False)

@@ -19,7 +19,9 @@ def sdasm(*arguments):
     return CliRunner().invoke(main, arguments)
 
 
-@pytest.mark.parametrize(("kind", "controls"), [("simulation", []), ("control", ["thrust"])])
+@pytest.mark.parametrize(
+    ("kind", "controls"), [("simulation", []), ("control", ["thrust"]), ("phases", [])]
+)
 def test_a_new_model_is_sound_and_refines(kind, controls):
     assert "sdasm check 'my models/one.py'" in sdasm("new", "my models/one", "--kind", kind).stdout
     model = "my models/one.py", "--set", "nfe=10", "--json"

@@ -1,0 +1,197 @@
+"""Where a component function applies: its inputs and outputs, matched by list and by index."""
+
+import contextlib
+import itertools
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.base.var import VarData
+from pyomo.dae import ContinuousSet
+
+from pyomo_sdasm.errors import ModelError
+from pyomo_sdasm.modeling.function import is_list
+from pyomo_sdasm.structure.series import Series, as_tuple, axis_of
+
+Index = tuple[Any, ...]
+_Courses = dict[Index, Series]  # by the indices other than time
+
+
+@dataclass(frozen=True)
+class Place:
+    """What each input and output is at each point of one time axis."""
+
+    time: Any
+    inputs: dict[str, list[Any]]
+    outputs: dict[str, list[Any]]
+
+
+class _Member(NamedTuple):
+    key: Index
+    member: Any
+    time: Any = None
+    t: Any = None
+
+
+def places_of(
+    name: str, inputs: Mapping[str, Any], outputs: Mapping[str, Any], times: Sequence[Any]
+) -> list[Place]:
+    """In a discretised model. The first output says which places there are."""
+    ports = {**outputs, **inputs}
+    what = {
+        port: f"{'Input' if port in inputs else 'Output'} '{port}' of component function '{name}'"
+        for port in ports
+    }
+    for port, given in ports.items():
+        _require_components(given, what[port])
+    count = max((len(given) for given in ports.values() if is_list(given)), default=1)
+    places = []
+    for entry in range(count):
+        courses = {
+            port: _courses(given[entry] if is_list(given) else given, times, what[port])
+            for port, given in ports.items()
+        }
+        for port in outputs:
+            _require_variables(courses[port], what[port])
+        leading = courses[next(iter(outputs))]
+        matched = {p: _matched(courses[p], leading, what[p], p in inputs) for p in ports}
+        for k, first in enumerate(leading.values()):
+            along = {port: _along(matched[port][k], first, what[port]) for port in ports}
+            sides = ({port: along[port] for port in side} for side in (inputs, outputs))
+            places.append(Place(first.time, *sides))
+    return places
+
+
+def _require_components(given: Any, what: str) -> None:
+    """A list may also hold numbers, such as a flap's setting in each phase."""
+    for entry in given if is_list(given) else [given]:
+        number = is_list(given) and isinstance(entry, numbers.Real)
+        if not (
+            number or isinstance(entry, IndexedComponent_slice) or hasattr(entry, "is_indexed")
+        ):
+            raise ModelError(
+                f"{what} must be a component of the model, not {entry!r}. For a formula, add an"
+                " Expression indexed by time."
+            )
+
+
+def _courses(given: Any, times: Sequence[Any], what: str) -> _Courses:
+    is_slice = isinstance(given, IndexedComponent_slice)
+    name = "the slice" if is_slice else f"'{getattr(given, 'name', given)}'"
+    members = list(_members(given, times))
+    if len({len(member.key) for member in members}) != 1:
+        raise _not_along_time(what, name)
+    place = _time_place(members, times)
+    courses: _Courses = {}
+    for key, member, time, t in members:
+        if place is None:
+            time, t = None, None
+        else:
+            key, t = key[:place] + key[place + 1 :], key[place]
+        (courses.get(key) or courses.setdefault(key, Series(name, time))).members[t] = member
+    return courses
+
+
+def _members(given: Any, times: Sequence[Any]) -> Iterator[_Member]:
+    """All that a component or a slice holds. A slice over Blocks may give whole components."""
+    if isinstance(given, IndexedComponent_slice):
+        for index, part in given.wildcard_items():
+            for found in _members(part, times):
+                yield found._replace(key=as_tuple(index) + found.key)
+    elif isinstance(given, ContinuousSet):
+        time = given if any(given is time for time in times) else None
+        yield from (_Member((t,), t, time, t) for t in given)
+    elif hasattr(given, "is_indexed") and given.is_indexed():
+        time, place = axis_of(given, times)
+        for index in given.index_set() if given.index_set().isfinite() else list(given):
+            with contextlib.suppress(KeyError, IndexError, ValueError):  # skipped, or no value
+                key, member = as_tuple(index), given[index]
+                yield _Member(
+                    key, member, *(_moment(member, times) if time is None else (time, key[place]))
+                )
+    else:
+        yield _Member((), given, *_moment(given, times))
+
+
+def _moment(member: Any, times: Sequence[Any]) -> tuple[Any, Any]:
+    """The axis and the time at which a member stands, by its own index or its Block's."""
+    while hasattr(member, "parent_component") and member.parent_component() is not None:
+        time, place = axis_of(member.parent_component(), times)
+        if time is not None:
+            return time, as_tuple(member.index())[place]
+        member = member.parent_block()
+    return None, None
+
+
+def _time_place(members: Sequence[_Member], times: Sequence[Any]) -> int | None:
+    """Where in the keys the time stands. The numbers in a slice of a Param tell only by value."""
+    for place in range(len(members[0].key)):
+        if all(m.time is not None and m.key[place] == m.t for m in members):
+            return place
+        bare = all(isinstance(m.member, numbers.Real) and m.time is None for m in members)
+        if bare and any({m.key[place] for m in members} == set(time) for time in times):
+            return place
+    return None
+
+
+def _require_variables(courses: _Courses, what: str) -> None:
+    for series in courses.values():
+        members = series.members.values()
+        if series.time is None or not all(isinstance(v, VarData) for v in members):
+            raise ModelError(f"{what} must be a Var indexed by time.")
+        if fixed := [variable.name for variable in members if variable.fixed]:
+            raise ModelError(
+                f"{what} is fixed, as '{fixed[0]}', so the model already determines it. Unfix it."
+            )
+
+
+def _matched(courses: _Courses, leading: _Courses, what: str, shared: bool) -> list[Series]:
+    """For each of the leading indices. What may be `shared` needs only some of them, or none."""
+    if courses.keys() == leading.keys():
+        return [courses[key] for key in leading]
+    size, whole = len(next(iter(courses))), len(next(iter(leading)))
+    picks = [
+        keys
+        for pick in itertools.permutations(range(whole), size)
+        if set(keys := [tuple(key[k] for k in pick) for key in leading]) == courses.keys()
+    ]
+    if len(picks) == 1 and (shared or size == whole):
+        return [courses[key] for key in picks[0]]
+    name = next(iter(courses.values())).name
+    if not whole:
+        raise _not_along_time(what, name)
+    raise ModelError(
+        f"{what} does not match the first output: {name} has {_indices(courses)}, and that output"
+        f" has {_indices(leading)}. Give both the same indices, or pass lists with one entry for"
+        " each place."
+    )
+
+
+def _indices(courses: _Courses) -> str:
+    keys = [f"[{','.join(map(str, key))}]" for key in courses]
+    shown = ", ".join(keys if len(keys) <= 4 else [*keys[:2], "...", keys[-1]])
+    return "no index but time" if () in courses else f"the indices {shown}"
+
+
+def _not_along_time(what: str, name: str) -> ModelError:
+    return ModelError(
+        f"{what} must have one value at each time of this model, and {name} does not. To pick one"
+        " index of several, pass a slice such as m.x[:, 'a']."
+    )
+
+
+def _along(series: Series, first: Series, what: str) -> list[Any]:
+    """At each time of the axis of `first`."""
+    time = first.time
+    if series.static:
+        return [series.first] * len(time)
+    if series.time is not None and series.time is not time:
+        raise ModelError(
+            f"{what} runs along '{series.time.name}', but its place runs along '{time.name}'. A"
+            " function cannot mix time axes: pass lists, with one entry for each phase."
+        )
+    if any(t not in series.members for t in time):
+        raise _not_along_time(what, series.name)
+    return [series.members[t] for t in time]
