@@ -5,9 +5,13 @@ from scipy.spatial.distance import cdist
 
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.spreading import spread_out
 from pyomo_sdasm.surrogates.protocol import Probes
 
-_FAR = 0.09  # from every sample, as a share of the trajectory's extent
+# A point of the trajectory is far from the samples beyond this share of the trajectory's extent,
+# or if this share of their number, spread evenly, would leave no point so far.
+_FAR, _EVEN = 0.09, 0.6
+_NEAR = 0.01  # in domain widths: no closer point is far
 
 
 class Gaps:
@@ -27,7 +31,8 @@ class Gaps:
         self._shares = stakes / (stakes.sum() or 1.0)
         self._distances = cdist(self._path, domain.to_unit(taken)).min(axis=1)
         extent = max(float(np.linalg.norm(np.ptp(self._path, axis=0))), 0.3)
-        self.unsampled = float(self._shares @ (self._distances > _FAR * extent))  # of the weight
+        far = min(_FAR * extent, max(spread_out(self._path, round(_EVEN * len(taken)))[1], _NEAR))
+        self.unsampled = float(self._shares @ (self._distances > far))  # as a share of the weight
 
     def __call__(self, candidates: Array) -> Array:
         after = np.minimum(cdist(self._domain.to_unit(candidates), self._path), self._distances)

@@ -11,7 +11,7 @@ from pyomo_sdasm.surrogates.protocol import Explanation, Smooth
 
 _RISK = 0.02  # the chance that an explanation's own bound is exceeded, if it is true
 _DISAGREEMENT = 1.5  # the margin on what an explanation says that the surrogate is wrong by
-_REFUTED = 0.5  # the share of the evidence expected of a sample that is counted on
+_REFUTED = 0.2  # the share of the evidence expected of a sample that is counted on
 _MINOR = 0.05  # a smaller share of a bound does not steer the search
 
 

@@ -14,7 +14,7 @@ from pyomo_sdasm.surrogates.protocol import Domain
 Scorer = Callable[[Array], Array]
 
 _DUPLICATE = 1e-5  # as a separation
-_CLOSE = 0.005  # the separation from a sample that halves a gain
+_CLOSE = 0.02  # the separation from a sample that halves a gain
 _NEAR = 0.02  # in domain widths: the distance from the trajectory that halves a gain
 _RELATIVE = 30.0  # within a 30th of a width from an origin, separations are relative
 _ROUNDINGS, _WIDEST_BLUR = 10, 5e-3  # the latter in domain widths

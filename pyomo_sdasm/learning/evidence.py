@@ -17,11 +17,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.spatial.distance import cdist
 
 from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.learning.hypotheses import RIPPLE, Hypothesis, Noise
 from pyomo_sdasm.learning.views import View
+from pyomo_sdasm.spreading import spread_out
 from pyomo_sdasm.surrogates.conditioning import Conditioned, factor
 from pyomo_sdasm.surrogates.features import Warp
 from pyomo_sdasm.surrogates.interpolant import Interpolant
@@ -111,11 +111,7 @@ def _representative(view: View, box: Domain, warp: Warp, limit: int) -> View:
     samples: Indices = view.sample[view.kind < 0]
     points = box.to_unit(warp(view.probes.points[view.kind < 0]))
     most = limit * len(samples) // len(view.data)
-    chosen = list(range(len(points) - most // 2, len(points)))
-    distances = cdist(points, points[chosen]).min(axis=1)
-    while len(chosen) < most and distances.max() > 0:
-        chosen.append(int(distances.argmax()))
-        distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
+    chosen, _ = spread_out(points, most, range(len(points) - most // 2, len(points)))
     rows = np.flatnonzero(np.isin(view.sample, samples[chosen]))
     return view.take(rows, view.cost * len(rows) / len(view.data))
 

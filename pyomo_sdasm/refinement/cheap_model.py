@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from pyomo_sdasm.acquisition.search import latin_hypercube
 from pyomo_sdasm.arrays import Array
@@ -15,6 +14,7 @@ from pyomo_sdasm.evaluation.outcome import describe
 from pyomo_sdasm.learning.explanations import plain_interpolants
 from pyomo_sdasm.learning.views import Output
 from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.spreading import spread_out
 from pyomo_sdasm.surrogates.interpolant import Interpolant
 from pyomo_sdasm.surrogates.protocol import Weights
 
@@ -67,7 +67,8 @@ class CheapModel:
         domain = self._function.domain
         near = domain.clip(samples)
         if path is not None:
-            unit = _spread_out(domain.to_unit(domain.clip(path)), _ON_PATH)
+            unit = domain.to_unit(domain.clip(path))
+            unit = unit[spread_out(unit, _ON_PATH, apart=_APART)[0]]
             beside = unit + _BESIDE * np.random.default_rng(0).standard_normal(unit.shape)
             near = np.vstack([near, domain.from_unit(beside), domain.from_unit(unit)])
         points = np.array(list(dict.fromkeys(map(tuple, np.vstack([self._design, near])))))
@@ -82,12 +83,3 @@ class CheapModel:
         points = self._function.domain.clip(weights.points)
         gaps = self(points)[:, output] - surrogate.jet(points, 0).values[:, 0]
         return abs(float(weights.values[:, output] @ np.where(np.isfinite(gaps), gaps, 0.0)))
-
-
-def _spread_out(points: Array, count: int) -> Array:
-    """Each next one is the farthest from those before."""
-    chosen, distances = [0], cdist(points, points[:1])[:, 0]
-    while len(chosen) < count and distances.max() > _APART:
-        chosen.append(int(distances.argmax()))
-        distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
-    return points[chosen]
