@@ -36,6 +36,7 @@ _SIGMA = (0.7, 1.5, 1e-9, 1e3)
 _CURVATURE = (0.2, 1.5, 1e-9, 30.0)  # the size of the trend's quadratic coefficients
 _FEATURE = (0.3, 2.0, 1e-9, 100.0)
 _NOISE = (0.02, 3.0, 1e-7, 300.0)
+_BLUNDER = (0.5, 1.3, 1e-3, 300.0)  # the error of a wrong sample
 _CONSTANT, _LINEAR = 3.0, 1.0  # the sizes of the trend's other coefficients
 
 _REACH = 2.0  # of one of Newton's steps, in the logarithms
@@ -136,7 +137,7 @@ class Evidence:
             "sigma": _SIGMA,
             "bend": _CURVATURE,
             **dict.fromkeys(_column_names(hypothesis), _FEATURE),
-            **dict.fromkeys(hypothesis.noises, _NOISE),
+            **{n: _NOISE if n.sample is None else _BLUNDER for n in hypothesis.noises},
             **dict.fromkeys([RIPPLE] * hypothesis.ripple, _NOISE),
         }
         self.names, table = list(priors), np.array(list(priors.values()))

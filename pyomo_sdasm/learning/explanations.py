@@ -35,7 +35,7 @@ _USUAL = 2e-3  # below this, those odds fall in proportion
 
 _TEMPERATURE = 1.3  # no hypothesis is exactly true, so evidence counts for less than in theory
 _RULED_OUT = 0.005
-_MARGIN, _UNSURE, _EARLY = 3.5, 4.0, 60.0
+_MARGIN, _UNSURE, _EARLY, _PER_BREAK = 3.2, 3.5, 70.0, 0.3
 
 
 @dataclass(frozen=True)
@@ -84,9 +84,11 @@ def _margin(fit: Fit) -> float:
     """The norm in units of sigma.
 
     Sampling where a fit expects most makes it overconfident, above all while the samples are few,
-    or few are left over from the trend to tell sigma and the lengths.
+    or few are left over from the trend to tell sigma and the lengths. So does placing breaks where
+    they explain most.
     """
-    return _MARGIN + _UNSURE / (1 + fit.freedom / 3) + _EARLY / len(fit.seen.data) ** 2
+    margin = _MARGIN + _UNSURE / (1 + fit.freedom / 3) + _EARLY / len(fit.seen.data) ** 2
+    return margin * (1 + _PER_BREAK * sum(found.sharp for found in fit.hypothesis.breaks))
 
 
 def _best(fits: Sequence[Fit]) -> Fit:
