@@ -12,8 +12,8 @@ from pyomo_sdasm.runs.ledger import Ledger
 from pyomo_sdasm.solving.guess import settle
 
 FEWEST_SAMPLES = 2  # of each function, for a surrogate
-_DRAWN = 0.6
-_EDGE = 0.02  # in domain widths; a true function often fails at the very edge
+_DRAWN = 0.6  # the share of its distance from the start that a blind point keeps
+_EDGE = 0.02  # in domain widths: at an edge or at zero, a function often fails or is zero
 
 
 def request_design(ledger: Ledger, stepper: Stepper, workers: int = 1) -> None:
@@ -46,7 +46,9 @@ def request_design(ledger: Ledger, stepper: Stepper, workers: int = 1) -> None:
                 size, len(function.inputs), random_source(settings.seed, ledger), tries
             )
             if paths and not settings.initial:
-                unit = _along(function.domain.to_unit(paths[function.name]), unit)
+                path = paths[function.name]
+                path = np.where(path == 0, _EDGE * function.domain.width, path)
+                unit = _along(function.domain.to_unit(path), unit)
             for point in function.domain.from_unit(unit):
                 ledger.request(function, point, "design")
 
