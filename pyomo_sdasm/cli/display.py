@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from pyomo_sdasm.cli.options import NO_ANSWER, printable, resume_command
-from pyomo_sdasm.summaries.rows import number, point, result_rows
+from pyomo_sdasm.summaries.rows import further_quantities, number, point, result_rows
 
 if TYPE_CHECKING:
     from pyomo_sdasm.refinement.ask_tell import Study
@@ -89,6 +89,8 @@ class StepTable:
         qoi = number(step.qoi, "#.10g") if step.solve == "solved" else step.solve
         numbers = number(step.error_estimate, ".1e"), number(step.change, ".1e")
         self._row(step.step, step.evaluations, qoi, *numbers, to_go, where)
+        for name, text in further_quantities(step):
+            self._write(f"{'':>11}{name}: {text}", dim=True)
         if self._step and 0 < self._step.elements != step.elements > 0:
             error = number(step.mesh_error, ".1e")
             self._write(f"{'':>11}mesh: {step.elements} elements, error {error}", dim=True)

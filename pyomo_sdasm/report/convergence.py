@@ -59,7 +59,7 @@ def plot_convergence(
     ax.set_ylabel(style.label(f"error in {name or 'the QoI'}", unit))
     if len(answers) and (tolerance := result._context.tolerance(answers.iloc[-1])):
         ax.axhline(tolerance, color=GREEN, linewidth=1, label="tolerance")
-    mesh_error = quantities(result)["mesh_error"][name] if name else result.mesh_error
+    mesh_error = result.quantities["mesh_error"][name] if name else result.mesh_error
     if mesh_error > 0:
         _mark_mesh_error(ax, mesh_error)
     return _by_step(ax, history)
@@ -67,17 +67,13 @@ def plot_convergence(
 
 def _steps(result: Result, quantity: str | None) -> tuple[pd.DataFrame, str, str | None]:
     """The history with this quantity as its QoI, the name if there are several, and the unit."""
-    history, names = style.require(result.history, result, "steps"), list(quantities(result).index)
+    history, names = style.require(result.history, result, "steps"), list(result.quantities.index)
     if quantity is None and len(names) < 2:
         return history, "", result.units.get("qoi")
     name = style.one_of(quantity or names[0], names, "quantity")
     if name != names[0]:
         history = history.assign(**{c: history[f"{c}[{name}]"] for c in ("qoi", "error_estimate")})
     return history, name, result.units.get(name)
-
-
-def quantities(result: Result) -> pd.DataFrame:
-    return getattr(result, "quantities", pd.DataFrame())
 
 
 def _mark_mesh_error(ax: Axes, error: float) -> None:

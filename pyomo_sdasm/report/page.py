@@ -61,12 +61,11 @@ def write_report(result: Result, file: str | os.PathLike[str], title: str = "Res
     page = environment.from_string(template).render(
         title=title,
         result=result,
-        quantities=getattr(result, "quantities", pd.DataFrame()),
-        facts=list(_facts(result)),
+        facts=[list(_facts(result)), list(_meshes(result))],
         to_go=to_go(result),
         mood=_mood(result),
         groups=groups,
-        steps=_table(result.history, dict.fromkeys(_FORMS, result.units.get("qoi", "")), _FORMS),
+        steps=_table(result.history, _step_units(result), _FORMS),
         samples=_table(_numbered(result), result.units, {}),
         version=__version__,
     )
@@ -76,28 +75,38 @@ def write_report(result: Result, file: str | os.PathLike[str], title: str = "Res
 def _facts(result: Result) -> Iterator[Row]:
     """What was asked for, as far as the result knows it."""
     context = result._context
-    if context.model:
-        yield "Model", context.model
+    if context.model or context.source:
+        yield "Model", ", from ".join(filter(None, (context.model, context.source)))
     if context.quantity:
         yield "Quantity of interest (QoI)", context.quantity
     limits = [f"{n} = {v:g}" for n, v in (("rtol", context.rtol), ("atol", context.atol)) if v]
     yield "Tolerance", " or ".join(limits) or "none"
     if context.seed is not None:
         yield "Seed", str(context.seed)
+
+
+def _meshes(result: Result) -> Iterator[Row]:
+    context = result._context
     meshes = zip(phases(result) or [""], element_ends(result), context.ncp, context.first_nfe)
     for phase, ends, ncp, first in meshes:
         adapted = f", adapted from {first}" if len(ends) - 1 > first else ""
         mesh = f"{len(ends) - 1} elements of {ncp} points{adapted}"
         if phase:
             unit = result.units.get(result.trajectory.columns[0], "")
-            mesh = f"{ends.iloc[0]:.5g} to {ends.iloc[-1]:.5g} {unit}".rstrip() + f", in {mesh}"
+            mesh = f"{ends[0]:.5g} to {ends[-1]:.5g} {unit}".rstrip() + f", in {mesh}"
         yield f"Phase {phase}" if phase else "Mesh", mesh
+
+
+def _step_units(result: Result) -> dict[str, str]:
+    """A column such as qoi[heat] is in the unit of that quantity."""
+    ours = [name for name in result.history if stem(name) in _FORMS]
+    return {name: result.units.get(name.partition("[")[2][:-1] or "qoi", "") for name in ours}
 
 
 def _numbered(result: Result) -> pd.DataFrame:
     """The samples under the numbers that warnings and figures give them."""
     samples = result.samples.rename(lambda n: n + 1)
-    if suspects := list(result._context.suspects):
+    if suspects := result._context.suspects:
         samples.loc[samples.index.isin(suspects), "status"] = "suspect"
     return samples.reset_index(names="#")
 

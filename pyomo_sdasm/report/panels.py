@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.report import style
-from pyomo_sdasm.report.convergence import plot_convergence, plot_qoi, quantities
+from pyomo_sdasm.report.convergence import plot_convergence, plot_qoi
 from pyomo_sdasm.report.samples import draw_samples, path_of, plot_close_up, plot_samples
 from pyomo_sdasm.report.timeline import element_ends, plot_mesh, variables
 from pyomo_sdasm.report.trajectories import (
@@ -63,7 +63,7 @@ class Group:
 
 def convergence(result: Result) -> Iterator[Group]:
     if len(result.history) and result.history["qoi"].notna().any():
-        names = [None, *quantities(result).index[1:_MOST_PANELS]]
+        names = [None, *result.quantities.index[1:_MOST_PANELS]]
         plots = [
             functools.partial(p, quantity=n) for n in names for p in (plot_qoi, plot_convergence)
         ]
@@ -72,7 +72,9 @@ def convergence(result: Result) -> Iterator[Group]:
 
 def trajectories(result: Result) -> Iterator[Group]:
     names = variables(result, result.trajectory)
-    main = [n for role in ("control", "state") for n in names if result.roles.get(n) == role]
+    main = [
+        n for role in ("control", "state", "output") for n in names if result.roles.get(n) == role
+    ]
     main += [n for n in names if n not in main and any(n in s.outputs for s in result._signatures)]
     if main:
         yield _by_family("", plot_trajectory, result, main)

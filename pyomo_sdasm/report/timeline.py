@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.report import style
 from pyomo_sdasm.report.style import BLUE, GREY
 from pyomo_sdasm.results.result import Result
@@ -26,6 +27,9 @@ class Branch:
 
     def rows(self, table: pd.DataFrame) -> pd.DataFrame:
         return table[table["phase"].isin(self.phases)] if self.phases else table
+
+    def by_phase(self, table: pd.DataFrame) -> list[pd.DataFrame]:
+        return [table[table["phase"] == name] for name in self.phases] or [table]
 
 
 def phases(result: Result) -> dict[str, pd.Series]:
@@ -75,11 +79,11 @@ def time_along(ax: Axes, result: Result) -> Axes:
     return ax
 
 
-def element_ends(result: Result) -> Iterator[pd.Series]:
-    """For each phase, as rows of the trajectory. A folder of format 1 does not give them."""
+def element_ends(result: Result) -> Iterator[Array]:
+    """For each phase, in physical time. A folder of format 1 does not give them."""
     if len(result.trajectory):
         times = phases(result).values() or [result.trajectory.iloc[:, 0]]
-        yield from (time.iloc[::ncp] for time, ncp in zip(times, result._context.ncp))
+        yield from (time.to_numpy()[::ncp] for time, ncp in zip(times, result._context.ncp))
 
 
 def plot_mesh(result: Result, *, ax: Axes | None = None) -> Axes:
@@ -91,6 +95,7 @@ def plot_mesh(result: Result, *, ax: Axes | None = None) -> Axes:
             ax.stairs(lengths, times, color=BLUE, linestyle=branch.linestyle, linewidth=1.2)
             ax.vlines(times[1:], 0, lengths, color=BLUE, alpha=0.35, linewidth=0.6)
     lengths = np.concatenate([np.diff(times) for times in ends.values()])
+    lengths = lengths[lengths > 1e-9 * lengths.max()]  # an optimiser may shrink a phase to nothing
     if lengths.max() > _WIDE * lengths.min():
         ax.set(yscale="log", ylim=(lengths.min() / 3, lengths.max() * 2))
     ax.set_ylabel(style.label("element's length", result.units.get(result.trajectory.columns[0])))

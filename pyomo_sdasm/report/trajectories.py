@@ -102,13 +102,14 @@ def plot_sensitivity(
     style.require(result.sensitivity, result, "sensitivities")
     signature = signature_with(result, [output], function)
     style.one_of(output, signature.outputs, "output")
-    places, ax = dict(_places(result, _weights(result, signature))), style.blank(ax)
+    places, ax = dict(_places(_weights(result, signature))), style.blank(ax)
     ax.axhline(0, color=GREY, linewidth=0.8)
     for k, (place, colour) in enumerate(zip(places, _shades(GREEN, len(places)))):
         listed = len(places) <= _MOST_LISTED or k in (0, len(places) - 1)
         label = style.literal(place or output) if listed else None
-        for branch in branches(result):
-            rows = branch.rows(places[place])
+        # A weight may jump between phases, and has no point at the start of one.
+        pieces = [(b, rows) for b in branches(result) for rows in b.by_phase(places[place])]
+        for branch, rows in pieces:
             time, density = rows.iloc[:, 0], rows[output] / rows["quadrature"]
             if len(places) == 1:
                 ax.fill_between(time, density, color=GREEN, alpha=0.18, linewidth=0)
@@ -119,9 +120,10 @@ def plot_sensitivity(
     return _with_legend(time_along(ax, result), result, several=len(places) > 1)
 
 
-def _places(result: Result, rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+def _places(rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
     """Places that only follow each other, one in each phase, count as one with no name."""
-    if any(branch.rows(rows).iloc[:, 0].duplicated().any() for branch in branches(result)):
+    labels = rows.select_dtypes(exclude="number").drop_duplicates()
+    if labels.drop(columns="place", errors="ignore").duplicated().any():
         yield from rows.groupby("place", sort=False)
     else:
         yield "", rows

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from pyomo_sdasm.modeling.problem import Problem
     from pyomo_sdasm.results.result import Result
     from pyomo_sdasm.runs.ledger import Ledger, Sample
+    from pyomo_sdasm.runs.steps import Step
 
 Row = tuple[str, str]
 
@@ -28,14 +29,19 @@ def result_rows(result: Result) -> Iterator[Row]:
     def quantity(value: float, form: str, name: str = "qoi") -> str:
         return f"{number(value, form)} {result.units.get(name, '')}".rstrip()
 
-    if math.isfinite(result.qoi):
+    if len(result.quantities) > 1:
+        for name, (value, estimate, mesh_error) in result.quantities.iterrows():
+            errors = [f"error estimate {estimate:.2g}"] if result.status != "solved" else []
+            errors += [f"mesh error {mesh_error:.2g}"] if math.isfinite(mesh_error) else []
+            yield name, ", ".join([quantity(value, ".10g", name), *errors])
+    elif math.isfinite(result.qoi):
         yield "qoi", quantity(result.qoi, ".10g")
         if result.status != "solved":
             yield "error estimate", quantity(result.error_estimate, ".2g")
         if math.isfinite(result.mesh_error):
             yield "mesh error", quantity(result.mesh_error, ".2g")
-        for name, value in list(result.parameters.items())[:_SHOWN_PARAMETERS]:
-            yield name, quantity(value, ".7g", name)
+    for name, value in list(result.parameters.items())[:_SHOWN_PARAMETERS]:
+        yield name, quantity(value, ".7g", name)
     yield "evaluations", str(result.evaluations)
     if forecast := to_go(result):
         yield "to go", str(forecast)
@@ -50,6 +56,12 @@ def to_go(result: Result) -> Forecast | None:
     return None
 
 
+def further_quantities(step: Step) -> Iterator[Row]:
+    for name in step.others:
+        own = step.about(name)
+        yield name, f"{number(own.qoi, '.10g')}, error estimate {number(own.error_estimate, '.2g')}"
+
+
 def point(ledger: Ledger, samples: Sequence[Sample]) -> str:
     """One sample by its inputs, or several by their number."""
     if len(samples) > 1:
@@ -62,8 +74,13 @@ def problem_rows(problem: Problem) -> Iterator[Row]:
     """Only what was declared: reading the model takes time, and may fail."""
     if problem._model_name:
         yield "model", problem._model_name
-    yield "qoi", problem._quantity_name or "none"
-    yield "mesh", f"{problem.nfe} elements of {problem.ncp} points"
+    names = list(problem._quantities)
+    yield "qoi", ", ".join([problem._quantity_name, *names[1:]]) if names else "none"
+    for phase in problem.phases:
+        mesh = f"{phase.nfe or problem.nfe} elements of {phase.ncp or problem.ncp} points"
+        yield "phase", f"{phase.time.name}, in {mesh}"
+    if not problem.phases:
+        yield "mesh", f"{problem.nfe} elements of {problem.ncp} points"
     for function in problem.functions:
         yield "function", described(function)
 

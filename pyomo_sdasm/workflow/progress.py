@@ -11,7 +11,7 @@ from pyomo_sdasm.refinement.ask_tell import Study
 from pyomo_sdasm.runs.ledger import Sample
 from pyomo_sdasm.summaries.forecast import Forecast, forecast_from
 from pyomo_sdasm.summaries.notebook import rows_html
-from pyomo_sdasm.summaries.rows import Row, number, point
+from pyomo_sdasm.summaries.rows import Row, further_quantities, number, point
 from pyomo_sdasm.workflow.dispatch import Watcher
 
 
@@ -58,6 +58,7 @@ def _rows(study: Study) -> Iterator[Row]:
         step = ledger.steps[-1]
         yield "qoi", f"{step.qoi:.10g}" if step.solve == "solved" else f"{step.solve}: {step.note}"
         yield "error estimate", number(step.error_estimate, ".2g")
+        yield from further_quantities(step)
     if forecast := still_to_go(study):
         yield "to go", str(forecast)
 

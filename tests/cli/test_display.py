@@ -1,6 +1,7 @@
 import os
 import re
 import sys
+from dataclasses import replace
 
 import pytest
 
@@ -8,6 +9,7 @@ import pyomo_sdasm as sd
 from pyomo_sdasm.cli.display import StepTable, summary
 from pyomo_sdasm.evaluation.executors import Inline
 from pyomo_sdasm.workflow.dispatch import drive
+from pyomo_sdasm.workflow.finish_run import conclude
 from pyomo_sdasm.workflow.open_run import new_study
 from tests.toys import QUICK, problem
 
@@ -47,6 +49,19 @@ def test_a_run_with_a_tolerance_says_how_far_it_has_to_go(tmp_path, capsys):
     assert "?" in cells
     assert re.fullmatch(r"~\d+", cells[-2])
     assert re.search(r"to go +about \d+ more", summary(sd.load(tmp_path / "with"), None))
+
+
+def test_every_quantity_is_in_each_step_and_in_the_summary(tmp_path, capsys):
+    one = problem()
+    two = replace(one, qoi={"end": one.qoi, "twice": 2 * one.qoi})
+    with new_study(two, tmp_path, {"budget": 4, **QUICK}, 1) as study, StepTable("Run") as table:
+        result = conclude(study, drive(study, Inline(), 1, table))
+    shown = re.findall(r"twice: (.*),", capsys.readouterr().err)
+    assert list(map(float, shown)) == pytest.approx(2 * result.history.qoi)
+    listed = re.findall(r"^(end|twice) +(.*?), error estimate", summary(result, None), re.M)
+    assert {name: float(value) for name, value in listed} == pytest.approx(
+        {"end": result.qoi, "twice": 2 * result.qoi}
+    )
 
 
 def test_a_run_outlives_the_reader_of_its_progress(tmp_path, monkeypatch):

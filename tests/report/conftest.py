@@ -12,7 +12,7 @@ import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pyomo_sdasm as sd
-from tests import toys
+from tests import missions, toys
 
 matplotlib.use("agg")
 
@@ -37,6 +37,29 @@ def cooling(inputs=1, name="x", output="loss", unit="K", nfe=5):
         lambda **x: {output: 0.5 * math.sin(sum(x.values()) / inputs) ** 2},
     )
     return sd.Problem(m, [law], qoi=m.x[0, 2], nfe=nfe, ncp=2)
+
+
+def branching():
+    """x' = -x^2 in three phases, of which `left` and `right` both follow `trunk`."""
+    m, blocks = missions.decays("trunk", "left", "right")
+    m.links.add(m.left.x[0] == m.trunk.x[1])
+    m.links.add(m.right.x[0] == 2 * m.trunk.x[1])
+    phases = [sd.Phase(m.trunk.t), sd.Phase(m.left.t, duration=3)]
+    phases.append(sd.Phase(m.right.t, nfe=3, ncp=2, after=m.trunk.t))
+    quantities = {"short": m.right.x[1], "long": m.left.x[1]}
+    return sd.Problem(m, [missions.law(blocks)], quantities, nfe=2, phases=phases)
+
+
+def three_places():
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 1))
+    m.x, m.f = pyo.Var([1, 2, 3], m.t), pyo.Var([1, 2, 3], m.t)
+    m.dx = DerivativeVar(m.x, wrt=m.t)
+    m.ode = pyo.Constraint([1, 2, 3], m.t, rule=lambda m, i, t: m.dx[i, t] == -m.f[i, t] / i)
+    m.x[:, 0].fix(1)
+    domain = {"x": (-0.5, 1.5), "u": (0, 1)}
+    drag = sd.ComponentFunction("drag", {"x": m.x, "u": m.t}, {"f": m.f}, domain, toys.drag)
+    return sd.Problem(m, [drag], sum(m.x[:, 1]), nfe=3, ncp=2)
 
 
 def patchy(x, u):
@@ -100,6 +123,8 @@ RUNS = {
     "some failures": stored(lambda: toys.problem(patchy), 7, initial=4, mesh_check=False),
     "all failures": stored(lambda: toys.problem(hopeless), 6),
     "infeasible": stored(infeasible, 5),
+    "branches": stored(branching, 5, mesh_check=False),
+    "places": stored(three_places, 4, mesh_check=False),
     "mistyped": mistyped,
     "format 1": lambda _: sd.load(Path(__file__).parents[1] / "runs" / "format-1" / "run"),
     "waiting": waiting,

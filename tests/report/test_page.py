@@ -25,6 +25,7 @@ SECTIONS = {
     "awkward names": WHOLE,
     "some failures": WHOLE,
     "mistyped": [*WHOLE[:2], "Mesh", *WHOLE[2:]],
+    "branches": WHOLE,
     "format 1": WHOLE,
     "all failures": ["Samples", "Record"],
     "infeasible": ["Samples", "Record"],
@@ -89,6 +90,15 @@ def test_a_page_says_what_was_asked_for(result_of, page_of):
     assert found["Mesh"] == f"{elements} elements of 2 points, adapted from 1"
     assert facts(page_of("format 1"))["Tolerance"] == "rtol = 1e-09"
     assert "To go: " in page_of("format 1")
+
+
+def test_a_page_has_each_phase_and_each_quantity(page_of):
+    page = page_of("branches")
+    assert facts(page)["Phase left"] == "1 to 4, in 2 elements of 3 points"
+    assert facts(page)["Phase right"] == "1 to 2, in 3 elements of 2 points"
+    assert re.findall(r'<tr><th class="text">(\w+)</th><td>', page) == ["short", "long"]
+    words = set.union(*words_in_pictures(page))
+    assert {"trunk", "left", "right", "error in short", "error in long"} <= words
 
 
 def test_a_suspect_sample_is_marked_in_the_picture_and_the_record(page_of):

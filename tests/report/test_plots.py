@@ -60,6 +60,32 @@ def test_a_trajectory_has_names_and_units(result_of, ax):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("t [s]", "x [K]")
 
 
+def test_a_branch_has_a_line_of_its_own(result_of, ax):
+    result = result_of("branches")
+    main, branch = report.plot_trajectory(result, "x", ax=ax).lines[:2]
+    right = result.trajectory.phase == "right"
+    assert main.get_xydata() == pytest.approx(result.trajectory[~right][["t", "x"]])
+    assert branch.get_xydata() == pytest.approx(result.trajectory[right][["t", "x"]])
+    assert (main.get_linestyle(), branch.get_linestyle()) == ("-", "--")
+    assert [text.get_text() for text in ax.get_legend().texts] == ["right"]
+
+
+def test_each_quantity_has_its_own_convergence(result_of, ax):
+    result = result_of("branches")
+    drawn = curves(report.plot_convergence(result, quantity="long", ax=ax))["error estimate"]
+    assert drawn[-1, 1] == result.quantities.loc["long", "error_estimate"] != result.error_estimate
+
+
+def test_each_place_has_a_line_of_its_own(result_of, ax):
+    result = result_of("places")
+    drawn = curves(report.plot_sensitivity(result, "f", ax=ax))
+    for place, rows in result.sensitivity.groupby("place"):
+        assert drawn[place][:, 1] == pytest.approx(rows.f / rows.quadrature)
+    path = curves(report.plot_samples(result, ax=ax))["trajectory"]
+    assert np.flatnonzero(np.isnan(path[:, 0])).tolist() == [6, 13]
+    assert path[-1] == pytest.approx([result.trajectory["x[3]"].iloc[-1], 1])
+
+
 def test_the_mesh_is_the_one_that_was_solved_on(ax):
     result = sd.solve(toys.problem(), rtol=1e-5)
     lengths, ends, _ = plot_mesh(result, ax=ax).patches[0].get_data()
@@ -151,6 +177,7 @@ def test_the_papers_figure_of_a_control_problem_has_both_errors():
         ("one input", lambda r: report.plot_sensitivity(r, "x"), "no output 'x'.*loss"),
         ("two inputs", lambda r: report.plot_samples(r, "x", "z"), "no input or output 'z'"),
         ("two functions", report.plot_samples, "drag, heating"),
+        ("branches", lambda r: report.plot_qoi(r, quantity="x"), "no quantity 'x'.*short, long"),
         ("exact", report.plot_convergence, "no steps"),
         ("waiting", lambda r: report.plot_trajectory(r, "x"), r"\(waiting\) has no trajectory"),
         ("exact", lambda _: report.plot_comparison(comparison_of(a=[[1]]), tracking=True), "Only"),
