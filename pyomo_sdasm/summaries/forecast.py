@@ -1,17 +1,17 @@
 """About how many more evaluations the tolerance will take.
 
-The error estimate e is taken to fall as a power of the number of evaluations n, so it meets the
-tolerance at
+For a smooth function, the error estimate e falls about exponentially with the evaluations n:
 
-    N = n (e / tolerance)^(1 / rate).
+    more = log(e / tolerance) / rate,    rate = -d log(e) / dn, fitted to the latest steps.
 
-The rate is fitted to the latest steps, and drawn towards a usual one while they are few.
-benchmarks/forecast.py measures the result.
+A power law in n gave about three times too many. Under scatter, e falls only as n^(-1/2), and a
+lower limit is given instead. The constants are settled on benchmarks/forecast.py.
 """
 
 from __future__ import annotations
 
 import math
+import statistics
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -20,24 +20,23 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FEWEST_STEPS = 3
-_WINDOW = 2.0  # steps since n / _WINDOW evaluations count as the latest
-_USUAL_RATE = 4.0
-_USUAL_WEIGHT = 0.1  # against the steps' sum of squares in log n
-_SLOW = 1.0  # scatter gives a rate of 1/2
-_MARGIN = 1.3  # a run stops once the estimate is this far below the tolerance, on average
-_SPREAD = 2.0  # the factor between the likely number and either end of the range
+_LATEST = 2 / 3  # the rate is fitted to the steps since this share of the evaluations
+_LEAST_RATE = 4.0  # over n: the estimate often rests for some steps, and then falls again
+_SETTLED = 16  # evaluations; before that, such a rest cannot be told from scatter
+_NEAR = 2.0  # an estimate within this many tolerances may meet it at any step
+_RANGE = (1 / 2, 3)  # of the likely number
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """`more` is NaN where the steps cannot tell. If `slow`, it is no more than a lower limit."""
+    """`more` is NaN where the steps cannot tell. If `slow`, only the range's lower end holds."""
 
     more: float = math.nan
     slow: bool = False
 
     @property
     def range(self) -> tuple[int, int]:
-        return _rounded(self.more / _SPREAD), _rounded(self.more * _SPREAD)
+        return _rounded(self.more * _RANGE[0]), _rounded(self.more * _RANGE[1])
 
     @property
     def brief(self) -> str:
@@ -64,17 +63,28 @@ def _rounded(count: float) -> int:
 
 def forecast(evaluations: Iterable[int], estimates: Iterable[float], tolerance: float) -> Forecast:
     """From each step's count of evaluations and error estimate, which is NaN if it failed."""
-    steps = [(n, e) for n, e in zip(evaluations, estimates) if n > 0 and 0 < e < math.inf]
-    if len(steps) < _FEWEST_STEPS or not tolerance > 0:
+    estimates = list(estimates)
+    if not (tolerance > 0 and estimates and math.isfinite(estimates[-1])):
         return Forecast()
-    count, estimate = steps[-1]
-    since = min(count / _WINDOW, steps[-_FEWEST_STEPS][0])
-    x, y = zip(*((math.log(n), math.log(e)) for n, e in steps if n >= since))
-    dx = [each - sum(x) / len(x) for each in x]
-    fall = _USUAL_WEIGHT * _USUAL_RATE - sum(a * b for a, b in zip(dx, y))
-    rate = fall / (_USUAL_WEIGHT + sum(a * a for a in dx))
-    more = count * ((_MARGIN * estimate / tolerance) ** (1 / max(rate, _SLOW)) - 1)
-    return Forecast(max(more, 1.0), rate < _SLOW and more > count)
+    steps = [(n, e / tolerance) for n, e in zip(evaluations, estimates) if 0 < e < math.inf]
+    counts = sorted({n for n, _ in steps})
+    if len(counts) < _FEWEST_STEPS:
+        return Forecast()
+    count, excess = steps[-1]
+
+    # Twice the evaluations have not halved the best estimate, so it falls more slowly than 1 / n.
+    best = min(e for _, e in steps)
+    earlier = min((e for n, e in steps if n <= count / 2), default=math.inf)
+    if count >= _SETTLED and best > max(earlier / 2, _NEAR):
+        return Forecast(count * (best - 1), slow=True)
+
+    since = min(_LATEST * count, counts[-_FEWEST_STEPS])
+    latest = [(n, -math.log(e)) for n, e in steps if n >= since]
+    rate = statistics.linear_regression(*zip(*latest)).slope
+    if rate <= 0 and excess > _NEAR:
+        return Forecast()
+    more = math.log(excess) / max(rate, _LEAST_RATE / count)
+    return Forecast(max(more + 0.5, 1.0))  # evaluations are whole, so the last one overshoots
 
 
 def forecast_from(
