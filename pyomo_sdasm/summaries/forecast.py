@@ -23,6 +23,7 @@ _FEWEST_STEPS = 3
 _LATEST = 2 / 3  # the rate is fitted to the steps since this share of the evaluations
 _LEAST_RATE = 4.0  # over n: the estimate often rests for some steps, and then falls again
 _SETTLED = 16  # evaluations; before that, such a rest cannot be told from scatter
+_STEADY = 2.5  # under scatter, the estimate changes by less than this factor while n doubles
 _NEAR = 2.0  # an estimate within this many tolerances may meet it at any step
 _RANGE = (1 / 2, 3)  # of the likely number
 
@@ -72,11 +73,10 @@ def forecast(evaluations: Iterable[int], estimates: Iterable[float], tolerance: 
         return Forecast()
     count, excess = steps[-1]
 
-    # Twice the evaluations have not halved the best estimate, so it falls more slowly than 1 / n.
-    best = min(e for _, e in steps)
-    earlier = min((e for n, e in steps if n <= count / 2), default=math.inf)
-    if count >= _SETTLED and best > max(earlier / 2, _NEAR):
-        return Forecast(count * (best - 1), slow=True)
+    half = [e for n, e in steps if n >= count / 2]
+    steady = counts[0] <= count / 2 and max(half) < _STEADY * min(half)
+    if steady and count >= _SETTLED and min(half) > _NEAR:
+        return Forecast(count * (min(half) - 1), slow=True)  # if it fell as fast as 1 / n
 
     since = min(_LATEST * count, counts[-_FEWEST_STEPS])
     latest = [(n, -math.log(e)) for n, e in steps if n >= since]
