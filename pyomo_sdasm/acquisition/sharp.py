@@ -15,7 +15,7 @@ from pyomo_sdasm.surrogates.protocol import ErrorModel, Probes, Smooth
 _GROUPS = 512
 _MODES = 6  # of the gradient's error along the trajectory, for each output
 _TRUST = 0.25  # in domain widths: how far the quadratic model may move the trajectory
-_NOISE_MARGIN = 3.0  # the error that noise causes is normal, and needs no more
+_NOISE_MARGIN = 0.7  # of the norm: the error that noise causes is normal, and needs less margin
 
 
 class SharpBound:
@@ -35,7 +35,7 @@ class SharpBound:
         self._error = error
         self.total: Probes = like.total if like else _total(situation, output)  # L
         self._variance = _deviation(error, self.total) ** 2
-        share, least = error.noise_share(self.total), min(_NOISE_MARGIN * error.spread, error.norm)
+        share, least = error.noise_share(self.total), _NOISE_MARGIN * error.norm
         self._norm = np.sqrt(share * least**2 + (1 - share) * error.norm**2)
         self.from_noise = float(least * (share * self._variance) ** 0.5)
         self._modes: _Modes | None = like._modes if like else _modes(situation, output, error)

@@ -4,17 +4,18 @@ An output may be smooth or rough, on plain or logarithmic scales, with breaks, r
 wrong sample or wrong derivatives. Each stage varies the best fit so far, and tries nothing else.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.learning.breaks import likeliest_break
 from pyomo_sdasm.learning.evidence import Evidence, Fit, Parameters
 from pyomo_sdasm.learning.hypotheses import (
     KERNELS,
+    PENALTIES,
     RIPPLE,
-    RIPPLE_PENALTY,
     SCATTER,
     Hypothesis,
     Noise,
@@ -28,10 +29,11 @@ _MOST_FAULTS = 6
 _SCREENED = 45  # of a cheap model's samples, to choose its scales
 _PATIENCE = 5.0  # by this much a fit may trail the best, and still be worth varying
 
-# Ripples that are supposed until the samples rule them out, as shares of an output's size.
-_SUPPOSED = (2e-2, 7e-3, 2.5e-3, 1e-3, 3e-4, 1e-4)
+# What is supposed until the samples rule it out: ripples and scatter of these shares of the size.
+_SUPPOSED = (2e-2, 7e-3, 2.5e-3, 1e-3, 3e-4)
 _CAUTION = 0.3  # the odds on each of them
 _USUAL = 2e-3  # below this, those odds fall in proportion
+_MORE_BREAKS = 0.08  # the odds that remain on the best fit without breaks
 
 _TEMPERATURE = 1.3  # no hypothesis is exactly true, so evidence counts for less than in theory
 _RULED_OUT = 0.005
@@ -45,6 +47,10 @@ class Explained:
     interpolant: Interpolant
     supposed: bool  # out of caution: the samples allow it, and nothing speaks for it
 
+    def widened(self, factor: float) -> "Explained":
+        norms = tuple(factor * error.norm for error in self.interpolant.errors)
+        return replace(self, interpolant=replace(self.interpolant, norms=norms))
+
 
 def explain(output: Output, kernel: Kernel | None = None) -> list[Explained]:
     """All that the samples have not ruled out. The most probable comes first."""
@@ -54,7 +60,9 @@ def explain(output: Output, kernel: Kernel | None = None) -> list[Explained]:
     fits += _with_local_faults(fits, output)
     if (leader := _best(fits)).hypothesis.breaks and not kernel:  # one break makes more likely
         fits.append(_fitted(replace(leader.hypothesis, kernel=Rough()), leader.parameters))
-    supposed = _supposed_ripples(fits)
+    supposed = _supposed(fits, RIPPLE, 2) + _supposed(fits, SCATTER, 1)
+    if len(_best(fits).hypothesis.breaks) > 1:  # then others may lie wholly between samples
+        supposed.append((_MORE_BREAKS, _best([fit for fit in fits if not fit.hypothesis.breaks])))
     chances = _by_kind(fits) + supposed
     total, derivatives = sum(odds for odds, _ in chances), output.gradients is not None
     return [
@@ -230,22 +238,33 @@ def _difference(one: Hypothesis, other: Hypothesis) -> object:
     return one.kernel if one.breaks == other.breaks or one.kernel == Rough() else "breaks"
 
 
-def _supposed_ripples(fits: Sequence[Fit]) -> list[tuple[float, Fit]]:
-    """The two sizes of ripple that would matter most, of those that need not have shown yet.
+def _supposed(fits: Sequence[Fit], kind: Hashable, most: int) -> list[tuple[float, Fit]]:
+    """The sizes of RIPPLE or SCATTER that would matter most, of those that need not have shown yet.
 
     A few samples always pass for smooth, so it takes samples that were predicted more closely than
-    a ripple's size to rule it out. Between samples that are far apart, a ripple stands for scatter
-    and for small jumps too.
+    such a size to rule it out. A ripple stands for small kinks and jumps too.
     """
     leader = _best(fits)
     found: dict[float, tuple[float, Fit]] = {}
-    for base in dict.fromkeys([leader, *(fit for fit in fits if fit.hypothesis.ripple)]):
-        view, evidence = base.hypothesis.view, Evidence(replace(base.hypothesis, ripple=True))
+    for base in list(dict.fromkeys([leader, *(f for f in fits if kind in f.parameters)]))[:2]:
+        own = base.hypothesis
+        if kind not in base.parameters:
+            own = replace(own, ripple=True) if kind == RIPPLE else own.plus(SCATTER)
+        evidence, waived = Evidence(own), PENALTIES[kind] * (kind not in leader.parameters)
         for share in _SUPPOSED:
-            level, prior = share * view.size / view.scale, _CAUTION * min(share / _USUAL, 1.0)
-            if level > 1.3 * leader.parameters.get(RIPPLE, 0.0):
-                fit = evidence.hold({**base.parameters, RIPPLE: level})
-                odds = prior * _odds(fit, leader, RIPPLE_PENALTY * (not leader.hypothesis.ripple))
+            level = share * own.view.size / own.view.scale
+            if level > 1.3 * leader.parameters.get(kind, 0.0):
+                fit = evidence.hold({**base.parameters, kind: level})
+                odds = _CAUTION * min(share / _USUAL, 1.0) * _odds(fit, leader, waived)
                 if odds > found.get(share, (_RULED_OUT,))[0]:
                     found[share] = odds, fit
-    return [found[share] for share in sorted(found, key=lambda s: -s * found[s][0] ** 0.5)[:2]]
+    return [found[share] for share in sorted(found, key=lambda s: -s * found[s][0] ** 0.5)[:most]]
+
+
+def miss(explained: Sequence[Explained], point: Array, value: float) -> float:
+    """How far a new sample is from the surrogate, as a share of what the explanations allowed."""
+    parts = [each.interpolant for each in explained if each.probability > _RULED_OUT * 5]
+    means = np.array([part.jet(point[None], 0).values.item() for part in parts])
+    errors = [part.errors[0] for part in parts]
+    bounds = [e.norm / e.spread * np.sqrt(e.expected(point[None]).item()) for e in errors]
+    return float(abs(value - means[0]) / np.max(np.abs(means - means[0]) + bounds))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,8 +16,7 @@ from pyomo_sdasm.surrogates.protocol import Domain
 
 # Minus the log of the odds against a function that is smooth and exact.
 KERNELS = {Matern(4.5): 0.0, Gaussian(): 0.0, Matern(2.5): 0.5, Rough(): 1.5}
-RIPPLE_PENALTY = 2.0
-_LOGARITHM, _CHEAP, _SCATTER, _WRONG_DERIVATIVES = 1.0, -1.0, 2.5, 2.0
+_LOGARITHM, _CHEAP, _WRONG_DERIVATIVES = 1.0, -1.0, 2.0
 _LOCAL_FAULT = 2.5  # a break or a wrong sample, besides the odds against its place
 
 RIPPLE = "ripple"  # the name of its size among the parameters
@@ -36,6 +35,7 @@ class Noise(NamedTuple):
 
 
 SCATTER = Noise()
+PENALTIES: dict[Hashable, float] = {RIPPLE: 2.0, SCATTER: 2.5}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +62,8 @@ class Hypothesis:
             (KERNELS.get(self.kernel, 0.0) if isinstance(self.kernel, Matern | Rough) else 0.0)
             + _LOGARITHM * (bool(self.warp) + abs(view.sign))
             + _CHEAP * bool(view.baseline)
-            + RIPPLE_PENALTY * self.ripple
-            + _SCATTER * (SCATTER in self.noises)
+            + PENALTIES[RIPPLE] * self.ripple
+            + PENALTIES[SCATTER] * (SCATTER in self.noises)
             + _WRONG_DERIVATIVES * any(noise.kind >= 0 for noise in self.noises)
             + float(np.sum(_LOCAL_FAULT - np.log(places)))
         )

@@ -28,6 +28,12 @@ class Output:
     noise: float | None = 0.0  # as declared; None if it is to be estimated
     cheap: Sequence[Interpolant] = ()  # of the cheap model: as it is, and as a logarithm
 
+    def before(self, sample: int) -> "Output":
+        gradients = None if self.gradients is None else self.gradients[:sample]
+        return replace(
+            self, points=self.points[:sample], values=self.values[:sample], gradients=gradients
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class View:

@@ -1,12 +1,14 @@
 """The surrogates for a ledger's samples."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.learning.explanations import Explained, explain
+from pyomo_sdasm.learning.explanations import Explained, explain, miss
 from pyomo_sdasm.learning.fixed import interpolate
 from pyomo_sdasm.learning.views import Output
 from pyomo_sdasm.modeling.function import ComponentFunction, Signature
@@ -14,57 +16,73 @@ from pyomo_sdasm.refinement.cheap_model import CheapModel
 from pyomo_sdasm.refinement.method import Method
 from pyomo_sdasm.runs.ledger import Ledger
 from pyomo_sdasm.surrogates.interpolant import KernelSurrogate, SideBySide
+from pyomo_sdasm.surrogates.kernels import Kernel
 from pyomo_sdasm.surrogates.protocol import Explanation, Smooth, Weights
+
+_CHECKED = 2  # of the newest samples, against the fits that came before them
+_MOST_DOUBT = 30.0
+_MANY = 100  # samples, from which a fit is too dear to repeat for that check
 
 
 @dataclass(frozen=True)
 class Fitted:
-    samples: bytes
     surrogate: KernelSurrogate
     explained: Sequence[Sequence[Explained]] = ()  # for each output; none with the paper's preset
 
 
 class Fitter:
-    """A function is fitted again only when its samples have changed."""
+    """A fit follows from the samples alone. The latest few are kept for `_doubt`."""
 
     def __init__(self, method: Method, functions: Sequence[ComponentFunction]) -> None:
         self._method = method
-        self._cheap = {
-            f.name: CheapModel(Signature.of(f), f.cheap)
-            for f in functions
-            if f.cheap and method.guarded
-        }
+        cheap = [function for function in functions if method.guarded]
+        self._cheap = {f.name: CheapModel(Signature.of(f), f.cheap) for f in cheap if f.cheap}
+        self._kept: dict[tuple[str, int], dict[bytes, list[Explained]]] = defaultdict(dict)
         self.latest: dict[str, Fitted] = {}
 
     def __call__(self, ledger: Ledger, paths: Sequence[Array] = ()) -> list[KernelSurrogate]:
         """`paths` has each function's inputs on the last trajectory, if there is one."""
-        for k, function in enumerate(ledger.signatures):
-            self.latest[function.name] = self._fitted(function, ledger, paths[k] if paths else None)
+        with np.errstate(all="ignore"):  # a hypothesis that overflows is one that loses
+            for k, function in enumerate(ledger.signatures):
+                self.latest[function.name] = self._fitted(
+                    function, ledger, paths[k] if paths else None
+                )
         return [self.latest[function.name].surrogate for function in ledger.signatures]
 
     def _fitted(self, function: Signature, ledger: Ledger, path: Array | None) -> Fitted:
         points, values = ledger.points(function, "ok"), ledger.values(function)
-        gradients, cheap = ledger.gradients(function), self._cheap.get(function.name)
-        samples = b"".join(part.tobytes() for part in (points, values, gradients))
-        if (known := self.latest.get(function.name)) and known.samples == samples and not cheap:
-            return known
         domain, kernel = function.domain, self._method.kernel(len(function.inputs))
         if kernel is not None and not self._method.guarded:
             first = self._method.design_size(function)
-            return Fitted(samples, interpolate(domain, points, values, kernel, first))
+            return Fitted(interpolate(domain, points, values, kernel, first))
+        gradients, cheap = ledger.gradients(function), self._cheap.get(function.name)
+        baselines = cheap.surrogates(points, path) if cheap else [[] for _ in function.outputs]
+        chosen = [sample.origin != "imported" for sample in ledger.select("ok", function=function)]
         explained = []
-        with np.errstate(all="ignore"):  # a hypothesis that overflows is one that loses
-            baselines = cheap.surrogates(points, path) if cheap else [[] for _ in function.outputs]
-            for i, noise in enumerate(function.noise):
-                slopes = gradients[:, i] if function.gradients else None
-                output = Output(domain, points, values[:, i], slopes, noise, baselines[i])
-                explained.append(explain(output, kernel))
+        for i, noise in enumerate(function.noise):
+            slopes = gradients[:, i] if function.gradients else None
+            output = Output(domain, points, values[:, i], slopes, noise, baselines[i])
+            fit = partial(self._explained, (function.name, i), kernel)
+            doubt = 1.0 if cheap or len(points) > _MANY else _doubt(fit, output, chosen)
+            explained.append([each.widened(doubt) for each in fit(output)])
         explanations = [
             [Explanation(e.probability, e.interpolant, e.interpolant.errors[0]) for e in each]
             for each in explained
         ]
         parts = tuple(each[0].interpolant for each in explained)
-        return Fitted(samples, KernelSurrogate(parts, domain, points, explanations), explained)
+        return Fitted(KernelSurrogate(parts, domain, points, explanations), explained)
+
+    def _explained(
+        self, name: tuple[str, int], kernel: Kernel | None, output: Output
+    ) -> list[Explained]:
+        parts = (output.points, output.values, output.gradients)
+        key, kept = b"".join(p.tobytes() for p in parts if p is not None), self._kept[name]
+        if output.cheap or key not in kept:
+            kept[key] = explain(output, kernel)
+        for old in list(kept)[: -_CHECKED - 1]:
+            if old != key:
+                del kept[old]
+        return kept[key]
 
     def cheap_functions(self, functions: Sequence[Signature]) -> list[Smooth]:
         """Stand-ins before any evaluation; none unless each output has a cheap model."""
@@ -87,3 +105,19 @@ class Fitter:
             for output, part in enumerate(self.latest[function.name].surrogate.parts)
             if part.baseline
         )
+
+
+def _doubt(
+    fit: Callable[[Output], list[Explained]], output: Output, chosen: Sequence[bool]
+) -> float:
+    """The factor on an output's bounds, if its newest samples were not as predicted.
+
+    An explanation that was made to fit such a sample has yet to predict one.
+    """
+    doubt, count = 1.0, len(output.values)
+    for k in range(max(count - _CHECKED, 3), count):
+        if chosen[k]:
+            doubt = max(
+                doubt / 2, 2 * miss(fit(output.before(k)), output.points[k], output.values[k])
+            )
+    return float(np.clip(np.nan_to_num(doubt, nan=1.0), 1.0, _MOST_DOUBT))
