@@ -43,8 +43,8 @@ def ours(name, seed, aid=None):
     case, (problem, exact) = CASES[name], reference(name)
     problem = with_functions(problem, lambda function: {"truth": case.spoil(function.truth)})
     problem = with_functions(problem, AIDS[aid]) if aid else problem
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", RuntimeWarning)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RuntimeWarning)
         result = sd.refine(problem, LIMIT, seed=seed, rtol=case.rtol, mesh_check=False)
     steps = result.history
     return {
@@ -54,6 +54,7 @@ def ours(name, seed, aid=None):
         "errors": (abs(steps.qoi - exact.qoi) / abs(exact.qoi)).tolist(),
         "estimates": (steps.error_estimate / abs(exact.qoi)).tolist(),
         "warnings": result.warnings,
+        "numpy": sorted({f"{each.filename}:{each.lineno}" for each in caught}),
     }
 
 

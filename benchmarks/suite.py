@@ -35,6 +35,7 @@ def honesty(runs):
         "runs": len(runs),
         "converged": len(final),
         "within rtol": (final <= 1).sum(),
+        "numpy warnings": sum(bool(r["numpy"]) for r in runs),
         "worst / rtol": final.max(initial=0.0),
     }
 
