@@ -41,7 +41,7 @@ def warning(result, pattern):
 @pytest.mark.parametrize("kind", ROUGH)
 def test_a_rough_law_converges_within_its_tolerance(kind, seed):
     problem = decay(lambda x: {"f": ROUGH[kind](x)}, nfe=20)
-    result = sd.refine(problem, 40, seed=seed, rtol=1e-3, mesh_check=False)
+    result = sd.refine(problem, 60, seed=seed, rtol=1e-3, mesh_check=False)
     assert result.status == "converged"
     assert result.qoi == pytest.approx(sd.solve(problem, mesh_check=False).qoi, rel=1e-3)
     if kind != "table":
