@@ -29,6 +29,12 @@ def findings(
 ) -> Iterator[str]:
     for output in _outputs(ledger, fitter):
         yield from output.sentences()
+    few = any(len(ledger.points(f, "ok")) < len(f.inputs) + 2 for f in ledger.signatures)
+    if few and status == "budget_spent":
+        yield (
+            "There are too few samples to test the error estimate, which may be far too low."
+            " Resume with a larger budget."
+        )
     if (settings.rtol or settings.atol) and status in ("budget_spent", "no_information"):
         each = dict(zip(ledger.quantities, state.each.values()))
         short = [q for q, s in each.items() if not s.step.meets(settings.tolerance(s.step.qoi))]

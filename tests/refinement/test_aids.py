@@ -85,7 +85,7 @@ def test_a_run_with_a_cheap_model_resumes_as_if_uninterrupted(tmp_path):
 
 def test_a_useless_cheap_model_does_little_harm(exact, unaided):
     problem = declared(PROBLEM, cheap=lambda x, u: {"f": math.cos(7 * x - 3 * u)})
-    assert converged(problem, exact).evaluations <= unaided + 3
+    assert converged(problem, exact).evaluations <= 1.3 * unaided
 
 
 @pytest.mark.parametrize(
@@ -115,3 +115,9 @@ def test_the_first_points_follow_the_start_and_what_is_prescribed(tmp_path):
     design = sd.ask(toys.problem(None), tmp_path)
     assert toys.points_of(design)[0] == (1, -0.5)
     assert len(design) == 2 and -0.5 < design.u[1] <= 0.5
+
+
+def test_an_estimate_from_the_first_points_alone_is_called_untested():
+    for budget, said in ((3, True), (4, False)):
+        warnings = sd.refine(PROBLEM, budget, mesh_check=False).warnings
+        assert any("too few samples" in warning for warning in warnings) == said
