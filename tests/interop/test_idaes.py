@@ -147,6 +147,15 @@ def test_format_1_still_loads(table):
     assert values.to_numpy() == approx(table[["heat", "rate"]].to_numpy(), rel=1e-2, abs=1e-3)
 
 
+def test_format_2_still_loads():
+    """It has every kind of part. These are the values that it gave before it was stored."""
+    surrogate = RefinedSurrogate.load_from_file(STORED.with_name("surrogate-format-2.json"))
+    points = pd.DataFrame({"c": [-0.7, 0.15, 0.8], "T": [12, 22.5, 27]})
+    values = surrogate.evaluate_surrogate(points)
+    assert values.heat.tolist() == approx([1.06555423, 1.36748450, 0.38961669])
+    assert values.rate.tolist() == approx([-0.05173045, 0.26058150, -1.00036078])
+
+
 @pytest.mark.parametrize(
     ("damage", "pattern"),
     [
