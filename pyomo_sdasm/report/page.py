@@ -51,6 +51,7 @@ def write_report(result: Result, file: str | os.PathLike[str], title: str = "Res
             "weights": list(panels.weights(result)),
             "remaining": list(panels.remaining_error(result)),
         }
+    facts, meshes = list(_facts(result)), list(_meshes(result))
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -61,7 +62,7 @@ def write_report(result: Result, file: str | os.PathLike[str], title: str = "Res
     page = environment.from_string(template).render(
         title=title,
         result=result,
-        facts=[list(_facts(result)), list(_meshes(result))],
+        facts=[facts, meshes] if phases(result) else [facts + meshes],
         to_go=to_go(result),
         mood=_mood(result),
         groups=groups,

@@ -51,8 +51,8 @@ class Forecast:
         low, high = self.range
         if self.slow:
             return (
-                f"over {low} more evaluations, and perhaps far more: the estimate falls slowly, as"
-                " it does with scatter or kinks. Consider a looser tolerance"
+                f"over {low} more evaluations, and perhaps far more. The estimate has almost"
+                " stopped falling, as it does with scatter: consider a looser tolerance"
             )
         more = _rounded(self.more)
         return f"about {more} more evaluation{'s' * (more > 1)} (likely {low} to {high})"

@@ -8,6 +8,8 @@ import pytest
 import pyomo_sdasm as sd
 from pyomo_sdasm.cli.display import StepTable, summary
 from pyomo_sdasm.evaluation.executors import Inline
+from pyomo_sdasm.summaries.forecast import Forecast
+from pyomo_sdasm.workflow import progress
 from pyomo_sdasm.workflow.dispatch import drive
 from pyomo_sdasm.workflow.finish_run import conclude
 from pyomo_sdasm.workflow.open_run import new_study
@@ -49,6 +51,14 @@ def test_a_run_with_a_tolerance_says_how_far_it_has_to_go(tmp_path, capsys):
     assert "?" in cells
     assert re.fullmatch(r"~\d+", cells[-2])
     assert re.search(r"to go +about \d+ more", summary(sd.load(tmp_path / "with"), None))
+
+
+def test_a_far_end_is_explained_once(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "forecast_from", lambda *_: Forecast(600, slow=True))
+    watched(tmp_path, rtol=1e-8)
+    shown = capsys.readouterr().err
+    assert shown.count("over 300 more evaluations") == 1
+    assert shown.count(" >300 ") > 1
 
 
 def test_every_quantity_is_in_each_step_and_in_the_summary(tmp_path, capsys):
