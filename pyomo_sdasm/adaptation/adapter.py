@@ -10,9 +10,11 @@ import numpy as np
 from pyomo_sdasm.adaptation.interpolation import carried
 from pyomo_sdasm.adaptation.mesh_error import MeshError
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
+from pyomo_sdasm.adaptation.oscillation import periods
 from pyomo_sdasm.adaptation.planning import Planner, halved, split_at_stall
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import ModelError
+from pyomo_sdasm.modeling.phase import MAX_POINTS
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.solving.answer import DISTINCT
 from pyomo_sdasm.solving.solver import Solver
@@ -26,6 +28,8 @@ Goal = Callable[[Array], Array | float]  # from the quantities to their acceptab
 
 SHARE = 0.1  # of a tolerance, that the mesh may take
 _ROUNDS = 60
+_FEW = 4  # times the user's own elements
+_POINTS_A_PERIOD = 24  # on the halved mesh: four elements of three points, before halving
 _KEPT = 3  # meshes beside the user's own: the present one, its halving, and one more
 
 
@@ -96,16 +100,17 @@ class Adapter:
         answer = check.coarse.answer if check else held.answer
         return MeshSolution(held.solver, replace(answer, rivals=held.answer.rivals))
 
-    def adapt(self, current: MeshSolution, goal: Goal, most: float = math.inf) -> Adapted:
+    def adapt(self, current: MeshSolution, goal: Goal, rough: bool = False) -> Adapted:
         """A mesh whose error meets the goal, or else the last one that solved.
 
-        A mesh of more than `most` elements is not split further.
+        A `rough` one is not split beyond a few times the user's own.
         """
         last: Adapted | None = None
         following: MeshSolution | None
         planner = Planner()
         for _ in range(_ROUNDS):
-            small = len(current.structure.spans) <= most
+            grown = len(current.structure.spans) > _FEW * len(self.first.structure.spans)
+            small = not (rough and grown)
             if not current.answer.solved:
                 following = self._after_failure(current) if small else None
             elif (check := self._measure_best(current)) is None:
@@ -120,6 +125,8 @@ class Adapter:
                 goals = goal(np.array([each.qoi for each in check.fine.each]))
                 allowed = np.maximum(goals, [each.noise for each in check.coarse.each])
                 last = _judged(check, allowed)
+                if grown and (why := _endless(check)):
+                    return _unchecked(check.coarse, why)
                 solver = self.solver(planner.next(check, allowed)) if small else None
                 following = _solved_from(check, solver) if solver else None
             if following is None:
@@ -165,6 +172,19 @@ def _judged(check: MeshError, goals: Array) -> Adapted:
     short = [each for each, goal in zip(check.each, goals) if each.estimate > goal]
     trouble = f"most of it arises {near(short[0].shares)}" if short else ""
     return Adapted(coarse.solver, coarse.answer, errors, trouble)
+
+
+def _endless(check: MeshError) -> str:
+    """Why no mesh within the limit of size could resolve the states, if that is so."""
+    if not check.unresolved.any():
+        return ""
+    structure, first = check.coarse.structure, int(np.argmax(check.unresolved))
+    if (count := periods(structure, check.coarse.x, first)) * _POINTS_A_PERIOD < MAX_POINTS:
+        return ""
+    return (
+        f"from {structure.beginning(first)} on, the states oscillate about {count:.0f} times, which"
+        " no mesh can follow"
+    )
 
 
 def _solved_from(check: MeshError, solver: Solver) -> MeshSolution:

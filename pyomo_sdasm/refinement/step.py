@@ -1,6 +1,5 @@
 """One step of refinement: fit the surrogates, solve, adapt the mesh, and weigh the errors."""
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -27,8 +26,8 @@ from pyomo_sdasm.structure.layout import Role
 from pyomo_sdasm.transcription.pipeline import Transcription
 
 _MOVED = 0.02  # of a state's size. A trajectory that moves less keeps its mesh's error.
-_EARLY_GROWTH = 5  # of the mesh, while the samples are few
 _ENOUGH = 4  # samples, beyond a function's number of inputs
+_GUESS = 2  # likewise; with fewer, not even a plane has been tested
 
 
 class Stepper:
@@ -77,7 +76,7 @@ class Stepper:
         was_relaxed = bool(ledger.steps) and ledger.steps[-1].solve == "relaxed"
         answer = self.solver.solve(start.point if start else None, was_relaxed)
         state = weigh(self, ledger, surrogates, answer)
-        if self.adapting:
+        if self.adapting and not self._is_premature(ledger, state.step):
             known = self._known_mesh_errors(ledger, state, start)
             state = self._with_mesh_errors(state, known) if known else self._adapted(ledger, state)
         if self.transcription.optimising and self.method.guarded:
@@ -94,6 +93,11 @@ class Stepper:
         self.move_to(solver)
         return start
 
+    def _is_premature(self, ledger: Ledger, step: Step) -> bool:
+        """To adapt a mesh that solves, to the trajectory of a surrogate that is a mere guess."""
+        last = self._is_spent(ledger) or self._may_stop(step)
+        return not (last or step.solve == "failed" or has_enough_samples(ledger, _GUESS))
+
     def _numbers(self, step: Step, name: str) -> Array:
         """For each quantity."""
         return np.array([getattr(step.about(quantity), name) for quantity in self.quantities])
@@ -103,9 +107,9 @@ class Stepper:
         return Step.joined({q: replace(step.about(q), **{name: number}) for q, number in pairs})
 
     def _with_mesh_errors(self, state: State, errors: Sequence[float]) -> State:
-        return replace(
-            state, step=self._with_numbers(state.step, "mesh_error", errors or [math.nan])
-        )
+        if not errors:
+            return state
+        return replace(state, step=self._with_numbers(state.step, "mesh_error", errors))
 
     def _known_mesh_errors(self, ledger: Ledger, state: State, start: Start | None) -> list[float]:
         """Those of the step before, if they still hold and nothing rests on them; or else none."""
@@ -129,8 +133,7 @@ class Stepper:
         for _ in range(2):
             step, before = state.step, MeshSolution(self.solver, state.answer)
             early = not (has_enough_samples(ledger) or self._may_stop(step))
-            most = _EARLY_GROWTH * len(self.adapter.first.structure.spans) if early else math.inf
-            adapted = self.adapter.adapt(before, partial(self._mesh_goals, step), most)
+            adapted = self.adapter.adapt(before, partial(self._mesh_goals, step), early)
             if adapted.answer is not state.answer:
                 ledger = self._as_if_on_new_mesh(ledger, step, adapted)
                 self.move_to(adapted.solver)
@@ -160,8 +163,9 @@ class Stepper:
         samples = [ledger.points(signature, "ok") for signature in self.signatures]
         answer = self.restart(held, samples, thorough).answer
         if answer.beats(state.answer):
+            adapt = self.adapting and not self._is_premature(ledger, step)
             other = weigh(self, ledger, state.surrogates, answer)
-            other = self._adapted(ledger, other) if self.adapting else other
+            other = self._adapted(ledger, other) if adapt else other
             if state.answer.beats(other.answer, DISTINCT):  # it was an artefact of the mesh
                 self.move_to(held.solver)
                 return state
@@ -179,10 +183,13 @@ class Stepper:
         """The budget is spent, the tolerance is newly met, or three steps have had no answer."""
         recent = [*ledger.steps[-2:], step]
         return (
-            sum(s.origin != "imported" for s in ledger.select("ok")) >= self.settings.budget
+            self._is_spent(ledger)
             or (self._may_stop(step) and not any(map(self._may_stop, ledger.steps[-1:])))
             or sum(s.hopeless or s.solve == "failed" for s in recent) == 3
         )
+
+    def _is_spent(self, ledger: Ledger) -> bool:
+        return sum(s.origin != "imported" for s in ledger.select("ok")) >= self.settings.budget
 
     def _may_stop(self, step: Step) -> bool:
         return all(each.error_estimate <= self.settings.tolerance(each.qoi) for each in step.each)
@@ -209,9 +216,9 @@ class Stepper:
         return (is_objective and not answer.relaxed) or bool(answer.violations)
 
 
-def has_enough_samples(ledger: Ledger) -> bool:
+def has_enough_samples(ledger: Ledger, beyond: int = _ENOUGH) -> bool:
     """Before that, a wild trajectory or a failed solve says little about the model."""
-    return all(len(ledger.points(f, "ok")) >= len(f.inputs) + _ENOUGH for f in ledger.signatures)
+    return all(len(ledger.points(f, "ok")) >= len(f.inputs) + beyond for f in ledger.signatures)
 
 
 def _with(state: State, **fields: Any) -> State:

@@ -49,5 +49,6 @@ def mesh_limit(error: float, trouble: str) -> Stop:
     return Stop(
         "mesh_limit",
         f"The mesh cannot meet the tolerance. Its error {size}: {trouble}. Look there for a jump or"
-        " a singularity in the model, or loosen the tolerance.",
+        " a singularity in the model, loosen the tolerance, or turn off the mesh check to accept"
+        " your own mesh.",
     )

@@ -102,15 +102,25 @@ def test_a_listed_jump_needs_no_finer_mesh():
     assert elements(sd.solve(problem(m, linear(m), nfe=4), rtol=1e-3)) == 4
 
 
-def test_an_oscillation_that_two_coarse_meshes_both_damp():
-    m = decay((0, 60), forcing=None)
+def spring(horizon, damping=0):
+    m = decay((0, horizon), forcing=None)
     m.v = pyo.Var(m.t)
     m.dv = DerivativeVar(m.v)
     m.move = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.v[t])
-    m.pull = pyo.Constraint(m.t, rule=lambda m, t: m.dv[t] == -m.r[t])
+    m.pull = pyo.Constraint(m.t, rule=lambda m, t: m.dv[t] == -m.r[t] - damping * m.v[t])
     m.v[0].fix(0)
-    result = sd.solve(problem(m, linear(m), qoi=10 + m.x[60], nfe=1), rtol=0.05)
-    assert result.qoi == approx(10 + math.cos(60), rel=0.01)
+    return sd.solve(problem(m, linear(m), qoi=10 + m.x[horizon], nfe=1), rtol=0.05)
+
+
+def test_an_oscillation_that_two_coarse_meshes_both_damp():
+    assert spring(60).qoi == approx(10 + math.cos(60), rel=0.01)
+
+
+def test_an_oscillation_that_no_mesh_can_follow_is_given_up_at_once_unless_it_dies_out():
+    endless, damped = spring(20_000), spring(20_000, damping=0.5)
+    assert endless.status == "mesh_limit" and len(endless.trajectory) < 100
+    assert f"oscillate about {20_000 / (2 * math.pi):.0f} times" in endless.message
+    assert (damped.status, damped.qoi) == ("solved", approx(10))
 
 
 def test_a_held_control_keeps_one_value_on_each_of_the_users_elements():
