@@ -155,8 +155,8 @@ class Ipopt:
 
     def solve(self, start: Point, scaling: Scaling, options: Mapping[str, Any]) -> Solution:
         """Run IPOPT with these options. Multipliers in `start` make it a warm start."""
-        self._scaled = scaled = Scaled(self.program, scaling)
         with np.errstate(all="ignore"):
+            self._scaled = scaled = Scaled(self.program, scaling)
             guess = {"x0": scaled.z(start.x)}
             if start.multipliers is not None:
                 guess["lam_g0"], guess["lam_x0"] = scaled.duals(start.multipliers)

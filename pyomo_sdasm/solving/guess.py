@@ -1,6 +1,6 @@
 """A first guess: the user's values, then a simulation marched from element to element."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from pyomo_sdasm.structure.stages import Stage, events, stages, starts
 
 _STRETCHES = (1, 4, 1 / 4, 16, 1 / 16, 64, 256)  # of the guess of a duration, in the order tried
 _INSTANT = 1e-6  # of that guess
+_ROUND_OFF = 1e-26  # of the largest value: what Newton's method leaves of an exact zero
 
 
 def given_values(structure: Structure) -> Array:
@@ -46,14 +47,22 @@ def given_values(structure: Structure) -> Array:
 
 def _hold_starts(structure: Structure, x: Array, missing: Mask) -> None:
     """Give each state's missing values that of its initial condition, or of its link."""
-    translation = structure.translation
     for time, (rows, columns, _) in zip(structure.timeline.axes, starts(structure)):
         start = x.copy()
-        solve_rows(translation.function.restrict(rows), translation.lower[rows], start, columns)
+        # The algebraic equations may be undefined until the states have their values.
+        for part in (slice(None), structure.role[columns] == Role.STATE):
+            if solve_rows(*_equations(structure, rows[part]), start, columns[part]):
+                break
+        sizes = np.abs(start[columns])
+        start[columns[sizes < _ROUND_OFF * sizes.max(initial=0.0)]] = 0.0
         for series, places in structure.courses(Role.STATE):
             if series.time is time:
                 first = start[places[0]] if places[0] >= 0 else series.first.value
                 x[places[missing[places] & (places >= 0)]] = first or 0.0
+
+
+def _equations(structure: Structure, rows: Indices) -> tuple[VectorFunction, Array]:
+    return structure.translation.function.restrict(rows), structure.translation.lower[rows]
 
 
 def _undefined_rows(translation: Translation, x: Array) -> Indices:
@@ -86,16 +95,33 @@ def _march_phase(
     structure: Structure, x: Array, parts: Sequence[Stage], stalled: int | None = None
 ) -> int | None:
     """In place."""
-    translation, ranges = structure.translation, expected_ranges(structure)
+    ranges = expected_ranges(structure)
     for rows, columns, element in parts:
         given = x[columns]
         if element is not None:
             x[columns] = _held(structure, x, columns, structure.timeline.origins[element])
         if stalled is None and len(rows):
-            equations = translation.function.restrict(rows), translation.lower[rows]
-            if not _advance(equations, x, columns, given, ranges[:, columns]):
+            for part in _attempts(structure, x, rows, columns):
+                equations, unknown = _equations(structure, rows[part]), columns[part]
+                if _advance(equations, x, unknown, given[part], ranges[:, unknown]):
+                    break
+            else:
                 stalled = element
     return stalled
+
+
+def _attempts(structure: Structure, x: Array, rows: Indices, columns: Indices) -> Iterator[Mask]:
+    """All the rows. Then, for an optimiser's guess, without those that tie controls together and
+    have no slope in their own variable, as |u| = 1 has none in a component that is guessed as 0."""
+    yield np.ones(len(rows), dtype=bool)
+    if structure.optimising:
+        with np.errstate(all="ignore"):
+            slopes = (
+                structure.translation.function.restrict(rows).jacobian(x)[:, columns].diagonal()
+            )
+        steering = structure.incidence[rows] @ (structure.role == Role.CONTROL) > 0
+        if (flat := steering & (slopes == 0)).any():
+            yield ~flat
 
 
 def _march_to_event(structure: Structure, x: Array, parts: Sequence[Stage], phase: int) -> bool:
@@ -104,12 +130,12 @@ def _march_to_event(structure: Structure, x: Array, parts: Sequence[Stage], phas
     From too short a guess Newton's method finds an event at or before the start, as for a ball that
     leaves the ground. From too long a one the march stalls.
     """
-    translation, event = structure.translation, events(structure, phase)
+    event = events(structure, phase)
     if not len(event.rows) or len(event.rows) != len(event.columns):
         return False
     rows = np.hstack([part.rows for part in (*parts, event)])
     columns = np.hstack([part.columns for part in (*parts, event)])
-    equations = translation.function.restrict(rows), translation.lower[rows]
+    equations = _equations(structure, rows)
     shortest = _INSTANT * structure.durations(x)[phase]
     for factor in _STRETCHES:
         trial = x.copy()
@@ -163,11 +189,10 @@ def _held(structure: Structure, x: Array, columns: Indices, position: int) -> Ar
 
 def settle(structure: Structure, x: Array) -> Array:
     """Keep the states, controls and parameters in x, and solve for the outputs and algebraics."""
-    translation = structure.translation
     with_derivative = structure.incidence @ (structure.role == Role.DERIVATIVE) > 0
     rows = np.flatnonzero(structure.equality & structure.along_path & ~with_derivative)
     columns = np.flatnonzero(np.isin(structure.role, (Role.ALGEBRAIC, Role.OUTPUT)))
     matched = match(structure.incidence[rows][:, columns])
     rows, columns, x = rows[matched >= 0], columns[matched[matched >= 0]], x.copy()
-    solve_rows(translation.function.restrict(rows), translation.lower[rows], x, columns)
+    solve_rows(*_equations(structure, rows), x, columns)
     return x

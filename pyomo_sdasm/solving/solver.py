@@ -60,6 +60,7 @@ _DAMPING = 10.0  # the Hessian's stand-in, in scaled units
 
 _INFLATED = 30.0  # the ratio of the sizes that a solve used to those that it ended at
 _RESCALINGS = 5
+_OUTGROWN = 1e8  # the ratio of a variable to the size that a solve used
 
 _VANISHING = 1e-9  # of all phases together
 
@@ -223,6 +224,8 @@ class Solver:
         """Tolerances are relative to the sizes at the start, which a wide bound or a wild guess
         can inflate until any point passes for an optimum. So go on with the sizes at the end."""
         solution = ipopt.solve(start, self.scaler(start.x), options)
+        if not solution.solved and _outgrown(solution):
+            solution = ipopt.solve(Point(solution.x), self.scaler(solution.x), options)
         for _ in range(_RESCALINGS if self.structure.optimising else 0):
             if not solution.solved or not _inflated(solution, scaling := self.scaler(solution.x)):
                 break
@@ -252,6 +255,12 @@ def _stops_time(structure: Structure, x: Array) -> bool:
     durations = structure.durations(x)
     vanishing = durations.min() < _VANISHING * durations.sum() and not structure.optimising
     return bool(durations.sum() <= 0 or vanishing)
+
+
+def _outgrown(solution: Solution) -> bool:
+    """A guess that is round-off in place of zero gives sizes that no tolerance can be met in."""
+    z = np.abs(solution.z[: len(solution.scaled.program.free)])
+    return bool(np.isfinite(z).all() and z.max(initial=0.0) > _OUTGROWN)
 
 
 def _inflated(solution: Solution, found: Scaling) -> bool:

@@ -9,6 +9,7 @@ import pyomo.core as pyo
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import is_fixed
 
+from pyomo_sdasm.arrays import Indices, Mask
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.structure.layout import Role, Structure
 from pyomo_sdasm.structure.matching import influenced, unmatched
@@ -107,6 +108,7 @@ def tie_start(block: Any, structure: Structure) -> list[tuple[Any, Any]]:
     rows, columns, matched = structure.start_block()
     may_float = ~np.isin(structure.role[columns], (Role.STATE, Role.PARAMETER))
     floating = unmatched(matched, len(columns)) & structure.used[columns] & may_float
+    floating |= _release_implicit(structure, rows, columns, matched, floating)
     loose = [structure.series[index] for index in structure.series_of[columns[floating]]]
     ties = []
     for series in loose + _idle_controls(structure):
@@ -123,6 +125,31 @@ def tie_start(block: Any, structure: Structure) -> list[tuple[Any, Any]]:
     for column in moved[structure.role[moved] != Role.STATE]:
         _unbind(translation.variables[column])
     return ties
+
+
+def _release_implicit(
+    structure: Structure, rows: Indices, columns: Indices, matched: Indices, floating: Mask
+) -> Mask:
+    """Drop each equation among controls alone, as |u| = 1, that is nonlinear in the one it sets.
+
+    That one is then tied like the others. Solved for, it could be stuck on the wrong root.
+    """
+    released, free = np.zeros(len(columns), dtype=bool), set(columns[floating].tolist())
+    written = structure.along_path[rows] & (matched >= 0)
+    for row, k in zip(rows[written].tolist(), matched[written]):
+        owner, others = (
+            structure.translation.owners[row],
+            set(structure.columns_of(row)) - {columns[k]},
+        )
+        if owner.ctype is pyo.Constraint and others and others <= free:
+            curved = structure.translation.function.restrict(np.array([row])).hessian_pattern
+            if (
+                structure.role[columns[k]] == Role.ALGEBRAIC
+                and columns[k] in curved.rows[curved.rows == curved.columns]
+            ):
+                owner.deactivate()
+                released[k] = True
+    return released
 
 
 def _idle_controls(structure: Structure) -> list[Series]:

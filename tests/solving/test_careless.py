@@ -8,6 +8,10 @@ from pyomo.dae import DerivativeVar
 from pytest import approx
 
 import pyomo_sdasm as sd
+from pyomo_sdasm.models.flight import ode
+from pyomo_sdasm.solving.solver import Solver
+from pyomo_sdasm.transcription.pipeline import transcribe
+from pyomo_sdasm.workflow.exact_solve import true_functions
 from tests.small_models import decay, integrated, law, problem, regulator, solve, timed
 
 
@@ -117,3 +121,26 @@ def test_a_bound_from_a_formula_that_is_level_at_the_listed_times_is_noted():
         constant.x[t].setub(2.5)
     assert any("taken as constant" in warning for warning in solve(computed).warnings)
     assert not solve(constant).warnings
+
+
+def test_a_guess_whose_output_is_round_off_in_place_of_zero():
+    """Particle steering. The linear tangent law takes 0.554571."""
+    m = timed()
+    m.T = pyo.Var(bounds=(0, None), initialize=1)
+    m.u, m.r = pyo.Var(m.t, bounds=(-1.57, 1.57)), pyo.Var(m.t)
+    m.x, m.vx, m.vy = pyo.Var(m.t), pyo.Var(m.t), pyo.Var(m.t)
+    rates = lambda t: m.vy[t], lambda t: 100 * pyo.cos(m.u[t]), lambda t: m.r[t]
+    for state, rate, end in zip((m.x, m.vx, m.vy), rates, (5, 45, 0)):
+        ode(state, rate, m.T)
+        state[0].fix(0)
+        state[1].fix(end)
+    m.objective = pyo.Objective(expr=m.T)
+    lift = law(
+        m, lambda x: {"r": 100 * math.sin(x) + 1e-12}, inputs={"x": m.u}, domain={"x": (-2, 2)}
+    )
+    solver = Solver(transcribe(problem(m, [lift])))
+    solver.transcription.use(
+        true_functions(solver.transcription.problem, solver.structure.slots)[0]
+    )
+    answer = solver.solve()
+    assert (answer.start, answer.solution.cost) == ("simulated", approx(0.554571, rel=1e-4))
