@@ -1,6 +1,6 @@
-"""How time and memory grow with the mesh, the states, the samples and the candidates.
+"""How time and memory grow with the mesh, the states, the places, the samples and the candidates.
 
-    python benchmarks/scale.py
+    python benchmarks/scale.py [CASE ...]
 
 Each case runs in a process of its own. Time excludes the imports; memory is the process's peak.
 """
@@ -9,6 +9,7 @@ import logging
 import math
 import multiprocessing
 import resource
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
@@ -18,7 +19,7 @@ import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
 import pyomo_sdasm as sd
-from pyomo_sdasm.models import hypersonic
+from pyomo_sdasm.models import column, hypersonic
 
 
 def rod(states, inputs, controlled=False):
@@ -66,6 +67,10 @@ def states_ocp(count):
     return sd.refine(rod(count, 2, controlled=True), 14, mesh_check=False)
 
 
+def places(count):
+    return sd.refine(column.problem(count - 1), 8, mesh_check=False)
+
+
 def samples(count, candidates=10_000):
     """Three steps with eight inputs, from a table of old results."""
     table = pd.DataFrame(np.random.default_rng(0).random((count, 8))).add_prefix("x")
@@ -94,8 +99,10 @@ def isolated(case, size):
 
 if __name__ == "__main__":
     print(f"{'':12}{'size':>16}{'seconds':>16}{'ratio':>7}{'MB':>14}{'ratio':>7}{'steps':>10}")
-    cases = {mesh: 55, mesh_paper: 55, states: 10, states_ocp: 10, samples: 100, candidates: 1000}
-    for case, size in cases.items():
+    cases = {mesh: 55, mesh_paper: 55, states: 10, states_ocp: 10, places: 30}
+    for case, size in (cases | {samples: 100, candidates: 1000}).items():
+        if sys.argv[1:] and case.__name__ not in sys.argv:
+            continue
         (t, memory, n), (t10, memory10, n10) = isolated(case, size), isolated(case, 10 * size)
         print(
             f"{case.__name__:12}{size:8}{10 * size:8}{t:8.2f}{t10:8.2f}{t10 / t:7.1f}"

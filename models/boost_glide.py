@@ -6,6 +6,7 @@ One aerodynamic function serves both phases. The vehicle is made up; units are S
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import pyomo.environ as pyo
@@ -29,9 +30,9 @@ def aerodynamics(mach: float, alpha: float) -> dict[str, float]:
     return {"CL": lift, "CD": 0.025 + 0.02 * transonic + (0.2 + 0.05 * mach) * lift**2}
 
 
-def add_flight(b: Any, thrust: float, seconds: float) -> None:
-    """Fill the Block of one phase. `seconds` is a guess of its duration."""
-    b.t = ContinuousSet(bounds=(0, 1))
+def add_flight(b: Any, thrust: float, seconds: float, times: Sequence[float] = ()) -> None:
+    """Fill the Block of one phase. `seconds` is a guess of its duration; `times` end elements."""
+    b.t = ContinuousSet(bounds=(0, 1), initialize=times)
     b.T = pyo.Var(bounds=(1, 2000), initialize=seconds, doc="duration [s]")
     b.x = pyo.Var(b.t, doc="range [m]")
     b.h = pyo.Var(b.t, bounds=(0, 30e3), doc="altitude [m]")
@@ -58,7 +59,7 @@ def problem(nfe: int = 24) -> sd.Problem:
     m = pyo.ConcreteModel()
     m.boost, m.glide = pyo.Block(), pyo.Block()
     add_flight(m.boost, THRUST, 25)
-    add_flight(m.glide, 0, 200)
+    add_flight(m.glide, 0, 200, times=[0.01, 0.02, 0.04, 0.98])  # short elements for zoom and flare
 
     m.separation = pyo.ConstraintList()
     for name, start in LAUNCH.items():

@@ -16,6 +16,7 @@ from pyomo_sdasm.structure.series import time_place
 def find(problem: Problem, structure: Structure) -> Iterator[str]:
     yield from _unused_outputs(structure)
     yield from _frozen_inputs(problem)
+    yield from _misplaced_phases(structure)
     for mesh in structure.meshes:
         if len(mesh.listed) < len(mesh.keys):
             yield from _coarse_sums(structure, structure.timeline.listed(mesh.time))
@@ -49,6 +50,27 @@ def _frozen_inputs(problem: Problem) -> Iterator[str]:
                     f"Input '{name}' of '{function.name}' is {given.name} at all times. To follow"
                     " the trajectory, pass the Var or a slice of it over time."
                 )
+
+
+def _misplaced_phases(structure: Structure) -> Iterator[str]:
+    """The links say which phase follows which, and the tables go by `phases=`."""
+    timeline, conditions = structure.timeline, structure.equality & ~structure.along_path
+    sources: dict[int, set[int]] = defaultdict(set)  # the phases to which each one's start is tied
+    for row in np.flatnonzero(conditions).tolist() if len(timeline.meshes) > 1 else ():
+        positions = structure.position[structure.columns_of(row)]
+        for phase in timeline.phase[positions[timeline.is_start(positions)]]:
+            sources[phase].update(
+                set(timeline.phase[positions[structure.later(positions)]]) - {phase}
+            )
+    for phase, mesh in enumerate(timeline.meshes):
+        linked = [timeline.axes[k] for k in sorted(sources[phase])]
+        periodic = phase == 0 and bool(sources[1])
+        if linked and not periodic and not any(time is mesh.after for time in linked):
+            yield (
+                f"The start of '{mesh.time.name}' is linked to '{linked[0].name}', but in phases="
+                " it does not follow that. For the right times in tables, change the order or give"
+                " after=."
+            )
 
 
 def _coarse_sums(structure: Structure, listed: set[int]) -> Iterator[str]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pyomo.core.base.units_container import UnitsError
 from pyomo.core.expr import identify_variables
+from pyomo.dae import DerivativeVar
 from pyomo.util.check_units import assert_units_consistent
 
 from pyomo_sdasm.arrays import Array, Indices
@@ -92,10 +93,14 @@ def _fixed_outside_bounds(structure: Structure) -> Iterator[str]:
 
 def _unused_variables(structure: Structure) -> Iterator[str]:
     used = np.append(structure.used, False)[structure.columns].sum(axis=1)  # -1 is unused
+    components = [series.first.parent_component() for series in structure.series]
+    # A PDE uses its derivatives everywhere but on the boundary.
+    excused = {id(c) for c, n in zip(components, used) if n and isinstance(c, DerivativeVar)}
     names = [
         series.name
-        for series, is_used in zip(structure.series, used)
+        for series, component, is_used in zip(structure.series, components, used)
         if not is_used
+        and id(component) not in excused
         and series.first.parent_block().active
         and not structure.is_ours(series.name)
         and not all(variable.fixed for variable in series.members.values())

@@ -4,7 +4,7 @@ import pytest
 from pytest import approx
 
 import pyomo_sdasm as sd
-from pyomo_sdasm.models import shuttle, time_to_climb
+from pyomo_sdasm.models import boost_glide, shuttle, time_to_climb
 
 
 @pytest.mark.parametrize(
@@ -22,6 +22,14 @@ def test_time_to_climb():
     assert result.qoi == approx(320.45, rel=0.01)
     assert result.trajectory.t.iloc[-1] == approx(result.qoi)
     assert result.trajectory.mach.iloc[-1] == approx(1, abs=1e-3)
+
+
+def test_the_boost_glider_burns_its_propellant_and_drops_its_booster():
+    problem = boost_glide.problem(nfe=8)
+    result = sd.refine(problem, 8, mesh_check=False)
+    assert result.parameters["boost.T"] == approx(140 * 2300 / 12e3)
+    assert list(result.trajectory.groupby("phase").mass.min()) == approx([460, 400])
+    assert result.qoi == approx(76.6e3, abs=2 * result.error_estimate + 1e3)
 
 
 def test_the_climb_functions_pass_through_their_tables():

@@ -11,8 +11,11 @@ from pytest import approx
 
 import pyomo_sdasm as sd
 from pyomo_sdasm.models.flight import ode
+from pyomo_sdasm.solving.guess import march
+from pyomo_sdasm.solving.solver import Solver
+from pyomo_sdasm.transcription.pipeline import transcribe
 from tests import small_models
-from tests.missions import bounces, cut_regulator, decays, goddard, law
+from tests.missions import bounces, cut_regulator, decays, goddard, law, phases
 
 
 def solve(problem, **options):
@@ -112,12 +115,43 @@ def test_goddards_rocket_reaches_its_published_height():
     assert list(ends) == approx([13.75127, 21.987363, 42.887912], rel=1e-4)
 
 
+def test_a_direction_of_unit_length_may_start_at_zero_and_change_sign():
+    """The later phase is also undefined at x = 0, where it would start without its link."""
+    m, blocks = phases("a", "b", others="uw", ends=[(0, 1), (1, 2)])
+    for b in blocks:
+        b.u[:].set_value(0.0)
+        b.w[:].set_value(1.0)
+        b.unit = pyo.Constraint(b.t, rule=lambda b, t: b.u[t] ** 2 + b.w[t] ** 2 == 1)
+        b.r = pyo.Var(b.t)
+        b.root = pyo.Constraint(b.t, rule=lambda b, t: b.r[t] == pyo.sqrt(b.x[t]))
+        ode(b.x, lambda t, b=b: (t - 1.2) * b.u[t] + b.w[t])
+    m.a.x[0].fix(3)
+    m.links.add(m.b.x[1] == m.a.x[1])
+    m.gain = pyo.Objective(expr=m.b.x[2], sense=pyo.maximize)
+    problem = sd.Problem(m, [], nfe=3, phases=[sd.Phase(b.t) for b in blocks])
+    solver = Solver(transcribe(problem))
+    assert solver.transcription.qoi(solver.given) == 3
+    assert solver.transcription.qoi(march(solver.structure, solver.given)) == approx(5)
+    best = sum(s * math.hypot(1, s) + math.asinh(s) for s in (1.2, 0.8)) / 2
+    assert solve(problem).qoi == approx(3 + best, rel=1e-6)
+
+
 def test_a_missing_link_is_named():
     m, blocks = decays("a", "b")
     simulation = sd.Problem(m, [law(blocks)], m.b.x[1], phases=[sd.Phase(b.t) for b in blocks])
     for problem in (simulation, cut_regulator(linked=False)):
         with pytest.raises(sd.ModelError, match=r"No link .* for 'b.x'.* end of 'a.t'"):
             sd.check(problem)
+
+
+@pytest.mark.parametrize(("order", "late"), [("abc", "c"), ("bac", "b")])
+def test_an_order_that_the_links_contradict_gets_a_warning(order, late):
+    m, blocks = decays("a", "b", "c")
+    for branch in (m.b, m.c):
+        m.links.add(branch.x[0] == m.a.x[1])
+    listed = [sd.Phase(m.component(name).t) for name in order]
+    (warning,) = sd.check(sd.Problem(m, [law(blocks)], m.c.x[1], nfe=2, phases=listed)).warnings
+    assert warning.startswith(f"The start of '{late}.t' is linked to 'a.t'")
 
 
 def mixed_constraint(m):

@@ -147,6 +147,10 @@ def test_reaction_and_diffusion_match_scipy():
     assert result.quantities["value"].to_numpy() == approx(expected, rel=1e-4)
 
 
+def test_check_has_no_complaint_about_a_sound_pde():
+    assert sd.check(slab()).warnings == ()
+
+
 def test_space_that_is_not_discretised_gets_the_line_to_add():
     with pytest.raises(sd.ModelError, match=r"finite_difference'\).apply_to\(m, wrt=m.z.*CENTRAL"):
         sd.check(slab(scheme=None))
