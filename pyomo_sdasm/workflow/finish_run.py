@@ -45,7 +45,11 @@ def _mesh_errors(
     """For each quantity, with their warnings."""
     steps, stepper = state.step.each, study.stepper
     if stepper.adapting:
-        return [s.mesh_error for s in steps], [stop.message] if stop.status == "mesh_limit" else []
+        errors = [step.mesh_error for step in steps]
+        if stop.status == "mesh_limit":
+            return errors, [stop.message]
+        unknown = math.inf in errors and stop.status != "waiting"
+        return errors, [f"The mesh's error is unknown: {state.step.mesh_trouble}."] * unknown
     if not study.method.mesh_check or stop.status == "waiting":
         return [math.nan] * len(steps), []
     estimates = [step.error_estimate for step in steps]

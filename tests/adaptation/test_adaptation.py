@@ -102,14 +102,14 @@ def test_a_listed_jump_needs_no_finer_mesh():
     assert elements(sd.solve(problem(m, linear(m), nfe=4), rtol=1e-3)) == 4
 
 
-def spring(horizon, damping=0):
+def spring(horizon, damping=0, run=sd.solve):
     m = decay((0, horizon), forcing=None)
     m.v = pyo.Var(m.t)
     m.dv = DerivativeVar(m.v)
     m.move = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.v[t])
     m.pull = pyo.Constraint(m.t, rule=lambda m, t: m.dv[t] == -m.r[t] - damping * m.v[t])
     m.v[0].fix(0)
-    return sd.solve(problem(m, linear(m), qoi=10 + m.x[horizon], nfe=1), rtol=0.05)
+    return run(problem(m, linear(m), qoi=10 + m.x[horizon], nfe=1), rtol=0.05)
 
 
 def test_an_oscillation_that_two_coarse_meshes_both_damp():
@@ -121,6 +121,12 @@ def test_an_oscillation_that_no_mesh_can_follow_is_given_up_at_once_unless_it_di
     assert endless.status == "mesh_limit" and len(endless.trajectory) < 100
     assert f"oscillate about {20_000 / (2 * math.pi):.0f} times" in endless.message
     assert (damped.status, damped.qoi) == ("solved", approx(10))
+
+
+def test_a_run_that_ends_on_an_unresolved_mesh_says_so():
+    result = spring(20_000, run=lambda given, rtol: sd.refine(given, 3, rtol=rtol))
+    assert result.status == "budget_spent"
+    assert any(warning.startswith("The mesh's error is unknown") for warning in result.warnings)
 
 
 def test_a_held_control_keeps_one_value_on_each_of_the_users_elements():
