@@ -131,11 +131,18 @@ class _Output:
                 yield f"has a kink, a jump or a sharp bend near {name} = {found.centre:.3g}"
 
     def suspects(self) -> Iterator[tuple[Sample, float]]:
-        """The samples that the surrogate passes by, each with the surrogate's value there."""
+        """The samples that the surrogate passes by, each with the surrogate's value there.
+
+        Beside a break it may pass by a good one, because the break's place is not exact.
+        """
         samples = self._ledger.select("ok", function=self._function)
         for k in (n.sample for n in self._fit.hypothesis.noises if n.sample is not None):
             expected = self._surrogate.jet(self._points[[k]], 0).values.item()
-            if abs(self._values[k] - expected) >= _SLIGHT * self._values.std():
+            beside = any(
+                abs(self._points[k, found.index] - found.centre) < _NARROW * found.span
+                for found in self._fit.hypothesis.breaks
+            )
+            if not beside and abs(self._values[k] - expected) >= _SLIGHT * self._values.std():
                 yield samples[k], expected
 
     def wrong_samples(self) -> Iterator[str]:
