@@ -116,9 +116,10 @@ def _parsed(text: str) -> Any:
         return None
     for pattern, replacement in _SPELLINGS:
         text = re.sub(pattern, replacement, text)
+    registry = _registry()
     for spelling in (text, text.lower()) if len(text) > 2 else (text,):
         try:
-            return _registry().parse_units(spelling)
+            return registry.parse_units(spelling)
         except Exception:  # its parser raises whatever it meets, even AssertionError
             continue
     return None
