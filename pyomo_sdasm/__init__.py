@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyomo_sdasm.errors import EvaluationError, InputError, ModelError, SdasmError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Each name here is a promise. They are imported on first use, so that `sdasm --help` is instant.
 _PUBLIC = {

@@ -50,9 +50,9 @@ def test_the_greatest_downrange_by_the_papers_method():
 
 
 def test_the_papers_heat_limit_is_named_as_out_of_reach():
-    result = sd.refine(hypersonic.max_downrange(heat_limit=6e6), 14)
+    result = sd.solve(hypersonic.max_downrange(heat_limit=6e6), mesh_check=False)
     assert (result.status, np.isnan(result.qoi)) == ("infeasible", True)
-    assert "'heat_limit'" in result.message and result.evaluations < 14
+    assert "'heat_limit'" in result.message
 
 
 def test_the_batch_reactor_by_solve():
