@@ -18,6 +18,7 @@ from pyomo_sdasm.runs.ledger import Ledger
 _EXPLORE_EVERY = 4
 _IGNORANT = 0.1  # a typical error, as a share of the outputs' own spread, that is worth exploring
 _UNSAMPLED = 0.1  # the share of the weight that may lie far from all samples
+_ASTRAY = 0.1  # in domain widths outside it
 _NEGLIGIBLE = 1e-3  # a gain, as a share of the bound
 
 
@@ -53,6 +54,7 @@ class Chooser:
             or self._refinement()
             or self._exploration()
             or self._test()
+            or self._way_back()
         )
 
     @property
@@ -76,6 +78,23 @@ class Chooser:
         return (
             self._widest_gap(-1.0) if met and not pending and not self._within_tolerance() else None
         )
+
+    def _way_back(self) -> Choice | None:
+        """A poor surrogate may lead a simulation out of the domain, where no sample can follow."""
+        step = self._state.step
+        short = 0 < self._settings.tolerance(step.qoi) < step.error_estimate
+        for function, situation in self._situations() if short and self._method.guarded else ():
+            path = situation.domain.to_unit(situation.weights.points)
+            if np.abs(path - 0.5).max() > 0.5 + _ASTRAY and self._may_explore(function):
+                rng = random_source(self._settings.seed, self._ledger)
+                return Choice(function, self._ledger.territory(function).emptiest(rng), "explore")
+        return None
+
+    def _may_explore(self, function: Signature) -> bool:
+        looks = sum(
+            (s.function, s.origin) == (function.name, "explore") for s in self._ledger.samples
+        )
+        return looks < 2 * len(function.inputs) + 2
 
     def _widest_gap(self, least: float) -> Choice | None:
         """If more than this share of a function's weight lies far from all its samples."""
@@ -140,23 +159,20 @@ class Chooser:
             if found > 0:
                 gain = float(bound(point[None])[0])
                 foreseen = not pending and state.step.solve == "solved"
-                forecast = state.step.bound - gain if foreseen else None
+                forecast = max(state.step.bound - gain, 0.0) if foreseen else None
                 choices.append(Choice(function, point, "refine", gain, forecast))
         least = _NEGLIGIBLE * sum(bound.estimate for bound in state.bounds)
         worthwhile = [c for c in choices if c.gain > least and not state.at_solver_accuracy]
         return self._best(worthwhile)
 
     def _exploration(self) -> Choice | None:
-        """Only an optimiser can be misled about where to go. It gets 2 d + 2 looks at the most."""
+        """An optimiser avoids what a poor surrogate makes look bad, and never learns better."""
         optimising = self._stepper.transcription.optimising
         if not (optimising and self._method.guarded and self._settings.strategy == "sd"):
             return None
         ledger, structure, choices = self._ledger, self._stepper.transcription.structure, []
         for function, situation in self._situations():
-            looks = [
-                s for s in ledger.samples if (s.function, s.origin) == (function.name, "explore")
-            ]
-            if len(looks) < 2 * len(function.inputs) + 2:
+            if self._may_explore(function):
                 score, territory = Ignorance(situation), ledger.territory(function)
                 slot = structure.slots[ledger.signatures.index(function)]
                 steered = structure.steered(slot)

@@ -8,6 +8,7 @@ import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
 import pyomo_sdasm as sd
+from pyomo_sdasm.models.flight import ode
 from pyomo_sdasm.refinement.estimate import _surprise
 from pyomo_sdasm.runs.steps import Step
 from tests import toys
@@ -172,3 +173,20 @@ def test_every_strategy_converges(strategy, preset):
 def test_options_beyond_the_limits_are_refused_before_any_evaluation(option, complaint):
     with pytest.raises(sd.InputError, match=complaint):
         sd.refine(steering(lambda u: pytest.fail("evaluated")), **option)
+
+
+def test_a_simulation_that_an_early_surrogate_leads_out_of_the_domain_comes_back():
+    """The Brusselator. The value is that of SciPy's LSODA."""
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 20))
+    m.x, m.y, m.rate = pyo.Var(m.t), pyo.Var(m.t), pyo.Var(m.t)
+    ode(m.x, lambda t: 1 + m.rate[t] - 4 * m.x[t])
+    ode(m.y, lambda t: 3 * m.x[t] - m.rate[t])
+    m.x[0].fix(1.5)
+    m.y[0].fix(3)
+    inputs, domain = {"x": m.x, "y": m.y}, {"x": (0, 4), "y": (0, 5)}
+    law = sd.ComponentFunction(
+        "law", inputs, {"rate": m.rate}, domain, lambda x, y: {"rate": x * x * y}
+    )
+    result = sd.refine(sd.Problem(m, [law], m.x[20]), 60, rtol=1e-4)
+    assert (result.status, result.qoi) == ("converged", pytest.approx(0.4986371, rel=1e-4))
