@@ -13,6 +13,7 @@ from matplotlib.image import imread
 import pyomo_sdasm as sd
 from pyomo_sdasm.cli import main
 from tests import toys
+from tests.clusters import local_cluster
 
 SMALL = "--preset paper --strategy sd,lh --seeds 2 --budget 5"
 
@@ -81,14 +82,7 @@ def test_failures_and_chatter_leave_the_json_valid():
 
 def test_compare_on_a_dask_cluster_gives_the_serial_table(expected, tmp_path):
     distributed = pytest.importorskip("distributed")
-    with distributed.LocalCluster(
-        n_workers=1,
-        threads_per_worker=2,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
-        local_directory=str(tmp_path / "dask"),
-    ) as cluster:
+    with local_cluster(tmp_path / "dask", workers=1, threads=2) as cluster:
         sdasm(f"compare toy.py {SMALL} --scheduler {cluster.scheduler_address} --out c")
         with distributed.Client(cluster, set_as_default=False) as client:
             done = client.run(lambda dask_worker: dask_worker.state.executed_count)

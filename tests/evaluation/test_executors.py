@@ -15,6 +15,7 @@ from pyomo_sdasm.evaluation.command import Command
 from pyomo_sdasm.evaluation.executors import Inline, open_executor, submit
 from pyomo_sdasm.evaluation.outcome import stored_outcome
 from pyomo_sdasm.evaluation.run_once import Task, evaluate
+from tests.clusters import local_cluster
 
 POOL_DRIVER = """
     import multiprocessing, os, signal, time
@@ -106,7 +107,7 @@ def test_ctrl_c_ends_the_workers_quietly(tmp_path, driver, until, gone):
 
 
 def test_a_dask_worker_killed_in_mid_evaluation_costs_no_second_run(tmp_path, until):
-    distributed = pytest.importorskip("distributed")
+    pytest.importorskip("distributed")
     script = "echo >> ../calls; until [ -e ../go ]; do sleep 0.02; done; echo y = {x}"
     task = Task(Command(["sh", "-c", script]), {"x": 2.0}, ("y",), tmp_path / "0")
 
@@ -115,14 +116,7 @@ def test_a_dask_worker_killed_in_mid_evaluation_costs_no_second_run(tmp_path, un
         return evaluate(task), os.getpid()
 
     with (
-        distributed.LocalCluster(
-            n_workers=1,
-            threads_per_worker=2,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            local_directory=str(tmp_path),
-        ) as cluster,
+        local_cluster(tmp_path, workers=1, threads=2) as cluster,
         open_executor(None, cluster.scheduler_address) as (executor, workers),
     ):
         assert workers == 2

@@ -12,6 +12,7 @@ from scipy.spatial.distance import pdist
 
 import pyomo_sdasm as sd
 from pyomo_sdasm.refinement.step import Stepper
+from tests.clusters import local_cluster
 from tests.toys import QUICK, Counted, drag, points_of, problem
 
 
@@ -114,14 +115,7 @@ def test_only_our_own_retries_repeat_a_point_that_kills_its_dask_worker(tmp_path
         return {"f": x * u + x**3}
 
     with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            local_directory=str(tmp_path),
-        ) as cluster,
+        local_cluster(tmp_path, workers=2, threads=1) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         result = sd.refine(problem(truth), 7, executor=client, initial=4, retries=1, **QUICK)
