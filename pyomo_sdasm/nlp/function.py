@@ -94,6 +94,7 @@ class VectorFunction:
         self.pieces = tuple(pieces)
         self.n_rows = len(constants)
         self.n_variables = n_variables
+        self._restricted: dict[bytes, VectorFunction] = {}
         self._rows = np.concatenate([piece.rows for piece in pieces])
         self.jacobian_pattern = Pattern.join([piece.jacobian_pattern for piece in pieces])
 
@@ -129,7 +130,9 @@ class VectorFunction:
 
     def restrict(self, rows: Indices) -> VectorFunction:
         """F[rows], which costs only as much to evaluate as those rows do."""
-        renumber = np.full(self.n_rows, -1)
-        renumber[rows] = np.arange(len(rows))
-        pieces = [piece.restrict(renumber) for piece in self.pieces]
-        return VectorFunction(self.constants[rows], pieces, self.n_variables)
+        if (key := rows.astype(int).tobytes()) not in self._restricted:
+            renumber = np.full(self.n_rows, -1)
+            renumber[rows] = np.arange(len(rows))
+            pieces = [piece.restrict(renumber) for piece in self.pieces]
+            self._restricted[key] = VectorFunction(self.constants[rows], pieces, self.n_variables)
+        return self._restricted[key]

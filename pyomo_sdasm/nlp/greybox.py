@@ -24,7 +24,10 @@ class SeparableModel(ExternalGreyBoxModel, abc.ABC):
 
     @abc.abstractmethod
     def select(self, outputs: Indices) -> tuple[SeparableModel, Indices, Indices]:
-        """A smaller box that covers `outputs`, and which of our inputs and outputs it has."""
+        """A smaller box that covers `outputs`, and which of our inputs and outputs it has.
+
+        It must follow later changes to the numbers inside this box.
+        """
 
 
 class _Entries:

@@ -73,15 +73,26 @@ class Stepper:
         surrogates = self.fitter(ledger, [start.point.x[s.inputs] for s in slots] if start else ())
         self.adapter.use(surrogates)
         self.transcription.use(surrogates)
-        was_relaxed = bool(ledger.steps) and ledger.steps[-1].solve == "relaxed"
-        answer = self.solver.solve(start.point if start else None, was_relaxed)
-        state = weigh(self, ledger, surrogates, answer)
+        state = weigh(self, ledger, surrogates, self._solve(ledger, start))
         if self.adapting and not self._is_premature(ledger, state.step):
             known = self._known_mesh_errors(ledger, state, start)
             state = self._with_mesh_errors(state, known) if known else self._adapted(ledger, state)
         if self.transcription.optimising and self.method.guarded:
             state = self._restarted(ledger, state)
         return _with(state, elements=len(self.solver.structure.spans))
+
+    def _solve(self, ledger: Ledger, start: Start | None) -> Answer:
+        """A first surrogate from very few samples can keep an optimiser busy for hundreds of
+        iterations, and its optimum is a worse start than the user's guess. So its solve is brief,
+        and the second step starts afresh. If it fails, one sample is placed without its help."""
+        steps = ledger.steps
+        if self.transcription.optimising and self.method.guarded and len(steps) < 2:
+            samples = steps[0].samples if steps else len(ledger.select("ok"))
+            if samples < sum(len(function.inputs) + _GUESS for function in self.signatures):
+                last = self._is_spent(ledger)
+                return self.solver.solve() if steps or last else self.solver.solve_briefly()
+        was_relaxed = bool(steps) and steps[-1].solve == "relaxed"
+        return self.solver.solve(start.point if start else None, was_relaxed)
 
     def _begin(self, start: Start | None) -> Start | None:
         """Go to the start's mesh. A start that a changed model or option cannot use is dropped."""
@@ -195,8 +206,8 @@ class Stepper:
         return all(each.error_estimate <= self.settings.tolerance(each.qoi) for each in step.each)
 
     def _is_due(self, step: Step) -> bool:
-        """For a fresh look: at steps 2, 4, 8, ..., and before the run would stop."""
-        return self._may_stop(step) or (step.step > 1 and step.step.bit_count() == 1)
+        """For a fresh look: at steps 4, 8, 16, ..., and before the run would stop."""
+        return self._may_stop(step) or (step.step > 2 and step.step.bit_count() == 1)
 
     def sensitivity(self, answer: Answer, quantity: int = 0) -> Sensitivity:
         tracked = self.method.tracking and not answer.violations

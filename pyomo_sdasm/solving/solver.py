@@ -40,9 +40,9 @@ _COMMON: dict[str, Any] = {
     "acceptable_compl_inf_tol": 1e-7,
     "bound_relax_factor": 1e-10,
     "nlp_scaling_method": "none",
-    # Minimum degree orders a banded matrix well, and needs no permutation beforehand.
+    # MUMPS's matching permutation spoils the band of a long mesh, and can then take minutes.
     "mumps_permuting_scaling": 0,
-    "mumps_pivot_order": 0,
+    "min_refinement_steps": 0,  # IPOPT still refines a step whose residual is large
 }
 # A poor surrogate often makes the problem infeasible, and the sooner that shows the better.
 _COLD = _COMMON | {"max_iter": 120, "mu_strategy": "adaptive", "expect_infeasible_problem": "yes"}
@@ -55,6 +55,7 @@ _WARM = _COLD | {
 # The barrier falls steadily, and the start is not pushed off its bounds.
 CAREFUL = _COMMON | {"max_iter": 300, "bound_push": 1e-6, "bound_frac": 1e-6}
 
+_BRIEF = _COLD | {"max_iter": 40}
 _APPROACH = _COLD | {"max_iter": 25}
 _DAMPING = 10.0  # the Hessian's stand-in, in scaled units
 
@@ -142,6 +143,10 @@ class Solver:
                 break
         return answer
 
+    def solve_briefly(self) -> Answer:
+        """A control problem from the first cold start alone, with few iterations."""
+        return self._run("simulated", self._exact, self._simulated(self._guess), _BRIEF)
+
     def polish(self, start: Point, relaxed: bool = False) -> Answer:
         """From close to a solution, without the slow ways that a failure there would call for."""
         if self.structure.optimising:
@@ -159,8 +164,9 @@ class Solver:
 
         Warm starts stay in the valley into which the first guess or the first surrogate led them.
         """
-        structure = self.structure
-        answers = [answer, self._run("simulated", self._exact, self._simulated(self._guess))]
+        structure, answers = self.structure, [answer]
+        if answer.start in ("warm", "nearby"):  # any other start comes after this one
+            answers.append(self._run("simulated", self._exact, self._simulated(self._guess)))
         if thorough:
             answers.append(self._from_afar("lines", Point(straight_lines(structure, self._guess))))
             for x in varied(structure, self._guess):

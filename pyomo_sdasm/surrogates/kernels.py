@@ -2,6 +2,7 @@
 
 import abc
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -20,6 +21,10 @@ class Kernel(abc.ABC):
         With u = y - z, the gradient of k is u D phi, and its Hessian is I D phi + u u' D^2 phi.
         """
 
+    def profiles(self, r: Array, order: int) -> list[Array]:
+        """All profiles up to `order`. Override it where they share work."""
+        return [self.profile(r, k) for k in range(order + 1)]
+
 
 @dataclass(frozen=True)
 class Gaussian(Kernel):
@@ -30,15 +35,15 @@ class Gaussian(Kernel):
         return -phi if order == 1 else phi
 
 
-def _horner(coefficients: Array, r: Array) -> Array:
-    total = np.full_like(r, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
+def _horner(coefficients: list[float], r: Array) -> Any:
+    total = coefficients[-1] * r + coefficients[-2] if coefficients[1:] else coefficients[0]
+    for coefficient in coefficients[-3::-1]:
         total *= r
         total += coefficient
     return total
 
 
-def _matern_polynomials() -> dict[float, list[Array]]:
+def _matern_polynomials() -> dict[float, list[list[float]]]:
     """With s = sqrt(2 nu) r, phi is theta_p(s) exp(-s) / theta_p(0) for the reverse Bessel
     polynomial of degree p = nu - 1/2, and (1/s) d/ds maps theta_p exp(-s) to -theta_(p-1) exp(-s).
     """
@@ -46,7 +51,9 @@ def _matern_polynomials() -> dict[float, list[Array]]:
     for p in range(2, 7):
         theta.append((2 * p - 1) * theta[-1] + Polynomial([0, 0, 1]) * theta[-2])
     return {
-        p + 0.5: [(-(2 * p + 1)) ** k * theta[p - k].coef / theta[p].coef[0] for k in range(3)]
+        p + 0.5: [
+            ((-(2 * p + 1)) ** k * theta[p - k].coef / theta[p].coef[0]).tolist() for k in range(3)
+        ]
         for p in range(2, 7)
     }
 
@@ -65,8 +72,12 @@ class Matern(Kernel):
             raise InputError(f"Matern takes nu from {list(_MATERN)}, not {self.nu}.")
 
     def profile(self, r: Array, order: int) -> Array:
-        s = np.sqrt(2 * self.nu) * r
-        return _horner(_MATERN[self.nu][order], s) * np.exp(-s)
+        return self.profiles(r, order)[order]
+
+    def profiles(self, r: Array, order: int) -> list[Array]:
+        s = (2 * self.nu) ** 0.5 * r
+        decay = np.exp(-s)
+        return [_horner(polynomial, s) * decay for polynomial in _MATERN[self.nu][: order + 1]]
 
 
 @dataclass(frozen=True)

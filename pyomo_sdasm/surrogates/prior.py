@@ -8,8 +8,8 @@ import numpy as np
 
 from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.surrogates.features import Feature, Warp
-from pyomo_sdasm.surrogates.protocol import Domain, Jet, Probes
-from pyomo_sdasm.surrogates.radial import Radial
+from pyomo_sdasm.surrogates.protocol import Domain, Jet, Probes, Smooth
+from pyomo_sdasm.surrogates.radial import Radial, RadialSum
 
 _NO_WARP = Warp()
 
@@ -46,29 +46,40 @@ class Trend:
     def coefficient_sizes(self) -> Array:
         return np.array(self.sizes, dtype=float)[self.degrees]
 
-    def _lifted(self, points: Array) -> Array:
-        return np.column_stack([np.ones(len(points)), 2 * self.domain.to_unit(points) - 1])
-
     def features(self, probes: Probes) -> Array:
         """Each measurement of each monomial."""
-        (i, j), v = self.pairs, self._lifted(probes.points)
+        (i, j), v = self.pairs, np.ones((len(probes), len(self.domain.lower) + 1))
+        v[:, 1:] = 2 * self.domain.to_unit(probes.points) - 1
         features = probes.values[:, None] * v[:, i] * v[:, j]
         if probes.slopes is not None:
             dv = np.column_stack([np.zeros(len(v)), 2 * probes.slopes / self.domain.width])
             features += dv[:, i] * v[:, j] + v[:, i] * dv[:, j]
         return features if probes.sums is None else probes.sums @ features
 
-    def jet(self, points: Array, coefficients: Array, order: int) -> Jet:
-        """Of the polynomials v' Q v / 2, with coefficients of shape (monomials, outputs)."""
-        (i, j), v = self.pairs, self._lifted(points)
-        form = np.zeros((coefficients.shape[1], v.shape[1], v.shape[1]))
+    def polynomials(self, coefficients: Array) -> "Quadratics":
+        """The sums of the monomials with these coefficients, of shape (monomials, outputs)."""
+        (i, j), stretch = self.pairs, np.append(1.0, 2 / self.domain.width)
+        form = np.zeros((coefficients.shape[1], len(stretch), len(stretch)))
         form[:, i, j] = coefficients.T
-        form = form + form.swapaxes(1, 2)
-        slope = (v @ form).swapaxes(0, 1)
-        stretch = 2 / self.domain.width
-        values = (slope * v[:, None]).sum(axis=2) / 2
-        jet = values, slope[:, :, 1:] * stretch, form[:, 1:, 1:] * np.outer(stretch, stretch)
-        return Jet(*jet[: order + 1])
+        form = (form + form.swapaxes(1, 2)) * stretch[:, None] * stretch
+        middle = (self.domain.lower + self.domain.upper) / 2
+        return Quadratics(middle, form[:, 0, 0] / 2, form[:, 0, 1:], form[:, 1:, 1:])
+
+
+@dataclass(frozen=True)
+class Quadratics:
+    """For each output, value + gradient . d + d' hessian d / 2, with d = y - middle."""
+
+    middle: Array
+    values: Array
+    gradients: Array
+    hessians: Array
+
+    def jet(self, points: Array, order: int) -> Jet:
+        d = points - self.middle
+        gradients = (d @ self.hessians).swapaxes(0, 1) + self.gradients
+        values = self.values + np.einsum("kij,kj->ki", gradients + self.gradients, d) / 2
+        return Jet(*(values, gradients, self.hessians)[: order + 1])
 
 
 @dataclass(frozen=True)
@@ -113,15 +124,17 @@ class Expansion:
     basis: Array  # (f_j, outputs)
 
     @functools.cached_property
-    def _warped(self) -> Probes:
-        return self.prior.warp.probes(self.centres)
+    def _of_warped_inputs(self) -> list[Smooth]:
+        prior, centres = self.prior, self.prior.warp.probes(self.centres)
+        sums: list[Smooth] = [RadialSum(r, centres, r.size**2 * self.radial) for r in prior.radials]
+        monomials = self.basis[: len(self.basis) - len(prior.feature_sizes)]
+        return [*sums, prior.trend.polynomials(monomials)] if len(monomials) else sums
 
     def jet(self, points: Array, order: int) -> Jet:
         prior, u = self.prior, self.prior.warp(points)
-        jets = [r.jet(u, self._warped, r.size**2 * self.radial, order) for r in prior.radials]
-        if start := len(self.basis) - len(prior.feature_sizes):
-            jets.append(prior.trend.jet(u, self.basis[:start], order))
+        jets = [part.jet(u, order) for part in self._of_warped_inputs]
         jets = [prior.warp.chain(added(jets, order), points, order)]
+        start = len(self.basis) - len(prior.feature_sizes)
         for feature in prior.features:
             shares = self.basis[start : (start := start + len(feature.groups))]
             parts = feature.jet(points, order)[: order + 1]
@@ -130,4 +143,7 @@ class Expansion:
 
 
 def added(jets: Sequence[Jet], order: int) -> Jet:
-    return Jet(*(functools.reduce(np.add, [jet[k] for jet in jets]) for k in range(order + 1)))
+    total = jets[0]
+    for jet in jets[1:]:
+        total = Jet(*map(np.add, total[: order + 1], jet))
+    return total

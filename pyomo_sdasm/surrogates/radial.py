@@ -1,6 +1,7 @@
 """A radial kernel with a length for each input, on measurements of values and slopes."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -46,8 +47,9 @@ class Radial:
         y, z = left.points / self.lengths, right.points / self.lengths
         r = cdist(y, z)
         a, c = left.values[:, None], right.values
-        block = self.kernel.profile(r, 0) * a * c
-        if left.slopes is None and right.slopes is None:
+        profiles = self.kernel.profiles(r, (left.slopes is not None) + (right.slopes is not None))
+        block = profiles[0] * a * c
+        if len(profiles) == 1:
             return block
         first = np.zeros_like(r)
         if left.slopes is not None:
@@ -60,8 +62,8 @@ class Radial:
             first -= a * eu
             if left.slopes is not None:
                 first -= b @ e.T
-                block -= bu * eu * self.kernel.profile(r, 2)
-        return block + first * self.kernel.profile(r, 1)
+                block -= bu * eu * profiles[2]
+        return block + first * profiles[1]
 
     def diagonal(self, probes: Probes) -> Array:
         if probes.slopes is None:
@@ -77,60 +79,74 @@ class Radial:
         u = (probes.points[:, None] - probes.points) / self.lengths
         squares = u * u
         r, ac = np.sqrt(squares.sum(axis=2)), probes.values[:, None] * probes.values
-        phi, first = self.kernel.profile(r, 0), self.kernel.profile(r, 1)
+        phi, first = self.kernel.profiles(r, 1)
         if probes.slopes is None:
             return ac * phi, (-ac * first)[..., None] * squares
         b, second = probes.slopes / self.lengths, self.kernel.profile(r, 2)
         bu, eu = b[:, None] * u, b * u
         linear = probes.values[:, None] * bu - probes.values[:, None, None] * eu - b[:, None] * b
         b_dot, e_dot, linear_sum = (part.sum(axis=2) for part in (bu, eu, linear))
-        slopes = (b_dot * e_dot * self._third(r) - ac * first - linear_sum * second)[
+        slopes = (b_dot * e_dot * _third(self.kernel, r) - ac * first - linear_sum * second)[
             ..., None
         ] * squares
         slopes += 2 * second[..., None] * (bu * e_dot[..., None] + b_dot[..., None] * eu)
         slopes -= 2 * first[..., None] * linear
         return ac * phi + linear_sum * first - b_dot * e_dot * second, slopes
 
-    def _third(self, r: Array) -> Array:
-        """D^3 phi by differences. It only ever multiplies three factors u, so 0 serves at r = 0."""
-        ahead, behind = (self.kernel.profile(r * (1 + h), 2) for h in (_STEP, -_STEP))
-        return np.divide(ahead - behind, 2 * _STEP * r * r, out=np.zeros_like(r), where=r > 1e-5)
 
-    def jet(self, points: Array, centres: Probes, coefficients: Array, order: int) -> Jet:
-        """Of sum_j coefficients[j] L_j k, where L_j is centre j and the shape is (n, outputs).
+class RadialSum:
+    """sum_j coefficients[j] L_j k, where L_j is centre j and the shape is (centres, outputs).
 
-        With u = y - z, a centre (c, e) at z gives c phi - (e.u) D phi.
-        """
-        origin = centres.points.mean(axis=0)
-        y, z = (points - origin) / self.lengths, (centres.points - origin) / self.lengths
-        r, sloped = cdist(y, z), centres.slopes is not None
-        profiles = [self.kernel.profile(r, k) for k in range(min(order + sloped, 2) + 1)]
-        terms = [profile * centres.values for profile in profiles[: order + 1]]
-        if centres.slopes is not None:
-            e = centres.slopes / self.lengths
-            eu, ce = y @ e.T - (e * z).sum(axis=1), coefficients[:, :, None] * e[:, None, :]
-            higher = [*profiles[1:], self._third(r)] if order == 2 else profiles[1:]
+    With u = y - z, a centre (c, e) at z gives c phi - (e.u) D phi. Sums over u are expanded in
+    powers of z, so each is one matrix product with a table that does not depend on y.
+    """
+
+    def __init__(self, radial: Radial, centres: Probes, coefficients: Array) -> None:
+        self._kernel, self._lengths, self._c = radial.kernel, radial.lengths, centres.values
+        self._origin = centres.points.mean(axis=0)
+        self._z = (centres.points - self._origin) / radial.lengths
+        self._e = None if centres.slopes is None else centres.slopes / radial.lengths
+        self._coefficients = coefficients
+        self._by_z = coefficients[:, :, None] * self._z[:, None, :]
+
+    @cached_property
+    def _by_zz(self) -> Array:
+        return self._by_z[..., None] * self._z[:, None, None, :] / 2
+
+    def jet(self, points: Array, order: int) -> Jet:
+        y, z, e = (points - self._origin) / self._lengths, self._z, self._e
+        r, coefficients = cdist(y, z), self._coefficients
+        profiles = self._kernel.profiles(r, min(order + (e is not None), 2))
+        terms = [profile * self._c for profile in profiles[: order + 1]]
+        if e is not None:
+            eu, by_e = y @ e.T - (e * z).sum(axis=1), coefficients[:, :, None] * e[:, None, :]
+            higher = [*profiles[1:], _third(self._kernel, r)] if order == 2 else profiles[1:]
             terms = [term - eu * profile for term, profile in zip(terms, higher)]
         values = terms[0] @ coefficients
         if order == 0:
             return Jet(values)
-        # Sums over u = y - z are expanded in powers of z, so each is one matrix product.
-        cz, trace = coefficients[:, :, None] * z[:, None, :], terms[1] @ coefficients
-        gradients = trace[:, :, None] * y[:, None] - _summed(terms[1], cz)
-        if sloped:
-            gradients -= _summed(profiles[1], ce)
+        trace = (terms[1] @ coefficients)[:, :, None]
+        gradients = trace * y[:, None] - _summed(terms[1], self._by_z)
+        if e is not None:
+            gradients -= _summed(profiles[1], by_e)
         if order == 1:
-            return Jet(values, gradients / self.lengths)
-        mixed = (terms[2] @ coefficients)[:, :, None] * y[:, None] / 2 - _summed(terms[2], cz)
-        half = _summed(terms[2], cz[..., None] * z[:, None, None, :]) / 2
-        if sloped:
-            mixed -= _summed(profiles[2], ce)
-            half += _summed(profiles[2], ce[..., None] * z[:, None, None, :])
+            return Jet(values, gradients / self._lengths)
+        mixed = (terms[2] @ coefficients)[:, :, None] * y[:, None] / 2
+        mixed -= _summed(terms[2], self._by_z)
+        half = _summed(terms[2], self._by_zz)
+        if e is not None:
+            mixed -= _summed(profiles[2], by_e)
+            half += _summed(profiles[2], by_e[..., None] * z[:, None, None, :])
         half += mixed[..., None] * y[:, None, None, :]
-        hessians = half + half.swapaxes(2, 3) + trace[:, :, None, None] * np.eye(len(self.lengths))
-        return Jet(
-            values, gradients / self.lengths, hessians / np.outer(self.lengths, self.lengths)
-        )
+        hessians = half + half.swapaxes(2, 3) + trace[..., None] * np.eye(len(self._lengths))
+        areas = self._lengths[:, None] * self._lengths
+        return Jet(values, gradients / self._lengths, hessians / areas)
+
+
+def _third(kernel: Kernel, r: Array) -> Array:
+    """D^3 phi by differences. It only ever multiplies three factors u, so 0 serves at r = 0."""
+    ahead, behind = (kernel.profile(r * (1 + h), 2) for h in (_STEP, -_STEP))
+    return np.divide(ahead - behind, 2 * _STEP * r * r, out=np.zeros_like(r), where=r > 1e-5)
 
 
 def _summed(matrix: Array, terms: Array) -> Array:

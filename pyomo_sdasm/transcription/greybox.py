@@ -34,6 +34,7 @@ class PointwiseModel(SeparableModel):
 
     def __init__(self, n_points: int, n_in: int, n_out: int, function: Smooth | None = None):
         self.function = function
+        self._whole = self  # the box whose function counts, if this one is a selection
         self._shape = n, m, d = n_points, n_out, n_in
         self._points, self._multipliers = np.zeros((n, d)), np.zeros((n, m))
         k, i, j = np.indices((n, m, d), dtype=np.int32).reshape(3, -1)
@@ -66,8 +67,8 @@ class PointwiseModel(SeparableModel):
         self._multipliers = np.reshape(output_con_multiplier_values, self._multipliers.shape)
 
     def _jet(self, order: int) -> Jet:
-        if self.function is not None:
-            return self.function.jet(self._points, order)
+        if (function := self._whole.function) is not None:
+            return function.jet(self._points, order)
         n, m, d = self._shape
         return Jet(np.ones((n, m)), np.zeros((n, m, d)), np.zeros((n, m, d, d)))
 
@@ -84,7 +85,8 @@ class PointwiseModel(SeparableModel):
     def select(self, outputs: Indices) -> tuple[PointwiseModel, Indices, Indices]:
         _, m, d = self._shape
         points = np.unique(outputs // m)[:, None]
-        smaller = PointwiseModel(len(points), d, m, self.function)
+        smaller = PointwiseModel(len(points), d, m)
+        smaller._whole = self._whole
         return smaller, (points * d + np.arange(d)).ravel(), (points * m + np.arange(m)).ravel()
 
 

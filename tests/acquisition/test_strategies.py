@@ -16,7 +16,7 @@ from pyomo_sdasm.surrogates.interpolant import Interpolant
 from pyomo_sdasm.surrogates.kernels import Matern
 from pyomo_sdasm.surrogates.prior import Prior, Trend
 from pyomo_sdasm.surrogates.protocol import Domain, Explanation, Probes, Weights
-from pyomo_sdasm.surrogates.radial import Radial
+from pyomo_sdasm.surrogates.radial import Radial, RadialSum
 
 SQUARE = Domain(np.zeros(2), np.ones(2))
 RADIAL = Radial(Matern(3.5), np.array([0.5, 0.8]))
@@ -59,9 +59,9 @@ def test_some_function_of_the_given_norm_all_but_attains_the_sharp_bound():
     grid = np.array(list(itertools.product(np.linspace(-0.2, 1.2, 22), repeat=2)))
     gram = RADIAL.matrix(Probes.at(grid), Probes.at(grid))
     orthonormal = np.linalg.inv(np.linalg.cholesky(gram)).T
-    true = RADIAL.jet(weights.points, Probes.at(grid), orthonormal, 1)
+    true = RadialSum(RADIAL, Probes.at(grid), orthonormal).jet(weights.points, 1)
     fitted = Interpolant(
-        kernel, RADIAL.jet(kernel.samples.points, Probes.at(grid), orthonormal, 0).values
+        kernel, RadialSum(RADIAL, Probes.at(grid), orthonormal).jet(kernel.samples.points, 0).values
     )
     found = fitted.jet(weights.points, 1)
     dq = weights.values[:, 0] @ (true.values - found.values)

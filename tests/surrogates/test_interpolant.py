@@ -10,7 +10,7 @@ from pyomo_sdasm.surrogates import storage
 from pyomo_sdasm.surrogates.interpolant import Interpolant, KernelSurrogate
 from pyomo_sdasm.surrogates.kernels import KERNELS
 from pyomo_sdasm.surrogates.protocol import Probes
-from pyomo_sdasm.surrogates.radial import Radial
+from pyomo_sdasm.surrogates.radial import Radial, RadialSum
 from tests.surrogates.assorted import (
     DOMAIN,
     LENGTHS,
@@ -116,9 +116,13 @@ def test_bounds_hold_for_a_function_of_known_norm(name, seed):
     ).item()
     samples, points = scattered(8, seed + 20), scattered(200, seed + 30)
     surrogate = Interpolant(
-        conditioned(name, samples), radial.jet(samples, Probes.at(centres), weights, 0).values
+        conditioned(name, samples),
+        RadialSum(radial, Probes.at(centres), weights).jet(samples, 0).values,
     )
-    true, found = radial.jet(points, Probes.at(centres), weights, 1), surrogate.jet(points, 1)
+    true, found = (
+        RadialSum(radial, Probes.at(centres), weights).jet(points, 1),
+        surrogate.jet(points, 1),
+    )
     assert surrogate.native_norms[0] <= norm
     for value, *slope in np.eye(3):
         probes = Probes(points, np.full(200, value), np.tile(slope, (200, 1)))
