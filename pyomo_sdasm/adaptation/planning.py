@@ -140,7 +140,8 @@ def _merged(check: MeshError, goals: Array) -> Ends | None:
         for start, stop, allowed in zip(mesh.ends[:-1].tolist(), mesh.ends[1:].tolist(), longest):
             limit = min(limit, allowed)
             if start in own or stop - kept[-1] > limit:
-                kept, limit = [*kept, start], allowed
+                kept.append(start)
+                limit = allowed
         ends.append((*kept, float(mesh.ends[-1])))
     left = sum(len(axis) - 1 for axis in ends)
     return tuple(ends) if left <= (1 - _WORTH_MERGING) * count else None

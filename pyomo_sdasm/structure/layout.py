@@ -188,12 +188,12 @@ class Structure:
         """The rows that hold any of these variables."""
         return np.flatnonzero(self.incidence[:, columns].getnnz(axis=1))
 
-    @property
+    @cached_property
     def used(self) -> Mask:
         """The columns that some row holds."""
         return self.incidence.getnnz(axis=0) > 0
 
-    @property
+    @cached_property
     def discretising(self) -> Mask:
         """The rows that Pyomo wrote to tie derivatives to their variables, in time or space."""
         return np.array(["_disc_eq" in name for name in self.row_names])
@@ -241,11 +241,12 @@ def _place_columns(
 ) -> tuple[Indices, Indices, Indices]:
     columns = np.full((len(variables), len(timeline.times)), -1)
     series_of, position = np.full((2, len(translation.variables)), -1)
+    column_of = {id(variable): column for column, variable in enumerate(translation.variables)}
     for index, series in enumerate(variables):
-        for t, variable in series.members.items():
-            if (column := translation.column(variable)) >= 0:
-                series_of[column], position[column] = index, timeline.position(series.time, t)
-                columns[index, slice(None) if series.static else position[column]] = column
+        found = np.array([column_of.get(id(v), -1) for v in series.members.values()])
+        at, free = timeline.positions(series.time, series.members), found >= 0
+        series_of[found[free]], position[found[free]] = index, at[free]
+        columns[index, slice(None) if series.static else at] = found
     for column in np.flatnonzero(series_of < 0).tolist():
         raise ModelError(
             f"Variable '{translation.variables[column].name}' is not part of the model. Add it"
@@ -268,10 +269,12 @@ def _place_rows(
         rows = {t: row for t, c in series.members.items() if (row := translation.row(c)) >= 0}
         keys = () if series.static else timeline.mesh_of(series.time).keys
         throughout = bool(keys) and len(rows) - (keys[0] in rows) >= min(2, len(keys) - 1)
-        for t, row in rows.items():
-            names[row], firsts[row] = series.name, next(iter(rows.values()))
-            along_path[row] = throughout
-            position[row] = timeline.position(series.time, t) if throughout else position[row]
+        found = list(rows.values())
+        for row in found:
+            names[row] = series.name
+        firsts[found], along_path[found] = found[:1], throughout
+        if throughout:
+            position[found] = timeline.positions(series.time, rows)
     for slot in slots:
         firsts[slot.rows] = slot.rows[slot.firsts[slot.place]]
     return position, names, firsts, along_path

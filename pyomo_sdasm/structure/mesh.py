@@ -7,6 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from pyomo.dae import DerivativeVar
 from pyomo.dae.plugins.colloc import Collocation_Discretization_Transformation, calc_adot, calc_cp
 
 from pyomo_sdasm.arrays import Array
@@ -90,8 +91,9 @@ def collocate(model: Any, axis: Axis) -> Mesh:
     _add_times(time, inner if len(ends) > len(own_ends) else [round(t, 6) for t in inner])
 
     derivative = calc_adot(nodes, 1)
+    _index_states_directly(model, time)
     transformation = Collocation_Discretization_Transformation()
-    transformation.all_schemes["LAGRANGE-RADAU"] = (partial(_radau_slope, derivative),)
+    transformation.all_schemes["LAGRANGE-RADAU"] = (_radau_scheme(list(time), derivative),)
     transformation.apply_to(model, wrt=time, nfe=len(time) - 1, ncp=1, scheme="LAGRANGE-RADAU")
     time.get_discretization_info().update(
         nfe=len(ends) - 1, ncp=ncp, tau_points=nodes, adot=derivative, adotdot=calc_adot(nodes, 2)
@@ -126,19 +128,25 @@ def _add_elements(time: Any, nfe: int, ncp: int) -> None:
     _add_times(time, [round(t, 6) for t in inner])
 
 
-def _radau_slope(
-    derivative: list[list[float]], state: Callable[[Any], Any], time: Any
-) -> Callable[[Any], Any]:
-    """Pyomo's own formula, without its search through the whole mesh for every equation."""
+def _index_states_directly(model: Any, time: Any) -> None:
+    """Make the discretisation equations read x[t]. Pyomo's x[(t,)] is several times slower."""
+    for variable in model.component_objects(DerivativeVar):
+        if variable.dim() == 1 and variable.get_continuousset_list()[0] is time:
+            variable.set_derivative_expression(variable.get_state_var().__getitem__)
+
+
+def _radau_scheme(times: list[Any], derivative: list[list[float]]) -> Callable[..., Any]:
+    """Pyomo's Radau scheme, without its search through the whole mesh for every equation."""
     ncp = len(derivative) - 1
+    stencils = {}  # for each collocation point, the coefficients and the times of its derivative
+    for start in range(0, len(times) - 1, ncp):
+        points = times[start : start + ncp + 1]
+        for k in range(1, ncp + 1):
+            stencils[points[k]] = [row[k] / (points[-1] - points[0]) for row in derivative], points
 
-    def slope(t: Any) -> Any:
-        position = time.ord(t) - 1
-        if position == 0:
+    def slope(state: Callable[[Any], Any], t: Any) -> Any:
+        if t not in stencils:
             raise IndexError  # how a scheme tells Pyomo that a point has no equation
-        k = (position - 1) % ncp + 1
-        points = [time.at(position - k + j + 1) for j in range(ncp + 1)]
-        length = points[-1] - points[0]
-        return sum(row[k] / length * state(point) for row, point in zip(derivative, points))
+        return sum(coefficient * state(point) for coefficient, point in zip(*stencils[t]))
 
-    return slope
+    return lambda state, _: partial(slope, state)

@@ -115,13 +115,15 @@ def all_series(
                 raise _two_axes(component, outer, time)
             axis = outer if time is None else time
             wanted, nested = component.ctype in kinds, component.ctype in BLOCKS
+            names = {(): stem}  # by the indices other than time
             for index, member in _items(component):
                 if active and not getattr(member, "active", True):
                     continue
                 at, rest = now, as_tuple(index)
                 if time is not None:
                     at, rest = rest[place], rest[:place] + rest[place + 1 :]
-                name = f"{stem}[{','.join(map(str, rest))}]" if rest else stem
+                if (name := names.get(rest)) is None:
+                    name = names[rest] = f"{stem}[{','.join(map(str, rest))}]"
                 if wanted:
                     series = found.get(name) or found.setdefault(name, Series(name, axis))
                     series.members[at] = member

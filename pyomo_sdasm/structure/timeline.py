@@ -1,6 +1,6 @@
 """The meshes of all phases, end to end: one numbering of time points, and one of elements."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -38,16 +38,16 @@ class Timeline:
     def part_of(self, time: Any) -> slice:
         return self._by_axis[id(time)][1]
 
-    def position(self, time: Any, t: Any) -> int:
-        """Of the member t of a ContinuousSet; -1 for no time."""
+    def positions(self, time: Any, members: Iterable[Any]) -> Indices:
+        """The positions of these members of a ContinuousSet, or -1 for each if `time` is None."""
         if time is None:
-            return -1
+            return np.array([-1 for _ in members])
         mesh, part = self._by_axis[id(time)]
-        return int(part.start + mesh.positions[t])
+        return part.start + np.array([mesh.positions[t] for t in members], dtype=int)
 
     def listed(self, time: Any) -> set[int]:
         """The positions of the times that a ContinuousSet had before discretisation."""
-        return {self.position(time, t) for t in self.mesh_of(time).listed}
+        return set(self.positions(time, self.mesh_of(time).listed).tolist())
 
     @property
     def middles(self) -> list[int]:

@@ -20,7 +20,8 @@ from pyomo_sdasm.structure.timeline import Timeline
 def pin_fixed_points(block: Any, roles: dict[Series, Role]) -> None:
     """Turn a value fixed at one later time into an equation, which a solve can relax."""
     for series in roles:
-        later = [v for t, v in series.members.items() if t is not None and t != series.time.first()]
+        start = None if series.static else series.time.first()
+        later = [variable for t, variable in series.members.items() if t != start]
         fixed = [variable for variable in later if variable.fixed]
         if len(fixed) == len(later) and (roles[series] != Role.STATE or len(later) > 1):
             continue
