@@ -38,6 +38,11 @@ def variable_rules(variable: Any) -> tuple[Any, Any, Any]:
     return variable._rule_init, variable._rule_bounds, variable._rule_domain
 
 
+def own_bounds(variable: Any) -> tuple[Any, Any]:
+    """The objects given as a variable's bounds. Its `lower` and `upper` include its domain's."""
+    return variable._lb, variable._ub
+
+
 def set_value_rule(variable: Any, rule: Any) -> None:
     variable._rule_init = rule
 
@@ -83,6 +88,7 @@ def require_private_names() -> None:
         "_rule": lambda: [rule_of(component) for component in (m.c, m.o, m.i, m.p, m.b)],
         "_fcn": lambda: m.c._rule._fcn is rule and integrand_of(m.i) is integrand,
         "_rule_init, _rule_bounds or _rule_domain": lambda: variable_rules(m.x),
+        "_lb or _ub": lambda: own_bounds(m.x),
         "_default": lambda: clear_default(m.p) or 0 not in m.p,  # type: ignore[func-returns-value]
         "_fe": lambda: m.t._fe is m.t.get_finite_elements(),
         "_smap": lambda: "_smap" in loader.co_names + loader.co_consts,

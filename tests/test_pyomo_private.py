@@ -14,6 +14,8 @@ NAMES = [
     "_rule_init",
     "_rule_bounds",
     "_rule_domain",
+    "_lb",
+    "_ub",
     "_fcn",
     "_fe",
     "_default",

@@ -4,8 +4,10 @@ Before discretisation `m.x.setlb(0)` or `m.u.fix(1)` reaches only the times that
 lists. Pyomo builds the others from the declaration, as if nothing had happened.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -16,10 +18,11 @@ from pyomo.dae import DerivativeVar
 
 from pyomo_sdasm.errors import ModelError, quoted
 from pyomo_sdasm.nlp.translation import the_objective
-from pyomo_sdasm.pyomo_private import rule_of, set_value_rule, variable_rules
+from pyomo_sdasm.pyomo_private import own_bounds, rule_of, set_value_rule, variable_rules
 from pyomo_sdasm.structure.series import Series, all_series, time_place
 
 _SWITCHED = (pyo.Constraint, pyo.Block)
+_DOMAIN, _VALUE = attrgetter("domain"), attrgetter("value")
 
 
 @dataclass
@@ -161,30 +164,41 @@ def _as_declared(variable: Any) -> Any:
     return fresh
 
 
-def _edited(variable: Any, attribute: str) -> bool:
-    return bool(getattr(variable, attribute) != getattr(_as_declared(variable), attribute))
+def _edited(variable: Any, read: Callable[[Any], Any]) -> bool:
+    """Whether the attribute that `read` gives differs from that of the declaration."""
+    return bool(read(variable) != read(_as_declared(variable)))
 
 
-def _was_edited(old: Collection[Any], new: Collection[Any], attribute: str) -> bool:
-    """At every listed time, and by something other than a Block's rule, which would do all."""
-    sample = next(iter(new))
-    return all(_edited(v, attribute) for v in old) and not _edited(sample, attribute)
+def _edited_when_listed(
+    listed: Iterable[Any], new: Iterable[Any], read: Callable[[Any], Any]
+) -> bool:
+    """Whether it was edited at all listed times only. A Block's rule also edits the new ones."""
+    return all(_edited(v, read) for v in listed) and not _edited(next(iter(new)), read)
 
 
-def _spread_bounds(name: str, old: list[Any], new: list[Any], notes: _Notes) -> None:
-    """One number given to all the times is one object. A formula of time makes one for each."""
-    if len({id(v.domain) for v in old}) == 1 and _was_edited(old, new, "domain"):
-        for variable in new:
-            variable.domain = old[0].domain
+def _bound(variable: Any, side: int) -> tuple[float | None, str]:
+    """A bound in effect, and as given. The text tells a computed 0.0 from a declared 0."""
+    return variable.bounds[side], str(own_bounds(variable)[side])
+
+
+def _spread_bounds(name: str, listed: list[Any], new: list[Any], notes: _Notes) -> None:
+    """Give the new time points the domain and the loosest bounds of the listed ones.
+
+    `setlb(number)` stores one object at all times, so separate objects show a formula of time.
+    A formula that returns the same object each time, such as a small integer, cannot be detected.
+    """
     differ = computed = False
-    for side, as_given, loosest in (("lb", "lower", min), ("ub", "upper", max)):
-        if _was_edited(old, new, side):
-            given = {getattr(variable, side) for variable in old}
-            objects = [getattr(variable, as_given) for variable in old]
-            differ |= len(given) > 1
-            computed |= any(bound is not objects[0] for bound in objects)
+    for side, (attribute, loosest) in enumerate((("lb", min), ("ub", max))):
+        if _edited_when_listed(listed, new, partial(_bound, side=side)):
+            values = {getattr(variable, attribute) for variable in listed}
+            differ |= len(values) > 1
+            computed |= len({id(own_bounds(variable)[side]) for variable in listed}) > 1
             for variable in new:
-                setattr(variable, side, None if None in given else loosest(given))
+                setattr(variable, attribute, None if None in values else loosest(values))
+    # After the bounds, since a new domain would make the new members look edited.
+    if len({id(v.domain) for v in listed}) == 1 and _edited_when_listed(listed, new, _DOMAIN):
+        for variable in new:
+            variable.domain = listed[0].domain
     if differ or computed:
         (notes.loosened if differ else notes.levelled).append(name)
 
@@ -201,7 +215,7 @@ def _spread_values(old: dict[Any, Any], new: dict[Any, Any]) -> None:
     if not known or _has_rule_for_values(sample):
         return
     guessed = sample.value is None and not all(old[t].fixed for t in known)
-    if guessed or _was_edited(old.values(), new.values(), "value"):
+    if guessed or _edited_when_listed(old.values(), new.values(), _VALUE):
         numbers = np.interp(list(new), list(known), list(known.values()))
         for variable, number in zip(new.values(), numbers.tolist()):
             variable.set_value(number, skip_validation=True)
@@ -214,7 +228,7 @@ def _only_listed_fixed(old: dict[Any, Any], new: dict[Any, Any]) -> bool:
 def _spread_fixing(old: dict[Any, Any], new: dict[Any, Any]) -> bool:
     """Fix at the values of the variable's rule, or at the one listed value, if there is either."""
     first = next(iter(old.values()))
-    by_rule = _has_rule_for_values(first) and not any(_edited(v, "value") for v in old.values())
+    by_rule = _has_rule_for_values(first) and not any(_edited(v, _VALUE) for v in old.values())
     if not by_rule and len({variable.value for variable in old.values()}) > 1:
         return False
     for variable in new.values():

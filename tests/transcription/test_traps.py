@@ -10,7 +10,17 @@ from pyomo.dae import DerivativeVar, Integral
 from pytest import approx
 
 from pyomo_sdasm.transcription.pipeline import transcribe
-from tests.small_models import REGULATOR, decay, force, forced, problem, refused, regulator, solve
+from tests.small_models import (
+    REGULATOR,
+    decay,
+    force,
+    forced,
+    law,
+    problem,
+    refused,
+    regulator,
+    solve,
+)
 
 
 def test_our_collocation_equations_are_pyomos():
@@ -217,6 +227,36 @@ def test_bounds_set_afterwards_hold_throughout(edit):
     else:
         m.u.domain = pyo.NonNegativeReals
     assert solve(m).qoi == approx(1, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("declared", "edited"),
+    [
+        (pyo.Reals, pyo.NonPositiveReals),
+        (pyo.NonNegativeReals, pyo.Reals),
+        (pyo.NonPositiveReals, pyo.NonPositiveReals),
+    ],
+)
+def test_bounds_set_afterwards_hold_whatever_the_domain(declared, edited):
+    """With x' = u and -2 <= u <= -1, x(1) is at most 0 and at least -1."""
+    for sense, expected in ((pyo.maximize, 0), (pyo.minimize, -1)):
+        m = regulator(domain=declared)
+        m.objective.set_value(m.x[1])
+        m.objective.sense = sense
+        m.u.domain = edited
+        m.u.setlb(-2)
+        m.u.setub(-1)
+        result = solve(m, functions=[law(m, domain={"x": (-2, 2)})])
+        assert result.qoi == approx(expected, abs=1e-6)
+        assert not any("bound" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("declared", [{"domain": pyo.NonNegativeReals}, {"bounds": (0, None)}])
+def test_a_formula_that_meets_the_declared_bound_at_one_time_is_noted(declared):
+    m = regulator(**declared)
+    for t in m.t:
+        m.u[t].setlb(0.5 * t)
+    assert any("The loosest hold in between" in note for note in transcribe(problem(m)).notes)
 
 
 def test_a_tighter_final_bound_keeps_the_path_bound():
