@@ -157,7 +157,7 @@ def count_freedom(structure: Structure, laws: Sequence[Law]) -> int:
 def _written_name(structure: Structure, row: int) -> str:
     """What the user wrote to get this row; nothing if it is one of ours."""
     name = structure.row_names[row]
-    if name.startswith("sdasm"):
+    if structure.is_ours(name):
         owner = structure.translation.owners[row]
         return str(owner.index()) if owner.parent_component().local_name == "fixed" else ""
     return name

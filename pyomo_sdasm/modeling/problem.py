@@ -1,6 +1,6 @@
 """A Pyomo.DAE model with its component functions, and what to compute."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -59,7 +59,8 @@ class Problem:
             raise ModelError(f"'{self.model.name}' is a block of a model. Pass the whole model.")
         for field in ("functions", "controls", "held", "phases"):
             given = getattr(self, field)
-            object.__setattr__(self, field, tuple(given) if is_list(given) else (given,))
+            several = is_list(given) or isinstance(given, Iterator)
+            object.__setattr__(self, field, tuple(given) if several else (given,))
         if not all(isinstance(function, ComponentFunction) for function in self.functions):
             raise ModelError("A Problem's second argument is a list of ComponentFunctions.")
         names = [function.name for function in self.functions]
@@ -67,6 +68,8 @@ class Problem:
             raise ModelError(f"Component functions need different names, not {', '.join(names)}.")
         if isinstance(self.qoi, Mapping) and not (self.qoi and all(map(is_name, self.qoi))):
             raise ModelError("Several quantities need a name each, as in qoi={'range': m.x[1]}.")
+        if not (self.weights is None or isinstance(self.weights, Mapping)):
+            raise ModelError("weights= takes a dict by variable name, such as {'x': 1.0}.")
         check_mesh(self.nfe, self.ncp)
         self._check_phases()
 

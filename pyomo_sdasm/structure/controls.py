@@ -20,7 +20,7 @@ _SETS_STATE, _DECLARED = 5, 1e6
 _PROBES = 5  # times at which to look, since a control may act for a part of the time only
 
 
-def declared_variables(declared: Sequence[Any]) -> set[int]:
+def declared_variables(model: Any, declared: Sequence[Any]) -> set[int]:
     """The ids of the variables in `controls=` or `held=`, as far as they exist yet."""
     ids = set()
     for given in declared:
@@ -30,6 +30,11 @@ def declared_variables(declared: Sequence[Any]) -> set[int]:
             raise ModelError(
                 "controls= and held= take lists of Vars that are indexed by time, not"
                 f" {getattr(given, 'name', given)!r}."
+            )
+        if any(variable.model() is not model for variable in given.values()):
+            raise ModelError(
+                f"'{given.name}' in controls= or held= belongs to another model. Take it from the"
+                " model that you pass to the Problem."
             )
         ids |= {id(variable) for variable in given.values()}
     return ids

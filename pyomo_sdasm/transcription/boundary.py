@@ -41,6 +41,8 @@ def keep_time_forward(block: Any, duration: Any) -> None:
             duration.value = 1.0
     elif not is_fixed(duration):
         block.forward_time.add(duration >= 0)
+    elif (length := pyo.value(duration, exception=False) or 0) < 0:
+        raise ModelError(f"duration= is fixed at {length:g}. Give it a positive value.")
 
 
 def hold(block: Any, held: Iterable[Series], timeline: Timeline) -> list[tuple[Any, Any]]:

@@ -1,5 +1,6 @@
 """All that a problem names, in a private copy of its model."""
 
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -57,8 +58,8 @@ def declaration(problem: Problem) -> Declaration:
         ports,
         quantities,
         _goals(given, phases),
-        declared_variables([*held, *controls]),
-        declared_variables(held),
+        declared_variables(model, [*held, *controls]),
+        declared_variables(model, held),
         unit_of(first.time if first.duration is None else first.duration),
     )
 
@@ -77,7 +78,7 @@ def _goals(quantities: Mapping[str, Any], phases: Sequence[Phase]) -> dict[str, 
         goals[name] = horizon if phase.duration is None else phase.duration
     for name, given in goals.items():
         scalar = getattr(type(given), "is_numeric_type", None) and given.is_numeric_type()
-        if not (scalar or (name.startswith("duration") and isinstance(given, (int, float)))):
+        if not (scalar or (name.startswith("duration") and isinstance(given, numbers.Real))):
             raise ModelError(
                 f"{name} must be a scalar Pyomo expression, such as m.x[m.t.last()], not '{given}'."
             )

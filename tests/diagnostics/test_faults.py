@@ -183,6 +183,31 @@ def test_a_declared_control_that_is_none():
     refused(m, "'r' is declared as a control", controls=[m.r, m.u])
 
 
+@pytest.mark.parametrize("argument", ["controls", "held"])
+def test_a_control_of_another_model(argument):
+    refused(regulator(), "'u' .* belongs to another model", **{argument: [regulator().u]})
+
+
+def test_held_controls_may_come_from_a_generator():
+    """One constant u minimises 1 + u + 4 u^2 / 3, to 13 / 16."""
+    m = regulator()
+    assert solve(m, nfe=1, held=(u for u in [m.u])).qoi == pytest.approx(13 / 16)
+
+
+def test_a_negative_duration():
+    refused(decay(), "duration= is fixed at -2", duration=-2)
+
+
+def test_weights_that_are_no_dict():
+    refused(regulator(), "weights= takes a dict", weights=[1.0])
+
+
+def test_a_surplus_constraint_is_named_whatever_its_name():
+    m = decay()
+    m.sdasm_end = pyo.Constraint(expr=m.x[1] == 3)
+    refused(m, "more equations than variables .* 'sdasm_end'")
+
+
 def test_integer_variables():
     refused(regulator(domain=pyo.Binary), "'u\\[.*\\]' is integer or binary")
 
