@@ -9,10 +9,10 @@ from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.phase import Phase, in_order
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.nlp.translation import the_objective
+from pyomo_sdasm.structure.axes import time_sets
 from pyomo_sdasm.structure.controls import declared_variables
 from pyomo_sdasm.structure.mesh import Axis
 from pyomo_sdasm.structure.series import unit_of
-from pyomo_sdasm.transcription.axes import time_sets
 from pyomo_sdasm.transcription.copying import private_copy
 
 

@@ -20,11 +20,11 @@ from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.phase import MAX_POINTS
 from pyomo_sdasm.modeling.problem import MAX_VARIABLES
 from pyomo_sdasm.pyomo_private import rule_of
+from pyomo_sdasm.structure.axes import refuse_mixed_axes
 from pyomo_sdasm.structure.mesh import Axis, collocate
 from pyomo_sdasm.structure.series import all_series, time_place
 from pyomo_sdasm.structure.timeline import Timeline
 from pyomo_sdasm.transcription import integrals
-from pyomo_sdasm.transcription.axes import refuse_mixed_axes
 from pyomo_sdasm.transcription.listed_edits import Edits
 from pyomo_sdasm.transcription.params import params_extended
 from pyomo_sdasm.transcription.rules import Rules

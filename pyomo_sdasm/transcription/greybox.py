@@ -20,10 +20,10 @@ from pyomo_sdasm.nlp.expressions import Reader
 from pyomo_sdasm.nlp.greybox import SeparableModel
 from pyomo_sdasm.nlp.translation import Translation
 from pyomo_sdasm.structure.layout import Slot
+from pyomo_sdasm.structure.places import Place
 from pyomo_sdasm.structure.series import unit_of
 from pyomo_sdasm.structure.timeline import Timeline
 from pyomo_sdasm.surrogates.protocol import Jet, Smooth
-from pyomo_sdasm.transcription.places import Place
 
 
 class PointwiseModel(SeparableModel):

@@ -22,6 +22,7 @@ from pyomo_sdasm.pyomo_private import require_private_names
 from pyomo_sdasm.structure.controls import declared_series, find_controls
 from pyomo_sdasm.structure.layout import Role, Slot, Structure, first_roles, structure_of
 from pyomo_sdasm.structure.mesh import Ends
+from pyomo_sdasm.structure.places import places_of
 from pyomo_sdasm.structure.series import Series, all_series
 from pyomo_sdasm.structure.timeline import Timeline
 from pyomo_sdasm.surrogates.protocol import Smooth
@@ -30,7 +31,6 @@ from pyomo_sdasm.transcription.declaration import Quantity, declaration
 from pyomo_sdasm.transcription.discretisation import discretise
 from pyomo_sdasm.transcription.greybox import Attachment, attach, slot_of
 from pyomo_sdasm.transcription.integrals import Integrand
-from pyomo_sdasm.transcription.places import places_of
 
 Definition = tuple[Any, Any]  # a linear equation, and the variable that it defines
 
