@@ -102,7 +102,7 @@ def max_downrange(
 ) -> sd.Problem:
     """The greatest downrange, with the final time free.
 
-    The paper's heat limit of 6e6 W/m^2 is out of reach: at the most lift that trims, the first
+    The paper's heat limit of 6e6 W/m^2 is out of reach: at the greatest trimmed lift, the first
     dip peaks at 6.36e6. The flap's acceleration is held on each element, because the pitch mode is
     undamped and a finer control only excites it.
     """

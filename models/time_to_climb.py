@@ -62,7 +62,7 @@ def _thrust_spline() -> RectBivariateSpline:
 
 def _aero_spline() -> CubicSpline:
     """A twice differentiable curve through the table that keeps its shape: a plain cubic spline
-    would ring through the flat subsonic range."""
+    would oscillate in the flat subsonic range."""
     knots = np.linspace(0, 1.8, 37)
     return CubicSpline(
         knots, PchipInterpolator(AERO_MACH, np.transpose(list(AERO.values())))(knots)

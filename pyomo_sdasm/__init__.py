@@ -10,7 +10,7 @@ from pyomo_sdasm.errors import EvaluationError, InputError, ModelError, SdasmErr
 
 __version__ = "0.2.0"
 
-# Each name here is a promise. They are imported on first use, so that `sdasm --help` is instant.
+# The public API, which later releases must keep. Imported on first use, so `sdasm --help` is fast.
 _PUBLIC = {
     "Command": "evaluation.command",
     "ComponentFunction": "modeling.function",
@@ -53,8 +53,8 @@ def __dir__() -> list[str]:
     return __all__
 
 
-def _adopt_models() -> None:
-    """A wheel has `models` inside the package. In a checkout the folder lies beside it."""
+def _import_models() -> None:
+    """In a checkout, import the folder `models` beside the package. A wheel has it inside."""
     package = Path(__file__).parent
     beside = package.parent / "models" / "__init__.py"
     if not (package / "models").is_dir() and beside.is_file():
@@ -64,7 +64,7 @@ def _adopt_models() -> None:
         spec.loader.exec_module(sys.modules[spec.name])
 
 
-_adopt_models()
+_import_models()
 
 if "pyomo.opt" in sys.modules:
     importlib.import_module(f"{__name__}.nlp.plugin")  # registers SolverFactory("sdasm")

@@ -1,4 +1,4 @@
-"""Names for the NumPy array types that the rooms pass to each other."""
+"""Names for the NumPy array types that the subpackages pass to each other."""
 
 from typing import Any
 

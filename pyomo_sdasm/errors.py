@@ -20,7 +20,7 @@ class EvaluationError(SdasmError):
 
 
 def quoted(names: Iterable[str], most: int = 5) -> str:
-    """For a message: each name once, in quotes; of a long list, the first few and a count."""
+    """The names for a message, each once and in quotes. A long list is cut and counted."""
     names = list(dict.fromkeys(names))
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(f"'{name}'" for name in names[:most]) + more

@@ -1,7 +1,7 @@
 """Every use of a private attribute of Pyomo.
 
-`require_private_names` tries each on a small model. So a Pyomo that has renamed one is named as
-the cause, where the user's model would otherwise be blamed, or solved wrongly.
+`require_private_names` tries each on a small model. If Pyomo has renamed one, the user gets an
+error that says so, instead of a misleading error about the model or a wrong solution.
 """
 
 import contextlib
@@ -59,11 +59,12 @@ def replace_function(thing: Any, replacement: Callable[[Any], Any]) -> None:
 
 
 def mark_element_ends(time: Any) -> None:
+    """Make all present times of a ContinuousSet the ends of its finite elements."""
     time._fe = list(time)
 
 
 def keep_symbols(results: Any, symbols: Any) -> None:
-    """Where `model.solutions.load_from` looks for them."""
+    """Store the symbol map where `model.solutions.load_from` looks for it."""
     results._smap = symbols
 
 
@@ -73,6 +74,7 @@ def leave_block_scope(memo: dict[Any, Any]) -> None:
 
 
 def copy_up_to_components(thing: Any) -> Any:
+    """A deep copy that shares the Pyomo components that it refers to."""
     memo: dict[Any, Any] = {"__block_scope__": {id(None): False}}
     return copy.deepcopy(thing, memo)
 

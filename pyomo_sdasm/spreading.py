@@ -1,4 +1,4 @@
-"""A few of many points, as far from each other as they can be."""
+"""Farthest-point selection of a few points from many."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,10 @@ from pyomo_sdasm.arrays import Array
 def spread_out(
     points: Array, count: int, first: Sequence[int] = (0,), apart: float = 0.0
 ) -> tuple[list[int], float]:
-    """Each after the `first` is the farthest from those before. Also the distance that is left."""
+    """The indices of up to `count` points, and the largest distance of any point from them.
+
+    After the `first`, each is the farthest from those before, and must be more than `apart` away.
+    """
     chosen = list(first)
     distances = cdist(points, points[chosen]).min(axis=1)
     while len(chosen) < count and distances.max() > apart:

@@ -26,16 +26,16 @@ _log = logging.getLogger(__name__)
 
 Goal = Callable[[Array], Array | float]  # from the quantities to their acceptable mesh errors
 
-SHARE = 0.1  # of a tolerance, that the mesh may take
+SHARE = 0.1  # the part of a tolerance that is allowed for the mesh error
 _ROUNDS = 60
-_FEW = 4  # times the user's own elements
-_POINTS_A_PERIOD = 24  # on the halved mesh: four elements of three points, before halving
-_KEPT = 3  # meshes beside the user's own: the present one, its halving, and one more
+_ROUGH_GROWTH = 4  # a rough mesh stops growing past this many times the user's elements
+_POINTS_PER_PERIOD = 24  # on the halved mesh: four elements of three points, before halving
+_CACHED_MESHES = 3  # meshes beside the user's own: the present one, its halving, and one more
 
 
 @dataclass(frozen=True)
 class Adapted(MeshSolution):
-    """An error is infinite where it could not be estimated. There are none without a QoI."""
+    """A solution with its mesh errors: infinite if they are unknown, and none without a QoI."""
 
     errors: Sequence[float] = ()  # for each quantity
     trouble: str = ""  # if the goal was out of reach: where in time, and why
@@ -46,7 +46,7 @@ class Adapted(MeshSolution):
 
 
 class Adapter:
-    """One problem on any mesh. Building it finds the faults of the model on the user's own."""
+    """Solves one problem on any mesh. Creating it checks the model on the user's own mesh."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -60,9 +60,9 @@ class Adapter:
         self.first.transcription.use(functions)
 
     def solver(self, ends: Ends | None) -> Solver | None:
-        """None if the mesh is past the limits of size, or is no splitting of the user's own."""
+        """The solver for a mesh. None if that is too large, or does not refine the user's own."""
         own = self.first.structure.ends
-        if ends is None or len(ends) != len(own) or not all(map(_splits, ends, own)):
+        if ends is None or len(ends) != len(own) or not all(map(_is_refinement, ends, own)):
             return None
         if ends == own:
             return self.first
@@ -73,12 +73,12 @@ class Adapter:
                 _log.debug("no finer mesh: %s", error)
                 return None
         solver = self._recent.pop(ends)
-        self._recent = dict([*self._recent.items(), (ends, solver)][-_KEPT:])
+        self._recent = dict([*self._recent.items(), (ends, solver)][-_CACHED_MESHES:])
         solver.transcription.use(self._functions)
         return solver
 
     def measure(self, coarse: MeshSolution) -> MeshError | None:
-        """By a solve with every element halved, which may fail. None if that mesh is too large."""
+        """The mesh error, from a solve on the halved mesh that may fail. None if too large."""
         if (solver := self.solver(halved(coarse.structure))) is None:
             return None
         start = carried(coarse.answer.solution.point, coarse.structure, solver)
@@ -95,28 +95,33 @@ class Adapter:
         return rival
 
     def reviewed(self, held: MeshSolution) -> MeshSolution:
-        """On the same mesh: the better optimum that the halved one finds, if it does."""
+        """`held`, or a better optimum on the same mesh if a solve on the halved mesh finds one."""
         check = self._measure_best(held) if held.answer.feasible else None
         answer = check.coarse.answer if check else held.answer
         return MeshSolution(held.solver, replace(answer, rivals=held.answer.rivals))
 
     def adapt(self, current: MeshSolution, goal: Goal, rough: bool = False) -> Adapted:
-        """A mesh whose error meets the goal, or else the last one that solved.
+        """The solution on a mesh whose error meets the goal, or else on the last that solved.
 
-        A `rough` one is not split beyond a few times the user's own.
+        With `rough`, splitting stops at a few times the user's number of elements.
         """
         last: Adapted | None = None
         following: MeshSolution | None
         planner = Planner()
         for _ in range(_ROUNDS):
-            grown = len(current.structure.spans) > _FEW * len(self.first.structure.spans)
+            grown = len(current.structure.spans) > _ROUGH_GROWTH * len(self.first.structure.spans)
             small = not (rough and grown)
             if not current.answer.solved:
                 following = self._after_failure(current) if small else None
             elif (check := self._measure_best(current)) is None:
-                return last or _unchecked(current, "a finer mesh would be past the limit of size")
+                return last or _without_estimate(
+                    current, "a finer mesh would be past the limit of size"
+                )
             elif not check.fine.answer.solved:
-                last, following = last or _unchecked(current, _failure(check.fine)), check.fine
+                last, following = (
+                    last or _without_estimate(current, _failure(check.fine)),
+                    check.fine,
+                )
                 if current.structure.optimising:  # perhaps only the coarse mesh is feasible
                     following = MeshSolution(following.solver, following.solver.solve())
             elif check.coarse.answer.relaxed and check.fine.answer.feasible:
@@ -124,9 +129,9 @@ class Adapter:
             else:
                 goals = goal(np.array([each.qoi for each in check.fine.each]))
                 allowed = np.maximum(goals, [each.noise for each in check.coarse.each])
-                last = _judged(check, allowed)
-                if grown and (why := _endless(check)):
-                    return _unchecked(check.coarse, why)
+                last = _with_estimates(check, allowed)
+                if grown and (why := _too_many_periods(check)):
+                    return _without_estimate(check.coarse, why)
                 solver = self.solver(planner.next(check, allowed)) if small else None
                 following = _solved_from(check, solver) if solver else None
             if following is None:
@@ -135,7 +140,7 @@ class Adapter:
         return last or Adapted(current.solver, current.answer)
 
     def _measure_best(self, coarse: MeshSolution) -> MeshError | None:
-        """If the finer solve has found a better optimum, measure that one instead."""
+        """As `measure`, but of the better optimum if the finer solve finds one."""
         check = self.measure(coarse)
         optimising = coarse.structure.optimising
         if optimising and check and check.fine.answer.beats(coarse.answer, DISTINCT):
@@ -145,7 +150,7 @@ class Adapter:
         return check
 
     def _after_failure(self, failed: MeshSolution) -> MeshSolution | None:
-        """Split where a simulation stalls. With no such place, halve the user's own mesh once."""
+        """Solve again, split where a simulation stalled, or else on the user's mesh halved."""
         structure, stalled = failed.structure, failed.answer.stalled
         if stalled is not None:
             solver = self.solver(split_at_stall(structure, stalled))
@@ -156,7 +161,7 @@ class Adapter:
         return None
 
 
-def _judged(check: MeshError, goals: Array) -> Adapted:
+def _with_estimates(check: MeshError, goals: Array) -> Adapted:
     coarse, structure = check.coarse, check.coarse.structure
     errors = [each.estimate for each in check.each]
     _log.debug("%d elements: QoI %.9g +- %.2g", len(structure.spans), coarse.qoi, errors[0])
@@ -168,18 +173,18 @@ def _judged(check: MeshError, goals: Array) -> Adapted:
     if coarse.answer.relaxed:
         return Adapted(coarse.solver, coarse.answer)
     if check.unresolved.any():
-        return _unchecked(coarse, f"a state changes too fast {near(1.0 * check.unresolved)}")
+        return _without_estimate(coarse, f"a state changes too fast {near(1.0 * check.unresolved)}")
     short = [each for each, goal in zip(check.each, goals) if each.estimate > goal]
     trouble = f"most of it arises {near(short[0].shares)}" if short else ""
     return Adapted(coarse.solver, coarse.answer, errors, trouble)
 
 
-def _endless(check: MeshError) -> str:
-    """Why no mesh within the limit of size could resolve the states, if that is so."""
+def _too_many_periods(check: MeshError) -> str:
+    """A message if the states oscillate too often for any allowed mesh, or else ''."""
     if not check.unresolved.any():
         return ""
     structure, first = check.coarse.structure, int(np.argmax(check.unresolved))
-    if (count := periods(structure, check.coarse.x, first)) * _POINTS_A_PERIOD < MAX_POINTS:
+    if (count := periods(structure, check.coarse.x, first)) * _POINTS_PER_PERIOD < MAX_POINTS:
         return ""
     return (
         f"from {structure.beginning(first)} on, the states oscillate about {count:.0f} times, which"
@@ -188,7 +193,7 @@ def _endless(check: MeshError) -> str:
 
 
 def _solved_from(check: MeshError, solver: Solver) -> MeshSolution:
-    """Start from the finer solution. It may have slipped to a worse optimum than the coarse one."""
+    """Solve on a new mesh from the finer solution, and from the coarse one if that was better."""
     coarse, fine = check.coarse, check.fine
     start = carried(fine.answer.solution.point, fine.structure, solver)
     if not solver.structure.optimising:
@@ -202,7 +207,7 @@ def _solved_from(check: MeshError, solver: Solver) -> MeshSolution:
     return MeshSolution(solver, answer)
 
 
-def _unchecked(solution: MeshSolution, why: str) -> Adapted:
+def _without_estimate(solution: MeshSolution, why: str) -> Adapted:
     return Adapted(solution.solver, solution.answer, [math.inf] * len(solution.each), why)
 
 
@@ -212,5 +217,5 @@ def _failure(failed: MeshSolution) -> str:
     return f"on a finer mesh the simulation stalls near {failed.structure.beginning(stalled)}"
 
 
-def _splits(ends: Sequence[float], own: Sequence[float]) -> bool:
+def _is_refinement(ends: Sequence[float], own: Sequence[float]) -> bool:
     return set(own) <= set(ends) and (ends[0], ends[-1]) == (own[0], own[-1])

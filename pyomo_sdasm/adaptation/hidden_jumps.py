@@ -21,8 +21,8 @@ def hidden_jumps(fine: Structure, x: Array, coarse_x: Array, adjoint: Array) -> 
     """For each coarse element, the most that such a jump could change the QoI.
 
     That is costate . step times the length of the gap. Both `x` and `coarse_x` are on the halved
-    mesh. Listed times are left out. So are the steps of controls: the optimiser has put them
-    where moving them changes little.
+    mesh. Listed times are left out. So are the steps of controls, since at an optimum a small
+    shift of those changes little.
     """
     rows = np.flatnonzero(fine.collocation)
     links = fine.incidence[rows].multiply(fine.role == Role.DERIVATIVE).tocsr()
@@ -51,5 +51,5 @@ def _in_phase(
     effects = np.abs((costates[following] * jumps).sum(axis=0))
     gaps = mesh.times[starts + 1] - mesh.times[starts]
     switches, _ = steps(np.flatnonzero(fine.role == Role.CONTROL))
-    meant = np.isin(mesh.times[starts], mesh.listed) | switches.any(axis=0)
-    return np.append(0.0, np.where(meant, 0.0, effects * gaps))
+    intended = np.isin(mesh.times[starts], mesh.listed) | switches.any(axis=0)
+    return np.append(0.0, np.where(intended, 0.0, effects * gaps))

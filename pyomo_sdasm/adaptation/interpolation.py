@@ -79,10 +79,12 @@ def _polynomials(source: Mesh, target: Mesh, first: int) -> sparse.csr_matrix:
 
 
 def _multipliers(y: Array, source: Structure, target: Structure) -> Array:
-    """Along the path a multiplier is a density times the point's quadrature weight."""
+    """The multipliers on the target's mesh: interpolated densities times quadrature weights."""
     index: dict[tuple[str, int], int] = {}
     (series, positions), (new_series, new_positions) = (_rows(s, index) for s in (source, target))
-    table = np.zeros((len(source.timeline.times) + 1, len(index)))  # its last line is for no time
+    table = np.zeros(
+        (len(source.timeline.times) + 1, len(index))
+    )  # its last line is for position -1
     table[positions, series] = y
     weights, new_weights = (
         np.hstack([np.append(1.0, mesh.weights[1:]) for mesh in s.meshes])[:, None]

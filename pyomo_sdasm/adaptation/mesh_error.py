@@ -25,14 +25,14 @@ from pyomo_sdasm.structure.layout import Role
 from pyomo_sdasm.transcription.pipeline import Transcription
 
 _UNRESOLVED = 0.05  # of a state's range
-_THINNEST_LAYER = 1e-6  # of the horizon. A thinner one is followed only if the QoI feels it.
+_THINNEST_LAYER = 1e-6  # of the horizon. A thinner one is resolved only if it affects the QoI.
 _JUMP = 0.02  # of a control's range
-_CHANCE = 10.0  # the most by which cancelling effects may raise an estimate
+_MOST_CANCELLATION = 10.0  # the most by which cancelling effects may raise an estimate
 
 
 @dataclass(frozen=True)
 class MeshError:
-    """Of `coarse`. `start` is its solution on the mesh of `fine`."""
+    """The mesh error of `coarse`. `start` is that solution on the mesh of `fine`."""
 
     coarse: MeshSolution
     fine: MeshSolution
@@ -40,7 +40,7 @@ class MeshError:
 
     @cached_property
     def each(self) -> list[MeshError]:
-        """For each quantity."""
+        """The mesh error of each quantity."""
         return [MeshError(*pair, self.start) for pair in zip(self.coarse.each, self.fine.each)]
 
     @cached_property
@@ -54,23 +54,23 @@ class MeshError:
         The elements' effects may cancel by chance, so their root sum of squares counts too. It
         is the less reliable of the two, and may raise the estimate only so far.
         """
-        apart = min(float(np.linalg.norm(self._defects)), _CHANCE * self.change)
+        apart = min(float(np.linalg.norm(self._defects)), _MOST_CANCELLATION * self.change)
         return 2 * max(self.change, apart) + float(self._jumps.sum())
 
     @cached_property
     def shares(self) -> Array:
-        """Of each element. They add up to at least the estimate."""
+        """Each element's share of the error. They add up to at least the estimate."""
         shares = self._defects + self._stationarity + self._quadrature + self._jumps
         timeline = self.coarse.structure.timeline
         firsts = timeline.is_start(timeline.origins)
         shares[firsts] += abs(self._qoi(self._x) - self._qoi_from_same_start) / firsts.sum()
-        shares += max(self.change / 2 - shares.sum(), 0.0) / len(shares)  # what none explains
+        shares += max(self.change / 2 - shares.sum(), 0.0) / len(shares)  # the remainder
         return shares * max(self.estimate / (shares.sum() or 1.0), 1.0)
 
     @cached_property
     def roughness(self) -> Array:
         """How far the states are from polynomials on each element. Above 1 it is unresolved."""
-        return self._relative(self._detail(self.fine.x), Role.STATE).max(axis=0) / _UNRESOLVED
+        return self._relative(self._fine_part(self.fine.x), Role.STATE).max(axis=0) / _UNRESOLVED
 
     @property
     def unresolved(self) -> Mask:
@@ -96,7 +96,10 @@ class MeshError:
 
     @cached_property
     def _qoi_from_same_start(self) -> float:
-        """At the first time a control takes the next point's value, which the halving moves."""
+        """The QoI of `_x` with the coarse values at the first time.
+
+        There a control takes the value of the next point, which halving moves.
+        """
         coarse, fine = self.coarse.structure, self.fine.structure
         untied = interpolated(self.coarse.x, coarse, fine, self._x)
         return self._qoi(np.where(fine.timeline.is_start(fine.position), untied, self._x))
@@ -130,7 +133,7 @@ class MeshError:
 
     @cached_property
     def _defects(self) -> Array:
-        """An equation's defects largely cancel within an element. A limit's must not."""
+        """Each element's weighted residuals. Those of equations may cancel, those of limits not."""
         fine, terms = self.fine.structure, self._weighted_residuals
         on_rows, on_bounds = np.split(terms, [fine.translation.first_variable_row])
         equations, limits = (fine.along_path & kind for kind in (fine.equality, ~fine.equality))
@@ -147,14 +150,14 @@ class MeshError:
 
     @cached_property
     def _stationarity(self) -> Array:
-        """The coarse optimum is stationary only in the directions that its own mesh can take."""
+        """Each element's term for the Lagrangian's gradient in directions the coarse mesh lacks."""
         fine, program = self.fine.structure, self.fine.solver.program
         if not fine.optimising:
             return np.zeros(len(self.coarse.structure.spans))
         if self.fine.qoi_is_objective:  # its x~ is zero, and the second order counts
-            direction = self._detail(self.fine.x) / 2
+            direction = self._fine_part(self.fine.x) / 2
         else:
-            direction = self._detail(self.fine.adjoint[0]) - self._detail(0 * self.fine.x)
+            direction = self._fine_part(self.fine.adjoint[0]) - self._fine_part(0 * self.fine.x)
         direction = program.basis @ direction[program.free]
         with np.errstate(all="ignore"):
             gradient = self.start.multipliers @ fine.translation.function.jacobian(self._x)
@@ -163,7 +166,7 @@ class MeshError:
 
     @cached_property
     def _quadrature(self) -> Array:
-        """What the finer quadrature alone changes, spread as the Integrals' own changes are."""
+        """Each element's part of the change from finer quadrature, by its Integrals' changes."""
         fine, transcription = self.fine.structure, self.fine.solver.transcription
         whole = ~fine.along_path[: fine.translation.objective]
         effect = abs(self._qoi_from_same_start - self.coarse.qoi)
@@ -178,8 +181,8 @@ class MeshError:
         net = max(np.abs(changes.sum(axis=1)).sum(), 1e-2 * spread.sum(), 1e-300)
         return np.nan_to_num(effect * (spread / net))
 
-    def _detail(self, x: Array) -> Array:
-        """The part of values on the fine mesh that the coarse one cannot hold."""
+    def _fine_part(self, x: Array) -> Array:
+        """The part of values on the fine mesh that the coarse one cannot represent."""
         coarse, fine = self.coarse.structure, self.fine.structure
         return x - interpolated(interpolated(x, fine, coarse, self.coarse.x), coarse, fine, x)
 

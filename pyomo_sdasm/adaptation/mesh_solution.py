@@ -19,7 +19,7 @@ _OPTIMISER_ACCURACY = 1e-9  # of the QoI's size
 
 @dataclass(frozen=True)
 class MeshSolution:
-    """An answer, and the solver on whose mesh it stands. Its QoI is the quantity of that number."""
+    """An answer and the solver of its mesh. `quantity` is the index of the QoI that it reports."""
 
     solver: Solver
     answer: Answer
@@ -27,7 +27,7 @@ class MeshSolution:
 
     @cached_property
     def each(self) -> list[MeshSolution]:
-        """For each quantity."""
+        """The same solution, once for each quantity."""
         return [replace(self, quantity=k) for k in range(len(self.structure.qoi_rows))]
 
     @property
@@ -36,7 +36,7 @@ class MeshSolution:
 
     @cached_property
     def adjoint(self) -> tuple[Array, Array]:
-        """A simulation is solved with its first quantity as the cost."""
+        """The adjoint for this quantity. In a simulation the first quantity is the cost."""
         is_cost = self.qoi_is_objective if self.structure.optimising else self.quantity == 0
         return Sensitivity(self.structure, self.answer.solution, is_cost, self.quantity).adjoint
 
@@ -64,7 +64,7 @@ class MeshSolution:
 
     @property
     def noise(self) -> float:
-        """The error in the QoI that is the solver's own, and that no mesh would lower.
+        """The error in the QoI from the solver's accuracy, which no finer mesh would lower.
 
         In a simulation it is the round-off in each term of each equation, weighted by the adjoint.
         """

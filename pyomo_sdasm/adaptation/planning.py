@@ -11,8 +11,8 @@ from pyomo_sdasm.structure.mesh import Ends
 
 _HALVINGS = 2  # of one element in one round, at the most
 _GAIN = 100.0  # the largest factor by which one round tries to lower the error
-_IDLE_ROUNDS = 5  # in a row that do not halve the error, before it is taken to have stalled
-_IDLE_GROWTH = 8  # or the growth of the mesh in such rounds
+_STALL_ROUNDS = 5  # in a row that do not halve the error, before it is taken to have stalled
+_STALL_GROWTH = 8  # or the growth of the mesh in such rounds
 _WORTH_MERGING = 1 / 3  # of the elements
 
 _SHORTEST = 1e-10  # of the time at which an element stands: its points must differ in many digits
@@ -20,16 +20,16 @@ _SHORTEST_OF_HORIZON = 1e-16
 
 
 class Planner:
-    """For the rounds of one adaptation."""
+    """Chooses the next mesh in each round of one adaptation, and detects when progress stalls."""
 
     def __init__(self) -> None:
         self._before: Structure | None = None  # the mesh of the last round
         self._least: Array | float = math.inf  # for each quantity
-        self._idle: list[int] = []  # the sizes of the meshes since the error was last halved
+        self._sizes: list[int] = []  # the sizes of the meshes since the error was last halved
         self._merged = False
 
     def next(self, check: MeshError, goals: Array) -> Ends | None:
-        """None if the mesh is good enough, or no mesh is expected to be better."""
+        """The next mesh. None if this one is good enough, or none is expected to be better."""
         structure, resolved = check.coarse.structure, not check.unresolved.any()
         pieces = _pieces_to_resolve(structure, check.unresolved, self._before)
         self._before = structure
@@ -45,9 +45,9 @@ class Planner:
             if each.estimate > goal:
                 pieces = np.maximum(pieces, pieces_for_error(each.shares, goal / 2, orders))
         if (estimates < self._least / 2)[estimates > goals].any() or not resolved:
-            self._least, self._idle = estimates, []
-        self._idle.append(len(pieces))
-        stalled = len(self._idle) > _IDLE_ROUNDS or len(pieces) > _IDLE_GROWTH * self._idle[0]
+            self._least, self._sizes = estimates, []
+        self._sizes.append(len(pieces))
+        stalled = len(self._sizes) > _STALL_ROUNDS or len(pieces) > _STALL_GROWTH * self._sizes[0]
         return None if stalled else split(structure, pieces)
 
 
@@ -64,7 +64,7 @@ def split(structure: Structure, pieces: Indices) -> Ends | None:
 
 
 def split_at_stall(structure: Structure, element: int) -> Ends | None:
-    """Split this element, and the one before it, which may have misled it."""
+    """Split this element, and the one before it, whose error may have caused the stall."""
     pieces = np.ones(len(structure.spans), dtype=int)
     pieces[element] = 8
     if split(structure, pieces) is None:
@@ -97,10 +97,10 @@ def pieces_for_error(shares: Array, goal: float, orders: Indices | int) -> Indic
 
 
 def _pieces_to_resolve(structure: Structure, unresolved: Mask, before: Structure | None) -> Indices:
-    """Trouble on an element that the last round left alone has been uncovered by that round.
+    """The number of pieces for each element, to resolve the `unresolved` ones.
 
-    So it is with an oscillation, where it would advance by one element a round. To keep ahead of
-    it, the later elements that are as long are halved too.
+    If the last round did not split such an element, later elements of that length are halved too.
+    Otherwise an oscillation would be resolved by only one more element in each round.
     """
     lengths = np.ptp(structure.spans, axis=1)
     pieces = np.where(unresolved, 2**_HALVINGS, 1)
@@ -114,13 +114,13 @@ def _pieces_to_resolve(structure: Structure, unresolved: Mask, before: Structure
 
 
 def _elements(structure: Structure) -> list[tuple[float, ...]]:
-    """Each as its phase, start and end."""
+    """Each element as (phase, start, end)."""
     phases = structure.timeline.phase[structure.timeline.origins]
     return list(map(tuple, np.column_stack([phases, structure.spans])))
 
 
 def _merged(check: MeshError, goals: Array) -> Ends | None:
-    """Without the ends that only an earlier trajectory needed. None unless there are many.
+    """The mesh without the ends that only an earlier trajectory needed. None if those are few.
 
     Each element may grow until its share, or its roughness, is a small part of what is allowed.
     """

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from pyomo_sdasm.diagnostics import faults, likely_mistakes
-from pyomo_sdasm.diagnostics.space import doubtful_derivatives
+from pyomo_sdasm.diagnostics.space import space_derivative_notes
 from pyomo_sdasm.errors import quoted
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.structure.layout import Role, Structure
@@ -17,22 +17,25 @@ def diagnose(
     controls: Sequence[Series],
     notes: list[str],
 ) -> tuple[int, list[str]]:
-    """The degrees of freedom, and `notes` with more. `draft` has the equations as written."""
+    """The degrees of freedom, and `notes` extended by further warnings. Raises on any fault.
+
+    `draft` has the equations as the user wrote them, and `final` those that are solved.
+    """
     laws, optimising = faults.find_laws(draft), final.optimising
     faults.refuse_determined_outputs(laws, optimising)
     faults.refuse_reserved_names(draft)
     faults.refuse_listed_dynamics(draft)
-    faults.refuse_loose_goals(draft)
-    faults.refuse_false_controls(final, controls)
-    notes = [*notes, *likely_mistakes.find(problem, draft), *doubtful_derivatives(draft)]
+    faults.refuse_undetermined_goals(draft)
+    faults.refuse_determined_controls(final, controls)
+    notes = [*notes, *likely_mistakes.find(problem, draft), *space_derivative_notes(draft)]
     freedom = faults.count_freedom(final, laws)
     if optimising or freedom:
         faults.refuse_missing_links(final)
     if optimising and not freedom:
-        faults.refuse_rigid_optimisation(laws, notes)
+        faults.refuse_optimisation_without_freedom(laws, notes)
     if freedom and not optimising:
-        faults.refuse_loose_simulation(final, freedom, notes)
-    if optimising and (states := faults.left_open(final, Role.STATE)):
+        faults.refuse_simulation_with_freedom(final, freedom, notes)
+    if optimising and (states := faults.undetermined_names(final, Role.STATE)):
         notes.append(
             f"No initial condition for {quoted(states)}: the solver will choose the start."
         )

@@ -14,7 +14,7 @@ from pyomo_sdasm.structure.series import Series
 
 @dataclass(frozen=True)
 class Law:
-    """An equation that may be the very law that a component function replaces.
+    """An equation that may define the same output as a component function, left in by mistake.
 
     It may also be meant to hold beside the function, as a pump's operating line does.
     """
@@ -24,7 +24,7 @@ class Law:
     constraint: str
     explicit: bool  # written as `output == ...`
     of_inputs: bool  # some of the function's inputs are in it, and nothing else that varies
-    surplus: bool  # it is one too many, together with the function
+    surplus: bool  # together with the function, it overdetermines the model
 
     def error(self, advice: str = "") -> ModelError:
         return ModelError(
@@ -35,7 +35,7 @@ class Law:
 
 
 def find_laws(structure: Structure) -> list[Law]:
-    """The likeliest first."""
+    """The equations that may define a function's output, the most likely first."""
     middles = structure.timeline.middles
     laws = [law for slot in structure.slots for k in middles for law in _laws(structure, slot, k)]
     return sorted(laws, key=lambda law: (not law.explicit, not law.of_inputs))
@@ -47,7 +47,7 @@ def _laws(structure: Structure, slot: Slot, position: int) -> Iterator[Law]:
     too_many = set(rows[surplus(structure.incidence[rows][:, columns])])
     written = np.array([row for row in rows if structure.row_names[row] and row not in ours], int)
     uses = structure.incidence[written].T.tocsr()
-    sources = {}  # of each argument that we made: itself, and what it is set from
+    sources = {}  # for each input variable that we added: the columns of the equation that sets it
     for row in ours.intersection(rows):
         link = translation.owners[row]
         argument = link.parent_block().argument[link.index()]
@@ -65,7 +65,10 @@ def _laws(structure: Structure, slot: Slot, position: int) -> Iterator[Law]:
 
 
 def refuse_determined_outputs(laws: Sequence[Law], optimising: bool) -> None:
-    """In a control problem a law left in is no surplus: it quietly pins a control instead."""
+    """Refuse an output that an equation also defines.
+
+    In a control problem that equation does not overdetermine the model, but fixes a control.
+    """
     for law in laws:
         if law.surplus:
             raise law.error()
@@ -74,7 +77,7 @@ def refuse_determined_outputs(laws: Sequence[Law], optimising: bool) -> None:
 
 
 def refuse_reserved_names(structure: Structure) -> None:
-    """Tables get these columns only where there are several."""
+    """Refuse the name 'phase' or 'place' if there are several, since tables then use it."""
     several = {
         "phase": len(structure.meshes) > 1,
         "place": any(slot.place[-1] for slot in structure.slots),
@@ -88,7 +91,7 @@ def refuse_reserved_names(structure: Structure) -> None:
 
 
 def refuse_listed_dynamics(structure: Structure) -> None:
-    """Equations made in a loop over the ContinuousSet exist at the listed times only."""
+    """Refuse differential equations that a loop over time added at the listed times only."""
     counts = structure.incidence[np.flatnonzero(structure.equality)].getnnz(axis=0)
     written = structure.equality & ~structure.along_path
     for series, columns in structure.courses(Role.DERIVATIVE):
@@ -108,8 +111,8 @@ def refuse_listed_dynamics(structure: Structure) -> None:
                 )
 
 
-def refuse_loose_goals(structure: Structure) -> None:
-    """A variable that only the QoI or the duration holds would keep its initial value."""
+def refuse_undetermined_goals(structure: Structure) -> None:
+    """Refuse a variable that only the QoI or a duration uses. It would keep its initial value."""
     translation = structure.translation
     determined = structure.incidence[: translation.objective + 1].getnnz(axis=0) > 0
     for row in range(translation.objective + 1, translation.first_variable_row):
@@ -121,7 +124,7 @@ def refuse_loose_goals(structure: Structure) -> None:
             )
 
 
-def refuse_false_controls(structure: Structure, declared: Sequence[Series]) -> None:
+def refuse_determined_controls(structure: Structure, declared: Sequence[Series]) -> None:
     for series in declared:
         fixed = all(variable.fixed for variable in series.members.values())
         if structure.roles[series] != Role.CONTROL and not fixed:
@@ -132,17 +135,19 @@ def refuse_false_controls(structure: Structure, declared: Sequence[Series]) -> N
 
 
 def count_freedom(structure: Structure, laws: Sequence[Law]) -> int:
-    """The degrees of freedom, once it is sure that no part has too many equations."""
+    """The degrees of freedom. Raises if any part of the model has too many equations."""
     incidence = structure.incidence
     rows = np.flatnonzero(structure.equality & (incidence.getnnz(axis=1) > 0))
     if (match(incidence[rows]) >= 0).all():
         return int(structure.used.sum()) - len(rows)
 
     start = rows[~structure.later(structure.row_position[rows])]
-    culprits = start[surplus(incidence[start])]
-    at_start = len(culprits) > 0
-    culprits = culprits if at_start else rows[surplus(incidence[rows])]
-    conditions_first = culprits[np.argsort(structure.along_path[culprits], kind="stable")]
+    overdetermined = start[surplus(incidence[start])]
+    at_start = len(overdetermined) > 0
+    overdetermined = overdetermined if at_start else rows[surplus(incidence[rows])]
+    conditions_first = overdetermined[
+        np.argsort(structure.along_path[overdetermined], kind="stable")
+    ]
     written = conditions_first[~structure.discretising[conditions_first]]
     names = [name for row in written if (name := _written_name(structure, row))]
     for law in laws:
@@ -155,7 +160,7 @@ def count_freedom(structure: Structure, laws: Sequence[Law]) -> int:
 
 
 def _written_name(structure: Structure, row: int) -> str:
-    """What the user wrote to get this row; nothing if it is one of ours."""
+    """The name of the user's constraint or fixed variable for this row, or '' if we added it."""
     name = structure.row_names[row]
     if structure.is_ours(name):
         owner = structure.translation.owners[row]
@@ -163,20 +168,20 @@ def _written_name(structure: Structure, row: int) -> str:
     return name
 
 
-def _open_columns(structure: Structure, role: Role) -> Indices:
+def _undetermined_at_start(structure: Structure, role: Role) -> Indices:
     _, columns, matched = structure.start_block()
     loose = columns[unmatched(matched, len(columns)) & structure.used[columns]]
     return loose[structure.role[loose] == role]
 
 
-def left_open(structure: Structure, role: Role) -> list[str]:
+def undetermined_names(structure: Structure, role: Role) -> list[str]:
     """The states without an initial condition, or the parameters that no equation sets."""
-    return structure.names(_open_columns(structure, role))
+    return structure.names(_undetermined_at_start(structure, role))
 
 
 def refuse_missing_links(structure: Structure) -> None:
-    """An optimiser would begin a later phase wherever it likes, and call that the optimum."""
-    timeline, loose = structure.timeline, _open_columns(structure, Role.STATE)
+    """Refuse a later phase whose initial state is unconstrained. The optimiser would choose it."""
+    timeline, loose = structure.timeline, _undetermined_at_start(structure, Role.STATE)
     conditions = np.flatnonzero(~structure.along_path[: structure.translation.objective + 1])
     mentioned = structure.incidence[conditions].getnnz(axis=0) > 0
     if len(unlinked := loose[(structure.position[loose] > 0) & ~mentioned[loose]]):
@@ -189,7 +194,7 @@ def refuse_missing_links(structure: Structure) -> None:
         )
 
 
-def refuse_rigid_optimisation(laws: Sequence[Law], notes: Sequence[str]) -> None:
+def refuse_optimisation_without_freedom(laws: Sequence[Law], notes: Sequence[str]) -> None:
     if laws:
         raise laws[0].error()
     message = (
@@ -199,13 +204,15 @@ def refuse_rigid_optimisation(laws: Sequence[Law], notes: Sequence[str]) -> None
     raise ModelError(" ".join([message, *notes]))
 
 
-def refuse_loose_simulation(structure: Structure, freedom: int, notes: Sequence[str]) -> None:
+def refuse_simulation_with_freedom(
+    structure: Structure, freedom: int, notes: Sequence[str]
+) -> None:
     causes = []
-    if states := left_open(structure, Role.STATE):
+    if states := undetermined_names(structure, Role.STATE):
         causes.append(f"there is no initial condition for {quoted(states)}")
     if controls := structure.names(structure.used & (structure.role == Role.CONTROL)):
         causes.append(f"no equation determines {quoted(controls)}")
-    if parameters := left_open(structure, Role.PARAMETER):
+    if parameters := undetermined_names(structure, Role.PARAMETER):
         causes.append(f"the scalar {quoted(parameters)} is not fixed")
     if not causes:
         names = structure.names(_undetermined(structure))

@@ -15,12 +15,12 @@ from pyomo_sdasm.structure.series import time_place
 
 def find(problem: Problem, structure: Structure) -> Iterator[str]:
     yield from _unused_outputs(structure)
-    yield from _frozen_inputs(problem)
+    yield from _single_point_inputs(problem)
     yield from _misplaced_phases(structure)
     for mesh in structure.meshes:
         if len(mesh.listed) < len(mesh.keys):
-            yield from _coarse_sums(structure, structure.timeline.listed(mesh.time))
-            yield from _coarse_limits(structure, structure.timeline.listed(mesh.time))
+            yield from _sums_at_listed_times(structure, structure.timeline.listed(mesh.time))
+            yield from _limits_at_listed_times(structure, structure.timeline.listed(mesh.time))
 
 
 def _unused_outputs(structure: Structure) -> Iterator[str]:
@@ -32,8 +32,8 @@ def _unused_outputs(structure: Structure) -> Iterator[str]:
                 yield f"Output '{name}' of '{signature.name}' is not used in the model."
 
 
-def _frozen_inputs(problem: Problem) -> Iterator[str]:
-    """`m.v[0]` for `m.v` is valid, and gives a function of the initial speed."""
+def _single_point_inputs(problem: Problem) -> Iterator[str]:
+    """Warn of an input such as `m.v[0]`, where `m.v` was probably meant."""
     times = [
         s for s in problem.model.component_objects(ContinuousSet) if not s.get_discretization_info()
     ]
@@ -53,7 +53,7 @@ def _frozen_inputs(problem: Problem) -> Iterator[str]:
 
 
 def _misplaced_phases(structure: Structure) -> Iterator[str]:
-    """The links say which phase follows which, and the tables go by `phases=`."""
+    """Warn if the links between phases contradict the order in `phases=`, which tables use."""
     timeline, conditions = structure.timeline, structure.equality & ~structure.along_path
     sources: dict[int, set[int]] = defaultdict(set)  # the phases to which each one's start is tied
     for row in np.flatnonzero(conditions).tolist() if len(timeline.meshes) > 1 else ():
@@ -73,11 +73,11 @@ def _misplaced_phases(structure: Structure) -> Iterator[str]:
             )
 
 
-def _coarse_sums(structure: Structure, listed: set[int]) -> Iterator[str]:
-    """A sum over the ContinuousSet, written before discretisation, holds only the listed times.
+def _sums_at_listed_times(structure: Structure, listed: set[int]) -> Iterator[str]:
+    """Warn of a sum over the ContinuousSet, which covers only the listed times.
 
-    For a state that is how one fits data, or takes a change from start to end. An Integral never
-    holds the first time.
+    Sums of states are accepted: they fit data, or give a change from start to end. An Integral
+    does not match, since it never uses the first time.
     """
     translation = structure.translation
     for row in (translation.objective, *structure.qoi_rows):
@@ -93,8 +93,8 @@ def _coarse_sums(structure: Structure, listed: set[int]) -> Iterator[str]:
                 return
 
 
-def _coarse_limits(structure: Structure, listed: set[int]) -> Iterator[str]:
-    """Inequalities added in a loop over the ContinuousSet leave the times between unlimited."""
+def _limits_at_listed_times(structure: Structure, listed: set[int]) -> Iterator[str]:
+    """Warn of inequalities that a loop over time added at the listed times only."""
     translation = structure.translation
     times: dict[tuple[str, int], set[int]] = defaultdict(set)  # by constraint and variable
     for row in np.flatnonzero(~structure.equality & ~structure.along_path).tolist():

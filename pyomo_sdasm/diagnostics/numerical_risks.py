@@ -1,4 +1,4 @@
-"""What `check` points out besides the notes: often harmless, but the first suspects in trouble."""
+"""Further warnings of `check`: often harmless, but the likely causes if a solve fails."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -21,7 +21,7 @@ _EXTREME_SLOPE = 1e10
 
 
 def numerical_risks(structure: Structure, given: Array, x: Array) -> Iterator[str]:
-    """`given` holds the initial values, and `x` the same with the algebraic variables solved."""
+    """The warnings. `given` has the initial values, and `x` those with the algebraics solved."""
     yield from _inputs_outside_domains(structure, x)
     yield from _functions_without_effect(structure)
     yield from _fixed_outside_bounds(structure)
@@ -42,7 +42,7 @@ def _typical_rows(structure: Structure) -> dict[int, Any]:
     return {row: o for row, o in owners.items() if names[row] and not structure.is_ours(names[row])}
 
 
-def _known_beforehand(structure: Structure) -> Indices:
+def _known_without_integration(structure: Structure) -> Indices:
     """The columns that follow from fixed values and time alone, with no integration."""
     differential = structure.incidence @ (structure.role == Role.DERIVATIVE) > 0
     rows = np.flatnonzero(structure.equality & ~differential)
@@ -53,7 +53,7 @@ def _known_beforehand(structure: Structure) -> Indices:
 
 
 def _inputs_outside_domains(structure: Structure, x: Array) -> Iterator[str]:
-    known = _known_beforehand(structure)
+    known = _known_without_integration(structure)
     for slot in structure.slots:
         signature = slot.signature
         ranges = zip(signature.inputs, slot.inputs.T, signature.lower, signature.upper)
@@ -69,7 +69,7 @@ def _inputs_outside_domains(structure: Structure, x: Array) -> Iterator[str]:
 
 
 def _functions_without_effect(structure: Structure) -> Iterator[str]:
-    """Only of a simulation: an optimiser can link anything to anything."""
+    """Warn if a simulation's QoI does not depend on a function. Any optimum may depend on it."""
     if structure.optimising:
         return
     incidence = structure.incidence[np.flatnonzero(structure.equality)]
@@ -95,12 +95,12 @@ def _unused_variables(structure: Structure) -> Iterator[str]:
     used = np.append(structure.used, False)[structure.columns].sum(axis=1)  # -1 is unused
     components = [series.first.parent_component() for series in structure.series]
     # A PDE uses its derivatives everywhere but on the boundary.
-    excused = {id(c) for c, n in zip(components, used) if n and isinstance(c, DerivativeVar)}
+    partly_used = {id(c) for c, n in zip(components, used) if n and isinstance(c, DerivativeVar)}
     names = [
         series.name
         for series, component, is_used in zip(structure.series, components, used)
         if not is_used
-        and id(component) not in excused
+        and id(component) not in partly_used
         and series.first.parent_block().active
         and not structure.is_ours(series.name)
         and not all(variable.fixed for variable in series.members.values())
@@ -110,13 +110,13 @@ def _unused_variables(structure: Structure) -> Iterator[str]:
 
 
 def _higher_index(structure: Structure) -> Iterator[str]:
-    """In a DAE of index 1, the states alone determine the derivatives and all the rest."""
+    """Warn if the states do not determine all other variables, as they do at index 1."""
     rows, columns = map(np.hstack, zip(*map(structure.equations_at, structure.timeline.middles)))
     rows = rows[~structure.collocation[rows]]
     columns = columns[structure.role[columns] != Role.STATE]
-    culprits = rows[surplus(structure.incidence[rows][:, columns])]
+    overdetermined = rows[surplus(structure.incidence[rows][:, columns])]
     written = _typical_rows(structure)
-    if names := [structure.name(row) for row in culprits if row in written]:
+    if names := [structure.name(row) for row in overdetermined if row in written]:
         yield (
             f"The DAE's index is above 1, through {quoted(names)}. The initial conditions must be"
             " consistent with these equations and their derivatives, and algebraic variables"

@@ -1,4 +1,4 @@
-"""A problem as we understand it, for its author to confirm before anything is spent."""
+"""A summary of how a problem is understood, for the user to check before any evaluation."""
 
 from __future__ import annotations
 
@@ -31,8 +31,8 @@ class Outline:
         algebraics: The other time-indexed variables, without the functions' outputs.
         parameters: The scalar variables that are not fixed.
         functions: Each component function with its domain, in words.
-        degrees_of_freedom: Of the discretised problem.
-        warnings: What is suspect.
+        degrees_of_freedom: Their number in the discretised problem.
+        warnings: Likely mistakes and numerical risks.
     """
 
     goal: str

@@ -32,13 +32,13 @@ class ComponentFunction:
         truth: Takes the inputs as keywords and returns a mapping of the outputs. It may be a
             `Command`, or None where results arrive through `tell`.
         noise: The standard deviation of an evaluation's error, for all outputs or by output, or
-            "estimate" to learn it from the samples. By default scatter is allowed for until
-            the samples rule it out.
+            "estimate" to learn it from the samples. By default, noise is considered possible
+            until the samples show that there is none.
         gradients: Whether `truth` and tables may also give derivatives, under names such as
             "dCL/dalpha". Any of them may be missing at any point.
         cheap: A fast, rough version of `truth`, such as a handbook's formula. It is called
             thousands of times, costs no budget, and may leave out some outputs.
-        cost: Of one evaluation, relative to those of the problem's other functions.
+        cost: The cost of one evaluation, relative to the problem's other functions.
     """
 
     name: str
@@ -133,7 +133,7 @@ class ComponentFunction:
 
 @dataclass(frozen=True)
 class Signature:
-    """A component function without its model or its truth: what a run folder remembers of it."""
+    """A component function without its model or its truth: what a run folder stores of it."""
 
     name: str
     inputs: tuple[str, ...]
@@ -156,7 +156,7 @@ class Signature:
 
     @property
     def derivatives(self) -> tuple[str, ...]:
-        """The names of those that a sample may have, by output and then by input."""
+        """The names of the derivatives that a sample may have, by output and then by input."""
         names = (f"d{output}/d{name}" for output in self.outputs for name in self.inputs)
         return tuple(names) if self.gradients else ()
 
@@ -174,7 +174,7 @@ def is_list(given: Any) -> bool:
 
 
 def is_name(name: Any) -> bool:
-    """Text that is safe as a column's header."""
+    """Whether it is text that is safe as a column's header."""
     return (
         isinstance(name, str)
         and name.isprintable()

@@ -44,7 +44,7 @@ class Phase:
 
 
 def in_order(phases: Sequence[Phase]) -> list[Phase]:
-    """Each phase behind the one that it follows, and with that one as its `after`."""
+    """The phases with `after` filled in, sorted so that each comes after the one it follows."""
     listed = {id(phase.time) for phase in phases}
     if len(listed) < len(phases):
         names = [phase.time.name for phase in phases]

@@ -82,7 +82,7 @@ class Problem:
 
     @property
     def _quantities(self) -> dict[str, Any]:
-        """By name. A single one, which by default is the objective, is called qoi."""
+        """The QoIs by name. A single one, which by default is the objective, is called qoi."""
         if isinstance(self.qoi, Mapping):
             return dict(self.qoi)
         objectives = self.model.component_data_objects(Objective, active=True)
@@ -101,7 +101,9 @@ class Problem:
         if not all(isinstance(phase, Phase) for phase in self.phases):
             raise ModelError("phases= takes a list of Phases, such as [sd.Phase(m.up.t), ...].")
         if self.phases and self.duration is not None:
-            raise ModelError("With phases, give each its own: sd.Phase(m.up.t, duration=m.up.T).")
+            raise ModelError(
+                "With phases, give each its own duration: sd.Phase(m.up.t, duration=m.up.T)."
+            )
         for phase in in_order(self.phases):
             check_mesh(
                 self.nfe if phase.nfe is None else phase.nfe,

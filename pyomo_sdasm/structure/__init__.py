@@ -1,1 +1,1 @@
-"""What a discretised model consists of: its mesh, and the role and time of each part."""
+"""What a model consists of: its time axes and mesh, and the role and time of each part."""

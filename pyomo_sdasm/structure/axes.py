@@ -1,4 +1,4 @@
-"""Which ContinuousSets are time, which are space, and whether the model keeps them apart."""
+"""Which ContinuousSets are time, which are space, and checks that equations do not mix phases."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,7 +14,7 @@ _VARIABLES = (pyo.Var, DerivativeVar)
 
 
 def time_sets(model: Any, listed: Sequence[Any]) -> list[Any]:
-    """The `listed` ones, or else the only one left to discretise. All others are mere indices."""
+    """The time sets: the `listed` ones, or else the only ContinuousSet not yet discretised."""
     sets = list(model.component_objects(ContinuousSet, active=True))
     if not sets:
         raise ModelError(
@@ -34,7 +34,7 @@ def time_sets(model: Any, listed: Sequence[Any]) -> list[Any]:
             )
     for other in waiting:
         if not any(other is time for time in times):
-            raise _unexplained(model, other, times, bool(listed), waiting)
+            raise _undiscretised_error(model, other, times, bool(listed), waiting)
     if not listed and not _is_named_as_time(times[0]):
         for done in filter(_is_named_as_time, sets):
             raise ModelError(
@@ -49,10 +49,13 @@ def _is_named_as_time(axis: Any) -> bool:
     return axis.local_name.lstrip("_").lower() in ("t", "time", "tau")
 
 
-def _unexplained(
+def _undiscretised_error(
     model: Any, other: Any, times: Sequence[Any], phased: bool, waiting: Sequence[Any]
 ) -> ModelError:
-    """A set that indexes a variable together with time is space, and any other a phase."""
+    """The error for a ContinuousSet that is neither discretised nor taken as time.
+
+    If it indexes a variable together with time, it is treated as space, and otherwise as a phase.
+    """
     derivatives = model.component_objects(DerivativeVar)
     second = any(sum(s is other for s in d.get_continuousset_list()) > 1 for d in derivatives)
     line = (
@@ -80,7 +83,7 @@ def _unexplained(
 
 
 def refuse_mixed_axes(model: Any, times: Sequence[Any]) -> None:
-    """An equation along one phase may use single points of another, but may not follow it."""
+    """Refuse an equation that is indexed by one phase's time and varies with another's."""
     if len(times) < 2:
         return
     variables = all_series(model, times, _VARIABLES)

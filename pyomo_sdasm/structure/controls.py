@@ -14,7 +14,7 @@ from pyomo_sdasm.structure.layout import Role, Structure
 from pyomo_sdasm.structure.matching import match, unmatched
 from pyomo_sdasm.structure.series import Series
 
-# Costs beside those of the roles, which run from 0 to 20.
+# Matching costs that are added to those of the roles, which run from 0 to 20.
 _SETS_STATE, _DECLARED = 5, 1e6
 
 _PROBES = 5  # times at which to look, since a control may act for a part of the time only
@@ -57,11 +57,11 @@ def find_controls(structure: Structure, declared: Sequence[Series]) -> list[Seri
 
 
 def _free_at(structure: Structure, position: int, declared: set[Series]) -> list[Series]:
-    """Match equations to the variables that cost least. What is left over is free.
+    """The variables at one time that a least-cost matching of the equations leaves free.
 
-    Where there is a choice, a state is best left to its derivative: heat sets a temperature, not
-    the other way round. Between lift and angle of attack, an equation `y == ...` is taken to define
-    y, and a variable with bounds is more likely to be a control.
+    Where there is a choice, a state is determined by its collocation equation, not by one of the
+    user's. An equation `y == ...` is taken to define y, and a variable with two bounds is more
+    likely to be a control.
     """
     rows, columns = structure.equations_at(position)
     incidence, role = structure.incidence[rows][:, columns], structure.role[columns]

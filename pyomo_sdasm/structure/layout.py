@@ -1,4 +1,4 @@
-"""The part that each variable and equation of a translated model plays."""
+"""The role and the time of each variable and equation of a translated model."""
 
 import enum
 from collections.abc import Iterator, Sequence
@@ -23,7 +23,7 @@ from pyomo_sdasm.structure.timeline import Timeline
 
 
 class Role(enum.IntEnum):
-    """In the order in which equations take variables: what is left over is a control."""
+    """Equations are matched to variables in this order. Unmatched variables are controls."""
 
     OUTPUT = 0
     STATE = 1
@@ -33,8 +33,10 @@ class Role(enum.IntEnum):
     PARAMETER = 5
 
 
-def first_roles(model: Any, variables: Sequence[Series], outputs: set[int]) -> dict[Series, Role]:
-    """What declarations alone say. Controls still count as algebraic."""
+def declared_roles(
+    model: Any, variables: Sequence[Series], outputs: set[int]
+) -> dict[Series, Role]:
+    """The roles that follow from the declarations alone. Controls still count as algebraic."""
     declared = model.component_objects(pyo.Var, active=True)
     times = {id(series.time) for series in variables}
     derivatives = [
@@ -54,7 +56,7 @@ def first_roles(model: Any, variables: Sequence[Series], outputs: set[int]) -> d
 
 @dataclass(frozen=True)
 class Slot:
-    """Where a component function sits, with the points of all its places end to end."""
+    """A component function's rows and columns, for the points of all its places in sequence."""
 
     signature: Signature
     rows: Indices  # (points, outputs): the rows g(y) - o = 0
@@ -82,9 +84,9 @@ class Slot:
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """A translation's rows and columns, placed in time. What does not vary in time is at -1."""
+    """A translation's rows and columns with their positions in time, or -1 for those without."""
 
-    block: Any  # of the model; it holds all that we have added
+    block: Any  # the model's Block that holds the components added by this package
     translation: Translation
     timeline: Timeline
     roles: dict[Series, Role]
@@ -97,29 +99,29 @@ class Structure:
     row_position: Indices
     row_names: list[str]
     row_series: Indices  # the first row of each row's series
-    along_path: Mask  # of each row
+    along_path: Mask  # of each row: whether its constraint holds over time, not at a single point
 
     @cached_property
     def series(self) -> list[Series]:
         return list(self.roles)
 
     def courses(self, role: Role) -> Iterator[tuple[Series, Indices]]:
-        """The series in a role that varies in time, each with its columns in its own phase."""
+        """Each series in this time-varying role, with its columns in its own phase."""
         for series, columns in zip(self.series, self.columns):
             if self.roles[series] == role:
                 yield series, columns[self.timeline.part_of(series.time)]
 
     def later(self, positions: Indices) -> Mask:
-        """Whether each is a collocation point, and neither a phase's start nor no time."""
+        """Whether each position is a collocation point: not a phase's start, and not -1."""
         return (positions >= 0) & ~self.timeline.is_start(positions)
 
     def steered(self, slot: Slot) -> Mask:
-        """The inputs that are controls, at some place."""
+        """Whether each input is a control at any of the function's places."""
         return (self.role[slot.inputs[slot.lasts]] == Role.CONTROL).any(axis=0)
 
     @property
     def meshes(self) -> Sequence[Mesh]:
-        """One for each phase. Their elements are numbered end to end."""
+        """One for each phase. Elements are numbered consecutively through all phases."""
         return self.timeline.meshes
 
     @property
@@ -132,7 +134,7 @@ class Structure:
         return np.vstack([np.column_stack([m.ends[:-1], m.ends[1:]]) for m in self.meshes])
 
     def beginning(self, element: int) -> str:
-        """For a message."""
+        """The time at which an element starts, as text for a message."""
         return self.timeline.moment(element, self.spans[element, 0])
 
     @property
@@ -142,7 +144,7 @@ class Structure:
 
     @cached_property
     def role(self) -> Indices:
-        """Of each column."""
+        """The role of each column."""
         return np.array([self.roles[series] for series in self.series])[self.series_of]
 
     @cached_property
@@ -151,7 +153,7 @@ class Structure:
 
     @property
     def qoi_rows(self) -> range:
-        """The durations' rows follow them."""
+        """The rows of the quantities of interest. The durations' rows come next."""
         translation = self.translation
         return range(translation.objective + 1, translation.first_variable_row - len(self.meshes))
 
@@ -176,7 +178,7 @@ class Structure:
         return [self.series[index].name for index in np.unique(self.series_of[columns])]
 
     def equations_at(self, position: int) -> tuple[Indices, Indices]:
-        """The equations that hold at a time point as at the others, and that point's variables."""
+        """The rows of the path equations at a time point, and the columns of its variables."""
         rows = self.equality & self.along_path & (self.row_position == position)
         return np.flatnonzero(rows), np.flatnonzero(self.position == position)
 
@@ -185,12 +187,12 @@ class Structure:
         return self.incidence.indices[self.incidence.indptr[row] : self.incidence.indptr[row + 1]]
 
     def rows_of(self, columns: Indices | Sequence[int]) -> Indices:
-        """The rows that hold any of these variables."""
+        """The rows that contain any of these variables."""
         return np.flatnonzero(self.incidence[:, columns].getnnz(axis=1))
 
     @cached_property
     def used(self) -> Mask:
-        """The columns that some row holds."""
+        """Whether each column appears in any row."""
         return self.incidence.getnnz(axis=0) > 0
 
     @cached_property
@@ -200,7 +202,7 @@ class Structure:
 
     @cached_property
     def collocation(self) -> Mask:
-        """Those of them that are for time."""
+        """The `discretising` rows that belong to derivatives in time."""
         names = {series.name for series, role in self.roles.items() if role == Role.DERIVATIVE}
         return self.discretising & [n.replace("_disc_eq", "") in names for n in self.row_names]
 
@@ -210,7 +212,7 @@ class Structure:
         return owner.expr.args[0] if getattr(owner, "ctype", None) is pyo.Constraint else None
 
     def start_block(self) -> tuple[Indices, Indices, Indices]:
-        """The rows and columns at a phase's start or at no time, and the column that each sets."""
+        """The equations and variables at the phases' starts or without time, and their matching."""
         rows = np.flatnonzero(self.equality & ~self.later(self.row_position))
         columns = np.flatnonzero(~self.later(self.position))
         order = np.zeros(len(Role))
@@ -262,7 +264,10 @@ def _place_rows(
     slots: Sequence[Slot],
     latest: Indices,
 ) -> tuple[Indices, list[str], Indices, Mask]:
-    """A row that holds along the path stands at its own time; another, at its `latest`."""
+    """The row_position, row_names, row_series and along_path of a Structure.
+
+    A path constraint has its own time. Any other has the `latest` time among its variables.
+    """
     position, names, firsts = latest.copy(), [""] * len(latest), np.arange(len(latest))
     along_path = firsts < translation.objective  # stays so for grey boxes
     for series in constraints:

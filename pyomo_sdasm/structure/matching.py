@@ -8,7 +8,7 @@ from pyomo_sdasm.arrays import Array, Indices, Mask
 
 
 def match(incidence: sparse.csr_matrix, costs: Array | sparse.spmatrix | None = None) -> Indices:
-    """A column for as many rows as possible, and -1 for the others; the cheapest such columns.
+    """The column of each row, or -1, in a maximum matching of least cost.
 
     `costs` has an entry for each column, or for each nonzero of `incidence`.
     """
@@ -22,12 +22,12 @@ def match(incidence: sparse.csr_matrix, costs: Array | sparse.spmatrix | None = 
 
 
 def unmatched(matched: Indices, columns: int) -> Mask:
-    """The columns that no row has taken."""
+    """The columns that are matched to no row."""
     return ~np.isin(np.arange(columns), matched)
 
 
 def influenced(incidence: sparse.csr_matrix, matched: Indices, sources: Mask) -> Mask:
-    """The `sources` among the columns, and all whose rows depend on them, however indirectly."""
+    """The `sources` among the columns, and all that depend on them, even indirectly."""
     root = len(sources)  # an extra node that leads to all the sources
     rows, columns = incidence.nonzero()
     kept = matched[rows] >= 0

@@ -40,7 +40,7 @@ class Mesh:
     """Point 0 is the start; each element adds `ncp` points, the last of them on its right end."""
 
     time: Any  # the ContinuousSet
-    listed: tuple[Any, ...]  # the times that it had before
+    listed: tuple[Any, ...]  # its times before discretisation
     own_ends: tuple[Any, ...]  # of the user's own elements
     keys: tuple[Any, ...]  # the ContinuousSet's members
     ncp: int
@@ -78,8 +78,8 @@ def radau_nodes(ncp: int) -> list[float]:
 def collocate(model: Any, axis: Axis) -> Mesh:
     """Apply `dae.collocation`.
 
-    Its own points are rounded to six decimals, too few for a thin layer. So we place the points,
-    and ask it for one in each interval, which adds none. Only the user's own mesh is rounded.
+    Pyomo rounds its points to six decimals, too few for a thin layer. So we add all points first,
+    and call it with ncp=1, which adds none. On the user's own mesh we round as Pyomo does.
     """
     time, ncp, listed = axis.time, axis.ncp, tuple(axis.time)
     _add_elements(time, axis.nfe, ncp)

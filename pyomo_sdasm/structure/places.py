@@ -16,7 +16,7 @@ from pyomo_sdasm.modeling.function import is_list
 from pyomo_sdasm.structure.series import Series, as_tuple, axis_of
 
 Index = tuple[Any, ...]
-_Courses = dict[Index, Series]  # by the indices other than time
+_SeriesByIndex = dict[Index, Series]  # by the indices other than time
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class _Member(NamedTuple):
 def places_of(
     name: str, inputs: Mapping[str, Any], outputs: Mapping[str, Any], times: Sequence[Any]
 ) -> list[Place]:
-    """In a discretised model. The first output says which places there are."""
+    """The places of a function in a discretised model, by the indices of its first output."""
     ports = {**outputs, **inputs}
     what = {
         port: f"{'Input' if port in inputs else 'Output'} '{port}' of component function '{name}'"
@@ -49,14 +49,14 @@ def places_of(
     count = max((len(given) for given in ports.values() if is_list(given)), default=1)
     places = []
     for entry in range(count):
-        courses = {
-            port: _courses(given[entry] if is_list(given) else given, times, what[port])
+        by_index = {
+            port: _series_by_index(given[entry] if is_list(given) else given, times, what[port])
             for port, given in ports.items()
         }
         for port in outputs:
-            _require_variables(courses[port], what[port])
-        leading = courses[next(iter(outputs))]
-        matched = {p: _matched(courses[p], leading, what[p], p in inputs) for p in ports}
+            _require_variables(by_index[port], what[port])
+        leading = by_index[next(iter(outputs))]
+        matched = {p: _matched(by_index[p], leading, what[p], p in inputs) for p in ports}
         for k, first in enumerate(leading.values()):
             along = {port: _along(matched[port][k], first, what[port]) for port in ports}
             sides = ({port: along[port] for port in side} for side in (inputs, outputs))
@@ -65,7 +65,7 @@ def places_of(
 
 
 def _require_components(given: Any, what: str) -> None:
-    """A list may also hold numbers, such as a flap's setting in each phase."""
+    """Refuse anything but components, and numbers in a list (a flap angle for each phase)."""
     for entry in given if is_list(given) else [given]:
         number = is_list(given) and isinstance(entry, numbers.Real)
         if not (
@@ -77,21 +77,21 @@ def _require_components(given: Any, what: str) -> None:
             )
 
 
-def _courses(given: Any, times: Sequence[Any], what: str) -> _Courses:
+def _series_by_index(given: Any, times: Sequence[Any], what: str) -> _SeriesByIndex:
     is_slice = isinstance(given, IndexedComponent_slice)
     name = "the slice" if is_slice else f"'{getattr(given, 'name', given)}'"
     members = list(_members(given, times))
     if len({len(member.key) for member in members}) != 1:
         raise _not_along_time(what, name)
     place = _time_place(members, times)
-    courses: _Courses = {}
+    by_index: _SeriesByIndex = {}
     for key, member, time, t in members:
         if place is None:
             time, t = None, None
         else:
             key, t = key[:place] + key[place + 1 :], key[place]
-        (courses.get(key) or courses.setdefault(key, Series(name, time))).members[t] = member
-    return courses
+        (by_index.get(key) or by_index.setdefault(key, Series(name, time))).members[t] = member
+    return by_index
 
 
 def _members(given: Any, times: Sequence[Any]) -> Iterator[_Member]:
@@ -109,14 +109,16 @@ def _members(given: Any, times: Sequence[Any]) -> Iterator[_Member]:
             with contextlib.suppress(KeyError, IndexError, ValueError):  # skipped, or no value
                 key, member = as_tuple(index), given[index]
                 yield _Member(
-                    key, member, *(_moment(member, times) if time is None else (time, key[place]))
+                    key,
+                    member,
+                    *(_axis_and_time(member, times) if time is None else (time, key[place])),
                 )
     else:
-        yield _Member((), given, *_moment(given, times))
+        yield _Member((), given, *_axis_and_time(given, times))
 
 
-def _moment(member: Any, times: Sequence[Any]) -> tuple[Any, Any]:
-    """The axis and the time at which a member stands, by its own index or its Block's."""
+def _axis_and_time(member: Any, times: Sequence[Any]) -> tuple[Any, Any]:
+    """A member's ContinuousSet and time, from its own index or its Block's."""
     while hasattr(member, "parent_component") and member.parent_component() is not None:
         time, place = axis_of(member.parent_component(), times)
         if time is not None:
@@ -126,7 +128,7 @@ def _moment(member: Any, times: Sequence[Any]) -> tuple[Any, Any]:
 
 
 def _time_place(members: Sequence[_Member], times: Sequence[Any]) -> int | None:
-    """Where in the keys the time stands. The numbers in a slice of a Param tell only by value."""
+    """The position of time in the keys. For a slice of plain numbers it is found by value."""
     for place in range(len(members[0].key)):
         if all(m.time is not None and m.key[place] == m.t for m in members):
             return place
@@ -136,8 +138,8 @@ def _time_place(members: Sequence[_Member], times: Sequence[Any]) -> int | None:
     return None
 
 
-def _require_variables(courses: _Courses, what: str) -> None:
-    for series in courses.values():
+def _require_variables(by_index: _SeriesByIndex, what: str) -> None:
+    for series in by_index.values():
         members = series.members.values()
         if series.time is None or not all(isinstance(v, VarData) for v in members):
             raise ModelError(f"{what} must be a Var indexed by time.")
@@ -147,32 +149,34 @@ def _require_variables(courses: _Courses, what: str) -> None:
             )
 
 
-def _matched(courses: _Courses, leading: _Courses, what: str, shared: bool) -> list[Series]:
-    """For each of the leading indices. What may be `shared` needs only some of them, or none."""
-    if courses.keys() == leading.keys():
-        return [courses[key] for key in leading]
-    size, whole = len(next(iter(courses))), len(next(iter(leading)))
+def _matched(
+    by_index: _SeriesByIndex, leading: _SeriesByIndex, what: str, shared: bool
+) -> list[Series]:
+    """The series for each `leading` index. A `shared` one may lack some or all of the indices."""
+    if by_index.keys() == leading.keys():
+        return [by_index[key] for key in leading]
+    size, whole = len(next(iter(by_index))), len(next(iter(leading)))
     picks = [
         keys
         for pick in itertools.permutations(range(whole), size)
-        if set(keys := [tuple(key[k] for k in pick) for key in leading]) == courses.keys()
+        if set(keys := [tuple(key[k] for k in pick) for key in leading]) == by_index.keys()
     ]
     if len(picks) == 1 and (shared or size == whole):
-        return [courses[key] for key in picks[0]]
-    name = next(iter(courses.values())).name
+        return [by_index[key] for key in picks[0]]
+    name = next(iter(by_index.values())).name
     if not whole:
         raise _not_along_time(what, name)
     raise ModelError(
-        f"{what} does not match the first output: {name} has {_indices(courses)}, and that output"
+        f"{what} does not match the first output: {name} has {_indices(by_index)}, and that output"
         f" has {_indices(leading)}. Give both the same indices, or pass lists with one entry for"
         " each place."
     )
 
 
-def _indices(courses: _Courses) -> str:
-    keys = [f"[{','.join(map(str, key))}]" for key in courses]
+def _indices(by_index: _SeriesByIndex) -> str:
+    keys = [f"[{','.join(map(str, key))}]" for key in by_index]
     shown = ", ".join(keys if len(keys) <= 4 else [*keys[:2], "...", keys[-1]])
-    return "no index but time" if () in courses else f"the indices {shown}"
+    return "no index but time" if () in by_index else f"the indices {shown}"
 
 
 def _not_along_time(what: str, name: str) -> ModelError:
@@ -183,7 +187,7 @@ def _not_along_time(what: str, name: str) -> ModelError:
 
 
 def _along(series: Series, first: Series, what: str) -> list[Any]:
-    """At each time of the axis of `first`."""
+    """The members of `series` at each time of the axis of `first`."""
     time = first.time
     if series.static:
         return [series.first] * len(time)

@@ -53,7 +53,7 @@ def unit_of(member: Any) -> str:
 
 
 def _derived_units(expression: Any) -> Any:
-    """Only for a model that uses units, since the first use imports pint."""
+    """An expression's units, if all its variables have some. Otherwise pint is not imported."""
     if expression.expr is None:
         return None
     variables = list(identify_variables(expression))
@@ -66,7 +66,7 @@ def _derived_units(expression: Any) -> Any:
 
 
 def time_place(component: Any, time: Any) -> int | None:
-    """Where in a component's index the time stands."""
+    """The position of the time in a component's index, or None."""
     if not component.is_indexed():
         return None
     place, places = 0, []
@@ -95,7 +95,7 @@ def _two_axes(component: Any, one: Any, other: Any) -> ModelError:
 
 
 def as_tuple(index: Any) -> tuple[Any, ...]:
-    """A Pyomo index, which is bare if it has one part and None if it has none."""
+    """A Pyomo index as a tuple. Pyomo gives a single part by itself, and None for no index."""
     return index if type(index) is tuple else () if index is None else (index,)
 
 
@@ -135,7 +135,7 @@ def all_series(
 
 
 def _items(component: Any) -> Iterable[tuple[Any, Any]]:
-    """An immutable Param has numbers, not members, and a default is not a member until read."""
+    """The (index, member) pairs. For a Param, only the mutable members that exist already."""
     if component.ctype is not pyo.Param:
         return component.items()
     return component.sparse_items() if component.mutable else ()

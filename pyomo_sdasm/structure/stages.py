@@ -17,7 +17,7 @@ class Stage(NamedTuple):
 
 
 def starts(structure: Structure) -> list[Stage]:
-    """What sets up each phase: initial conditions or links. What has no time goes to the first."""
+    """Each phase's initial conditions or links. Equations without time go to the first phase."""
     rows, columns, matched = structure.start_block()
     rows, columns = rows[matched >= 0], columns[matched[matched >= 0]]
     phase = structure.timeline.phase[np.maximum(structure.row_position[rows], 0)]
@@ -37,11 +37,8 @@ def stages(structure: Structure) -> list[list[Stage]]:
 
 
 def _elements(structure: Structure) -> Iterator[Stage]:
-    timeline, position, row_position = (
-        structure.timeline,
-        structure.position,
-        structure.row_position,
-    )
+    timeline = structure.timeline
+    position, row_position = structure.position, structure.row_position
     rows = np.flatnonzero(structure.equality & structure.along_path & structure.later(row_position))
     columns = np.flatnonzero(structure.later(position) & (structure.role != Role.CONTROL))
     row_element, element = timeline.element(row_position[rows]), timeline.element(position[columns])

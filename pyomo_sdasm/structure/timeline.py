@@ -13,7 +13,7 @@ from pyomo_sdasm.structure.mesh import Mesh
 
 @dataclass(frozen=True)
 class Timeline:
-    """A position is the number of a time point. A phase comes behind the one that it follows."""
+    """A position is the number of a time point. A phase is numbered after the one it follows."""
 
     meshes: Sequence[Mesh]
 
@@ -56,12 +56,12 @@ class Timeline:
 
     @cached_property
     def phase(self) -> Indices:
-        """At each position."""
+        """The phase of each position."""
         return np.repeat(np.arange(len(self.meshes)), [len(mesh.keys) for mesh in self.meshes])
 
     @cached_property
     def times(self) -> Array:
-        """At each position, as the phase's ContinuousSet counts."""
+        """The time at each position, in the unit of its phase's ContinuousSet."""
         return np.concatenate([mesh.times for mesh in self.meshes])
 
     @cached_property
@@ -80,17 +80,17 @@ class Timeline:
 
     @cached_property
     def ncp(self) -> Indices:
-        """Of each element."""
+        """The number of collocation points in each element."""
         return np.concatenate([np.full(mesh.nfe, mesh.ncp) for mesh in self.meshes])
 
     def element(self, positions: Indices) -> Indices:
-        """The element that holds each point. A phase's start counts to its first."""
+        """The element that holds each point. A phase's start belongs to its first element."""
         return np.maximum(
             np.searchsorted(self.origins, positions + self.is_start(positions)) - 1, 0
         )
 
     def moment(self, element: int, time: float) -> str:
-        """For a message."""
+        """A time in an element, as text for a message, such as 't = 0.5'."""
         axis = self.axes[self.phase[self.origins[element]]]
         return f"{axis.name if len(self.meshes) > 1 else axis.local_name} = {time:.6g}"
 
@@ -115,11 +115,11 @@ class Timeline:
 
     @property
     def names(self) -> list[str]:
-        """Of the phases."""
+        """The names of the phases."""
         return [block or time.name for block, time in zip(self.blocks, self.axes)]
 
 
 def _blocks_around(component: Any) -> list[str]:
-    """From the inside out, without the model."""
+    """The names of the Blocks that contain a component, innermost first, without the model."""
     block = component.parent_block()
     return [] if block.parent_block() is None else [block.name, *_blocks_around(block)]

@@ -17,7 +17,7 @@ from pyomo_sdasm.structure.series import Series
 from pyomo_sdasm.structure.timeline import Timeline
 
 
-def pin_fixed_points(block: Any, roles: dict[Series, Role]) -> None:
+def replace_fixed_points(block: Any, roles: dict[Series, Role]) -> None:
     """Turn a value fixed at one later time into an equation, which a solve can relax."""
     for series in roles:
         start = None if series.static else series.time.first()
@@ -32,8 +32,8 @@ def pin_fixed_points(block: Any, roles: dict[Series, Role]) -> None:
             variable.unfix()
 
 
-def keep_time_forward(block: Any, duration: Any) -> None:
-    """A free duration may not be negative. Without a value it starts at 1, since 0 stops time."""
+def bound_duration(block: Any, duration: Any) -> None:
+    """Keep a duration from being negative. With no guess it starts at 1, as 0 is singular."""
     if isinstance(duration, VarData) and not duration.fixed:
         if duration.lb is None or duration.lb < 0:
             duration.setlb(0)
@@ -48,7 +48,7 @@ def keep_time_forward(block: Any, duration: Any) -> None:
 def hold(block: Any, held: Iterable[Series], timeline: Timeline) -> list[tuple[Any, Any]]:
     """Tie each held control to its value at the end of the user's own element.
 
-    Returns (equation, variable).
+    Returns the (equation, variable) pairs.
     """
     ties = []
     for series in held:
@@ -60,8 +60,8 @@ def hold(block: Any, held: Iterable[Series], timeline: Timeline) -> list[tuple[A
     return ties
 
 
-def drop_idle_derivatives(structure: Structure, controls: Collection[int]) -> list[Series]:
-    """A DerivativeVar that nothing uses does not make its variable a state. Returns those."""
+def drop_unused_derivatives(structure: Structure, controls: Collection[int]) -> list[Series]:
+    """Deactivate the collocation equations of unused DerivativeVars, and return their states."""
     uses = np.append(structure.incidence.getnnz(axis=0), 0)  # column -1 has none
     series_of = {id(series.first): series for series in structure.series}
     found = []
@@ -79,9 +79,9 @@ def drop_idle_derivatives(structure: Structure, controls: Collection[int]) -> li
 
 
 def drop_start_derivatives(structure: Structure) -> Structure:
-    """No collocation equation holds at the first time, so its derivatives are of no use there.
+    """Deactivate the equations that only define derivatives at the first time.
 
-    They stay only where something else needs them, as a start from steady state does.
+    No collocation equation uses those. They stay if something else does, as a steady start does.
     """
     uses = structure.incidence.tocsc()
     alive = np.ones(uses.shape[0], dtype=bool)
@@ -103,47 +103,47 @@ def drop_start_derivatives(structure: Structure) -> Structure:
 
 
 def tie_start(block: Any, structure: Structure) -> list[tuple[Any, Any]]:
-    """Tie what floats at the first time, controls above all, to its value at the next point.
+    """Set the undetermined variables at the first time, mainly controls, to their next values.
 
-    Limits on what follows from such a value would only repeat those at the next point, so they go.
+    Limits that depend on them there would repeat those at the next point, and are removed.
+    Returns the (equation, variable) pairs.
     """
     translation = structure.translation
     rows, columns, matched = structure.start_block()
-    may_float = ~np.isin(structure.role[columns], (Role.STATE, Role.PARAMETER))
-    floating = unmatched(matched, len(columns)) & structure.used[columns] & may_float
-    floating |= _release_implicit(structure, rows, columns, matched, floating)
-    loose = [structure.series[index] for index in structure.series_of[columns[floating]]]
+    may_be_tied = ~np.isin(structure.role[columns], (Role.STATE, Role.PARAMETER))
+    undetermined = unmatched(matched, len(columns)) & structure.used[columns] & may_be_tied
+    undetermined |= _drop_implicit_equations(structure, rows, columns, matched, undetermined)
+    loose = [structure.series[index] for index in structure.series_of[columns[undetermined]]]
     ties = []
-    for series in loose + _idle_controls(structure):
+    for series in loose + _controls_unused_at_start(structure):
         start, following = map(series.members.get, structure.timeline.mesh_of(series.time).keys[:2])
         if start is not None and following is not None and not start.fixed:
             ties.append((block.ties.add(start == following), start))
-            _unbind(start)
+            _remove_bounds(start)
 
-    moved = columns[influenced(structure.incidence[rows][:, columns], matched, floating)]
+    moved = columns[influenced(structure.incidence[rows][:, columns], matched, undetermined)]
     touched = structure.incidence[:, moved].getnnz(axis=1) > 0
     at_start = structure.along_path & structure.timeline.is_start(structure.row_position)
     for row in np.flatnonzero(touched & at_start & ~structure.equality):
         translation.owners[row].deactivate()
     for column in moved[structure.role[moved] != Role.STATE]:
-        _unbind(translation.variables[column])
+        _remove_bounds(translation.variables[column])
     return ties
 
 
-def _release_implicit(
-    structure: Structure, rows: Indices, columns: Indices, matched: Indices, floating: Mask
+def _drop_implicit_equations(
+    structure: Structure, rows: Indices, columns: Indices, matched: Indices, undetermined: Mask
 ) -> Mask:
-    """Drop each equation among controls alone, as |u| = 1, that is nonlinear in the one it sets.
+    """Deactivate nonlinear equations among controls alone, such as |u| = 1, at the first time.
 
-    That one is then tied like the others. Solved for, it could be stuck on the wrong root.
+    Returns the variables that they determined. These are tied too, as a solve for them could find
+    the wrong root.
     """
-    released, free = np.zeros(len(columns), dtype=bool), set(columns[floating].tolist())
+    released, free = np.zeros(len(columns), dtype=bool), set(columns[undetermined].tolist())
     written = structure.along_path[rows] & (matched >= 0)
     for row, k in zip(rows[written].tolist(), matched[written]):
-        owner, others = (
-            structure.translation.owners[row],
-            set(structure.columns_of(row)) - {columns[k]},
-        )
+        owner = structure.translation.owners[row]
+        others = set(structure.columns_of(row)) - {columns[k]}
         if owner.ctype is pyo.Constraint and others and others <= free:
             curved = structure.translation.function.restrict(np.array([row])).hessian_pattern
             if (
@@ -155,15 +155,15 @@ def _release_implicit(
     return released
 
 
-def _idle_controls(structure: Structure) -> list[Series]:
-    """Those that nothing uses at the first time. Tied as well, they leave no gap in the tables."""
+def _controls_unused_at_start(structure: Structure) -> list[Series]:
+    """The controls that no row uses at the first time. They are tied so that tables are full."""
     used = np.append(structure.used, False)  # column -1 is unused
     controls = structure.courses(Role.CONTROL)
     return [series for series, columns in controls if used[columns[1]] and not used[columns[0]]]
 
 
-def unbind_pinned(structure: Structure) -> None:
-    """A variable that one equation sets by itself needs no bounds, and may sit exactly on one."""
+def remove_redundant_bounds(structure: Structure) -> None:
+    """Remove the bounds of each variable set by `x == number`, which may lie exactly on one."""
     translation, incidence = structure.translation, structure.incidence
     alone = np.flatnonzero(structure.equality & (incidence.getnnz(axis=1) == 1))
     for row in alone.tolist():
@@ -171,7 +171,7 @@ def unbind_pinned(structure: Structure) -> None:
         variable = translation.variables[structure.columns_of(row)[0]]
         if equation.ctype is pyo.Constraint and equation.body is variable:
             _refuse_outside_bounds(variable, equation.ub)
-            _unbind(variable)
+            _remove_bounds(variable)
 
 
 def _refuse_outside_bounds(variable: Any, number: float) -> None:
@@ -184,5 +184,5 @@ def _refuse_outside_bounds(variable: Any, number: float) -> None:
         )
 
 
-def _unbind(variable: Any) -> None:
+def _remove_bounds(variable: Any) -> None:
     variable.domain, variable.bounds = pyo.Reals, (None, None)

@@ -1,4 +1,4 @@
-"""A private copy of a model, whose rules see the copy too.
+"""A private copy of a model, whose rules refer to the copy.
 
 `Block.clone` shares the rules with the original. A rule that reaches the model through a closure
 or a global, as most rules of sub-blocks do, would then build the copy's new time points from the
@@ -19,7 +19,7 @@ from pyomo_sdasm.pyomo_private import copy_up_to_components, leave_block_scope, 
 
 
 def private_copy(model: Any, attachments: Any) -> tuple[Any, Any]:
-    """Copies of the model, and of `attachments`: any nest of its components and expressions."""
+    """Copies of the model, and of `attachments`: its components and expressions, nested."""
     memo: dict[Any, Any] = {id(external): external for external in _uncopyable(model)}
     clone = model.clone(memo)
     leave_block_scope(memo)  # for References
@@ -33,9 +33,9 @@ def private_copy(model: Any, attachments: Any) -> tuple[Any, Any]:
 
 
 def _uncopyable(model: Any) -> Iterator[Any]:
-    """Grey boxes and plain attributes that hold a file, a lock or the like. The copy shares them.
+    """The grey box models and attributes that cannot be copied, such as those with a file or lock.
 
-    Pyomo would put None in their place.
+    The copy shares them with the original. Pyomo would replace them by None.
     """
     for block in model.block_data_objects(descend_into=BLOCKS):
         public = (thing for name, thing in vars(block).items() if not name.startswith("_"))
@@ -48,7 +48,7 @@ def _uncopyable(model: Any) -> Iterator[Any]:
 
 
 class _Rebinder:
-    """Gives an object that refers to the copies; the object itself if it refers to no original."""
+    """Rebuilds an object to refer to the copied components. One that has none is not rebuilt."""
 
     def __init__(self, copies: dict[Any, Any]) -> None:
         self._copies = copies
@@ -118,7 +118,7 @@ def _attributes(thing: Any) -> dict[str, Any]:
 
 
 def _holds_components(thing: Any, depth: int = 3) -> bool:
-    """The depth keeps us out of whatever else a rule can reach, such as a logger."""
+    """Whether it contains a Pyomo component. `depth` limits the search of, say, a logger."""
     if isinstance(thing, ComponentBase) or depth == 0:
         return isinstance(thing, ComponentBase)
     if isinstance(thing, (list, tuple)):

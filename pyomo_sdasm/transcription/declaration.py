@@ -1,4 +1,4 @@
-"""All that a problem names, in a private copy of its model."""
+"""A private copy of a problem's model, with the components that the problem refers to."""
 
 import numbers
 from collections.abc import Mapping, Sequence
@@ -65,7 +65,7 @@ def declaration(problem: Problem) -> Declaration:
 
 
 def _goals(quantities: Mapping[str, Any], phases: Sequence[Phase]) -> dict[str, Any]:
-    """Under the names that messages use."""
+    """The expressions of the quantities and the durations, by the names that messages use."""
     if not quantities:
         raise ModelError(
             "The model has no active Objective, so it is a simulation and needs a quantity of"

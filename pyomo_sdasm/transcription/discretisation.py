@@ -1,4 +1,4 @@
-"""Radau collocation by `dae.collocation`, with its silent surprises handled or refused."""
+"""Radau collocation by `dae.collocation`, with its wrong cases corrected or refused."""
 
 import contextlib
 import itertools
@@ -52,7 +52,7 @@ def discretise(model: Any, axes: Sequence[Axis], controls: Collection[int]) -> D
             stack.enter_context(params_extended(model, time))
         integrals.extend_to_space(model)
         rules, edits = Rules(model, times), [Edits(model, time) for time in times]
-        aside = integrals.set_aside(model)
+        aside = integrals.reclassify(model)
         timeline = Timeline([collocate(model, axis) for axis in axes])
         integrands = [
             integrand
@@ -142,7 +142,7 @@ def _refuse_unexpandable(model: Any, time: Any) -> None:
 
 
 def _is_indexed_by_part_of(component: Any, time: Any) -> bool:
-    """As by `m.t - [0]`."""
+    """Whether it is indexed by a set derived from time, such as `m.t - [0]`."""
     if not component.is_indexed() or time_place(component, time) is not None:
         return False
     return any(s is time for s in component.index_set().subsets(expand_all_set_operators=True))

@@ -1,4 +1,4 @@
-"""One real grey box for each component function, over all its places and time points."""
+"""One ExternalGreyBoxBlock for each component function, over all its places and time points."""
 
 from __future__ import annotations
 
@@ -96,13 +96,11 @@ def _filled(pattern: sparse.coo_matrix, entries: Array) -> sparse.coo_matrix:
 
 @dataclass(frozen=True)
 class Attachment:
-    """A function as it stands in the discretised model."""
+    """A component function's grey box and variables in the discretised model."""
 
     signature: Signature
     model: PointwiseModel
-    block: (
-        Any  # holds the grey `box` and, by `place`, the `argument`s made for it and their `link`s
-    )
+    block: Any  # holds the grey `box` and, for each `place`, the added `argument`s and `link`s
     times: list[Any]  # the axis of each place
     inputs: list[list[Any]]  # [point][input]: variables
     outputs: list[list[Any]]
@@ -113,8 +111,8 @@ class Attachment:
 def attach(block: Any, signature: Signature, places: Sequence[Place], reader: Reader) -> Attachment:
     """Add the grey box to `block`.
 
-    An input that is not a free variable of its own gets one, tied by an equation: Pyomo's stock
-    route takes nothing else as an input.
+    An input that is not a free variable of its own gets one, tied by an equation: Pyomo's own
+    grey box solver accepts no other inputs.
     """
     ports = places[0].inputs | places[0].outputs
     units = {name: unit_of(members[-1]) for name, members in ports.items()}

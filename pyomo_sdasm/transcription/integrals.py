@@ -12,14 +12,14 @@ from pyomo_sdasm.structure.series import as_tuple
 
 
 class Integrand(NamedTuple):
-    """Of one Integral over time."""
+    """The integrand of one Integral over time."""
 
     time: Any
     values: list[Any]  # at each point after the start
 
 
 def extend_to_space(model: Any) -> None:
-    """Pyomo leaves Integrals on the coarse grid of space until time is discretised too."""
+    """Rebuild Integrals on the grid in space. Pyomo does so only once time is discretised too."""
     for integral in model.component_objects(Integral):
         sets = [integral.get_continuousset(), *integral.index_set().subsets()]
         if any(getattr(each, "get_discretization_info", dict)() for each in sets):
@@ -27,8 +27,8 @@ def extend_to_space(model: Any) -> None:
                 integral[index] = rule_of(integral)(integral.parent_block(), index)
 
 
-def set_aside(model: Any) -> list[Any]:
-    """As plain Expressions Pyomo leaves them alone, and does not rebuild the objective either."""
+def reclassify(model: Any) -> list[Any]:
+    """The Integrals, reclassified so that Pyomo rebuilds neither them nor the objective."""
     integrals = list(model.component_objects(Integral))
     for integral in integrals:
         integral.parent_block().reclassify_component_type(integral, pyo.Expression)
@@ -36,7 +36,10 @@ def set_aside(model: Any) -> list[Any]:
 
 
 def integrate(integral: Any, mesh: Mesh) -> Iterator[Integrand]:
-    """Use the Radau weights. Pyomo's trapezoid rule is of low order, and optimisers exploit it."""
+    """Rewrite an Integral with the Radau weights, and yield the integrand of each member.
+
+    Pyomo's trapezoid rule is of low order, and optimisers exploit its error.
+    """
     integrand, block, place = integrand_of(integral), integral.parent_block(), integral.loc
     for index, member in integral.items():
         before, after = as_tuple(index)[:place], as_tuple(index)[place:]

@@ -1,7 +1,7 @@
-"""What the user did to all the listed times, done to the new time points too.
+"""Edits that the user made at all the listed times, repeated at the new time points.
 
 Before discretisation `m.x.setlb(0)` or `m.u.fix(1)` reaches only the times that the ContinuousSet
-lists. Pyomo builds the others from the declaration, as if nothing had happened.
+lists. Pyomo builds the others from the declaration, without those edits.
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -21,61 +21,62 @@ from pyomo_sdasm.nlp.translation import the_objective
 from pyomo_sdasm.pyomo_private import own_bounds, rule_of, set_value_rule, variable_rules
 from pyomo_sdasm.structure.series import Series, all_series, time_place
 
-_SWITCHED = (pyo.Constraint, pyo.Block)
+_DEACTIVATABLE = (pyo.Constraint, pyo.Block)
 _DOMAIN, _VALUE = attrgetter("domain"), attrgetter("value")
 
 
 @dataclass
 class _Notes:
-    """The variables whose edits have more than one reading."""
+    """The variables whose edits are ambiguous."""
 
-    loosened: list[str] = field(default_factory=list)
-    levelled: list[str] = field(default_factory=list)
+    differing_bounds: list[str] = field(default_factory=list)
+    computed_bounds: list[str] = field(default_factory=list)
     fixed: list[str] = field(default_factory=list)
-    gapped: list[str] = field(default_factory=list)
+    differently_fixed: list[str] = field(default_factory=list)
 
     def sentences(self, optimising: bool) -> Iterator[str]:
-        if self.loosened:
+        if self.differing_bounds:
             yield (
-                f"The bounds of {quoted(self.loosened)} were set at each listed time, and differ."
-                " The loosest hold in between. Declare bounds= to say otherwise."
+                f"The bounds of {quoted(self.differing_bounds)} were set at each listed time, and"
+                " differ. The loosest hold in between. Declare bounds= to say otherwise."
             )
-        if self.levelled:
+        if self.computed_bounds:
             yield (
-                f"A bound of {quoted(self.levelled)} was computed at each listed time, came out the"
-                " same, and is taken as constant in between. If it should vary, declare bounds="
-                " with a rule of time. If not, declare bounds= with the number."
+                f"A bound of {quoted(self.computed_bounds)} was computed at each listed time, came"
+                " out the same, and is taken as constant in between. If it should vary, declare"
+                " bounds= with a rule of time. If not, declare bounds= with the number."
             )
         if self.fixed and optimising:  # in a simulation nothing else could be meant
             yield (
-                "Taken as fixed throughout, being fixed at every listed time:"
+                "Fixed at every listed time, and so taken as fixed throughout:"
                 f" {quoted(self.fixed)}. To leave one free in between, name it in controls=."
             )
-        if self.gapped:
+        if self.differently_fixed:
             yield (
                 "Fixed to different values at the listed times, and free in between:"
-                f" {quoted(self.gapped)}. To prescribe a course, use a Constraint with a rule."
+                f" {quoted(self.differently_fixed)}. To give it as a function of time, use a"
+                " Constraint with a rule."
             )
 
 
 class Edits:
-    """Made before discretisation, and spread after it."""
+    """Create it before discretisation, and call `spread` afterwards."""
 
     def __init__(self, model: Any, time: Any) -> None:
         self._model, self._time, self._listed = model, time, tuple(time)
         self._inactive = {
             series.name
-            for series in all_series(model, [time], _SWITCHED)
-            if _switched_off(series, self._listed)
+            for series in all_series(model, [time], _DEACTIVATABLE)
+            if _is_deactivated(series, self._listed)
         }
-        self._differential = _differential(model, time)
+        self._states_and_derivatives = _states_and_derivatives(model, time)
         for variable in model.component_objects((pyo.Var, DerivativeVar)):
             _tolerate_missing_values(variable)
 
     def spread(self, controls: Collection[int]) -> list[str]:
-        """Returns notes on what had more than one reading."""
+        """Repeat the edits at the new time points. Returns warnings on the ambiguous ones."""
         if self._inactive:
-            for series in all_series(self._model, [self._time], _SWITCHED):
+            for series in all_series(self._model, [self._time], _DEACTIVATABLE):
                 if series.name in self._inactive:
                     for member in series.members.values():
                         member.deactivate()
@@ -87,9 +88,13 @@ class Edits:
                 continue
             _spread_bounds(series.name, list(old.values()), list(new.values()), notes)
             _spread_values(old, new)
-            boundary = id(series.first) in self._differential or id(series.first) in controls
+            boundary = (
+                id(series.first) in self._states_and_derivatives or id(series.first) in controls
+            )
             if not boundary and _only_listed_fixed(old, new):
-                (notes.fixed if _spread_fixing(old, new) else notes.gapped).append(series.name)
+                (notes.fixed if _spread_fixing(old, new) else notes.differently_fixed).append(
+                    series.name
+                )
         return list(notes.sentences(optimising=the_objective(self._model) is not None))
 
     def _split(self, series: Series) -> tuple[dict[Any, Any], dict[Any, Any]]:
@@ -99,7 +104,7 @@ class Edits:
         return (old, new) if new and len(old) == len(self._listed) else ({}, {})
 
     def _spread_block_params(self) -> None:
-        """A mutable Param in a time-indexed Block, set by hand at all the listed times."""
+        """Fill in each mutable Param of a time-indexed Block that was set at all listed times."""
         for series in all_series(self._model, [self._time], pyo.Param):
             old, new = self._split(series)
             if not old or time_place(series.first.parent_component(), self._time) is not None:
@@ -115,8 +120,8 @@ class Edits:
                     member.set_value(*values)
 
 
-def _differential(model: Any, time: Any) -> set[int]:
-    """The derivatives, and the states of those in use. To fix one gives a boundary condition."""
+def _states_and_derivatives(model: Any, time: Any) -> set[int]:
+    """The ids of the derivatives, and of the states of used ones. Fixing these is not spread."""
     rows = model.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
     used = {id(variable) for row in rows for variable in identify_variables(row.expr)}
     ids = set()
@@ -128,7 +133,7 @@ def _differential(model: Any, time: Any) -> set[int]:
     return ids
 
 
-def _switched_off(series: Series, listed: Sequence[Any]) -> bool:
+def _is_deactivated(series: Series, listed: Sequence[Any]) -> bool:
     members = series.members.values()
     if series.static or any(member.active for member in members):
         return False
@@ -136,7 +141,7 @@ def _switched_off(series: Series, listed: Sequence[Any]) -> bool:
 
 
 def _tolerate_missing_values(variable: Any) -> None:
-    """Initial values in a dict cover the listed times only."""
+    """Let a dict of initial values, which has the listed times only, give None at the others."""
     rule = variable_rules(variable)[0]
     if rule is not None and rule.contains_indices():
         set_value_rule(variable, DefaultInitializer(rule, None, KeyError))
@@ -200,7 +205,7 @@ def _spread_bounds(name: str, listed: list[Any], new: list[Any], notes: _Notes) 
         for variable in new:
             variable.domain = listed[0].domain
     if differ or computed:
-        (notes.loosened if differ else notes.levelled).append(name)
+        (notes.differing_bounds if differ else notes.computed_bounds).append(name)
 
 
 def _has_rule_for_values(variable: Any) -> bool:
@@ -226,7 +231,7 @@ def _only_listed_fixed(old: dict[Any, Any], new: dict[Any, Any]) -> bool:
 
 
 def _spread_fixing(old: dict[Any, Any], new: dict[Any, Any]) -> bool:
-    """Fix at the values of the variable's rule, or at the one listed value, if there is either."""
+    """Fix the new members at their rule's values or the one listed value. False if neither."""
     first = next(iter(old.values()))
     by_rule = _has_rule_for_values(first) and not any(_edited(v, _VALUE) for v in old.values())
     if not by_rule and len({variable.value for variable in old.values()}) > 1:

@@ -1,7 +1,7 @@
 """Values for time-indexed Params between the times that the ContinuousSet lists.
 
 Pyomo gives a new time point the Param's default and, before 6.11, ignores even its rule. Whatever
-was set at the listed times is lost without a word.
+was set at the listed times is lost without a warning.
 """
 
 import contextlib
@@ -19,9 +19,9 @@ from pyomo_sdasm.structure.series import as_tuple, time_place
 
 @contextlib.contextmanager
 def params_extended(model: Any, time: Any) -> Iterator[None]:
-    """Inside, each Param has a value at any time or refuses to be read there.
+    """In this context, reading a Param at a new time gives a value or raises a ModelError.
 
-    So a table of measurements passes, as long as rules read it at its own times only.
+    So a table of measurements is accepted, as long as rules read it at its own times only.
     """
     params = [
         param
@@ -39,7 +39,7 @@ def params_extended(model: Any, time: Any) -> Iterator[None]:
 
 
 class _Extension:
-    """The Param's own rule where the listed values agree with it, or else their one constant."""
+    """A Param at new times: its rule if the listed values agree with it, or their one value."""
 
     def __init__(self, param: Any, time: Any) -> None:
         self._name, self._place = param.name, time_place(param, time)
@@ -71,7 +71,7 @@ class _Extension:
         return tuple(part for place, part in enumerate(as_tuple(index)) if place != self._place)
 
     def rule(self) -> Callable[..., Any]:
-        """A plain function, since older Pyomo calls nothing else."""
+        """The Param's new default: a plain function, since older Pyomo calls nothing else."""
 
         def at(block: Any, *index: Any) -> Any:
             if self._rest(index) not in self._constants and self._declared is not None:

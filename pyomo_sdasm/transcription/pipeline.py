@@ -20,7 +20,7 @@ from pyomo_sdasm.nlp.program import Definitions
 from pyomo_sdasm.nlp.translation import Translation, translate
 from pyomo_sdasm.pyomo_private import require_private_names
 from pyomo_sdasm.structure.controls import declared_series, find_controls
-from pyomo_sdasm.structure.layout import Role, Slot, Structure, first_roles, structure_of
+from pyomo_sdasm.structure.layout import Role, Slot, Structure, declared_roles, structure_of
 from pyomo_sdasm.structure.mesh import Ends
 from pyomo_sdasm.structure.places import places_of
 from pyomo_sdasm.structure.series import Series, all_series
@@ -75,7 +75,7 @@ class Transcription:
 
 
 def transcribe(problem: Problem, ends: Ends = ()) -> Transcription:
-    """On the user's mesh, split at `ends`. Raises each fault that the model's structure shows."""
+    """The problem on the user's mesh, split at `ends`. Raises ModelError on any fault."""
     require_private_names()
     reader = Reader()  # shared, so that each constraint is read once
     with PauseGC():
@@ -83,9 +83,10 @@ def transcribe(problem: Problem, ends: Ends = ()) -> Transcription:
         model = declared.model
         axes = [replace(axis, ends=more) for axis, more in zip(declared.axes, ends)]
         timeline, integrands, notes = discretise(model, axes or declared.axes, declared.controls)
-        block = _our_block(model, timeline)
+        block = _add_block(model)
+        boundary.replace_fixed_points(block, _roles(model, timeline, []))
         for duration in declared.durations:
-            boundary.keep_time_forward(block, duration)
+            boundary.bound_duration(block, duration)
         attachments = []
         for function, ports in zip(problem.functions, declared.ports):
             places = places_of(function.name, *ports, timeline.axes)
@@ -97,8 +98,8 @@ def transcribe(problem: Problem, ends: Ends = ()) -> Transcription:
             return _structure(block, timeline, roles, attachments, translation)
 
         draft = structure(_roles(model, timeline, attachments))
-        if idle := boundary.drop_idle_derivatives(draft, declared.controls):
-            states = [series for series in idle if draft.roles[series] == Role.STATE]
+        if unused := boundary.drop_unused_derivatives(draft, declared.controls):
+            states = [series for series in unused if draft.roles[series] == Role.STATE]
             draft = structure(draft.roles | dict.fromkeys(states, Role.ALGEBRAIC))
         controls = declared_series(draft.series, declared.controls)
         roles = draft.roles | dict.fromkeys(find_controls(draft, controls), Role.CONTROL)
@@ -111,13 +112,12 @@ def transcribe(problem: Problem, ends: Ends = ()) -> Transcription:
     return Transcription(problem, model, *parts, *labels, *diagnosis)
 
 
-def _our_block(model: Any, timeline: Timeline) -> Any:
-    """It holds all that we add to the model."""
+def _add_block(model: Any) -> Any:
+    """Add and return the Block for all components that we add to the model."""
     block = pyo.Block(concrete=True)
     model.add_component(unique_component_name(model, "sdasm"), block)
     block.fixed, block.ties = pyo.Constraint(pyo.Any), pyo.ConstraintList()
     block.forward_time, block.function = pyo.ConstraintList(), pyo.Block(pyo.Any)
-    boundary.pin_fixed_points(block, _roles(model, timeline, []))
     return block
 
 
@@ -125,7 +125,7 @@ def _roles(model: Any, timeline: Timeline, attachments: Sequence[Attachment]) ->
     outputs = [id(v) for attachment in attachments for point in attachment.outputs for v in point]
     if len(set(outputs)) < len(outputs):
         raise ModelError("Two outputs name the same variable. Give each output its own Var.")
-    return first_roles(model, all_series(model, timeline.axes, pyo.Var), set(outputs))
+    return declared_roles(model, all_series(model, timeline.axes, pyo.Var), set(outputs))
 
 
 def _structure(
@@ -143,14 +143,14 @@ def _structure(
 
 def _tie(block: Any, draft: Structure, held: Sequence[Series]) -> list[Definition]:
     draft = boundary.drop_start_derivatives(draft)
-    boundary.unbind_pinned(draft)
+    boundary.remove_redundant_bounds(draft)
     return boundary.tie_start(block, draft) + boundary.hold(block, held, draft.timeline)
 
 
 def _definitions(
     model: Any, attachments: Sequence[Attachment], tied: list[Definition]
 ) -> list[Definition]:
-    """One for each variable. A held derivative has two to choose from."""
+    """One defining equation for each variable. For a held derivative, its tie is the one kept."""
     links = [link for attachment in attachments for link in attachment.linear_links]
     candidates = [*derivative_definitions(model), *links, *tied]
     return list({id(pair[1]): pair for pair in candidates}.values())

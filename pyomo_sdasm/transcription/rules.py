@@ -20,16 +20,16 @@ from pyomo_sdasm.nlp.expressions import Reader
 from pyomo_sdasm.pyomo_private import rule_of
 from pyomo_sdasm.structure.series import Series, all_series, axis_of
 
-_RULED = (pyo.Constraint, pyo.Objective, pyo.Expression, Integral)
+_WITH_RULES = (pyo.Constraint, pyo.Objective, pyo.Expression, Integral)
 
 
 class Rules:
-    """Made before discretisation, and consulted after it."""
+    """Create it before discretisation, and call its methods afterwards."""
 
     def __init__(self, model: Any, times: Sequence[Any]) -> None:
         self._model, self._times = model, times
-        self._faithful: list[Any] = []  # the members that are still what their rule gives
-        for series in all_series(model, times, _RULED, active=True):
+        self._unedited: list[Any] = []  # the members that are still what their rule gives
+        for series in all_series(model, times, _WITH_RULES, active=True):
             self._inspect(series)
 
     def _is_timed(self, component: Any) -> bool:
@@ -51,7 +51,7 @@ class Rules:
         if will_run and known and not any(agrees[-2:]):
             self._refuse_changed(component)
         if component.ctype is not Integral:
-            self._faithful += [member for member, agree in zip(members, agrees) if agree]
+            self._unedited += [member for member, agree in zip(members, agrees) if agree]
 
     @staticmethod
     def _refuse_changed(component: Any) -> None:
@@ -63,8 +63,8 @@ class Rules:
         )
 
     def refuse_gaps(self) -> None:
-        """A rule that looks its time up in a dict would be skipped between the listed times."""
-        for component in self._model.component_objects(_RULED, active=True):
+        """Refuse a rule that raises KeyError at a new time. Pyomo would skip that time."""
+        for component in self._model.component_objects(_WITH_RULES, active=True):
             rule = rule_of(component)
             if component.is_reference() or not self._is_timed(component):
                 continue
@@ -81,8 +81,8 @@ class Rules:
                         ) from error
 
     def rebuild_stale(self) -> None:
-        """A rule that uses `t.prev()` or sums over time has seen only the listed times so far."""
-        for member in self._faithful:
+        """Run the rules again at the listed times, since `t.prev()` and the like have changed."""
+        for member in self._unedited:
             built = _rerun(member)
             if built is None or _same(built, member.expr):
                 continue
@@ -110,7 +110,7 @@ def _rerun(member: Any) -> Any:
             probe = pyo.Constraint(expr=built)
             probe.construct()
             return probe.expr
-    except Exception:  # the user's code, run at a moment that it need not expect
+    except Exception:  # the user's rule may not work when it is called a second time
         return None
     is_number = isinstance(built, (int, float))
     return built if is_number or hasattr(type(built), "is_expression_type") else None
@@ -121,7 +121,7 @@ def _size(expression: Any) -> int:
 
 
 def _same(one: Any, other: Any) -> bool:
-    """Equal as written or, for a constraint that has been scaled since, up to a factor."""
+    """Whether two expressions are equal. Constraints may differ by a scaling factor."""
     if compare_expressions(one, other):
         return True
     reader = Reader()

@@ -1,4 +1,4 @@
-"""Where Pyomo.DAE alone would solve another problem than the one meant, without a word."""
+"""Where Pyomo.DAE alone would solve another problem than the one meant, without a warning."""
 
 import math
 
