@@ -1,7 +1,7 @@
 """Every use of a private attribute of Pyomo.
 
-`require_private_names` tries each on a small model. So a Pyomo that has renamed one is named as
-the cause, where the user's model would otherwise be blamed, or solved wrongly.
+`require_private_names` tries each on a small model. If Pyomo has renamed one, the user gets an
+error that says so, instead of a misleading error about the model or a wrong solution.
 """
 
 import contextlib
@@ -38,6 +38,11 @@ def variable_rules(variable: Any) -> tuple[Any, Any, Any]:
     return variable._rule_init, variable._rule_bounds, variable._rule_domain
 
 
+def own_bounds(variable: Any) -> tuple[Any, Any]:
+    """The objects given as a variable's bounds. Its `lower` and `upper` include its domain's."""
+    return variable._lb, variable._ub
+
+
 def set_value_rule(variable: Any, rule: Any) -> None:
     variable._rule_init = rule
 
@@ -54,11 +59,12 @@ def replace_function(thing: Any, replacement: Callable[[Any], Any]) -> None:
 
 
 def mark_element_ends(time: Any) -> None:
+    """Make all present times of a ContinuousSet the ends of its finite elements."""
     time._fe = list(time)
 
 
 def keep_symbols(results: Any, symbols: Any) -> None:
-    """Where `model.solutions.load_from` looks for them."""
+    """Store the symbol map where `model.solutions.load_from` looks for it."""
     results._smap = symbols
 
 
@@ -68,6 +74,7 @@ def leave_block_scope(memo: dict[Any, Any]) -> None:
 
 
 def copy_up_to_components(thing: Any) -> Any:
+    """A deep copy that shares the Pyomo components that it refers to."""
     memo: dict[Any, Any] = {"__block_scope__": {id(None): False}}
     return copy.deepcopy(thing, memo)
 
@@ -83,6 +90,7 @@ def require_private_names() -> None:
         "_rule": lambda: [rule_of(component) for component in (m.c, m.o, m.i, m.p, m.b)],
         "_fcn": lambda: m.c._rule._fcn is rule and integrand_of(m.i) is integrand,
         "_rule_init, _rule_bounds or _rule_domain": lambda: variable_rules(m.x),
+        "_lb or _ub": lambda: own_bounds(m.x),
         "_default": lambda: clear_default(m.p) or 0 not in m.p,  # type: ignore[func-returns-value]
         "_fe": lambda: m.t._fe is m.t.get_finite_elements(),
         "_smap": lambda: "_smap" in loader.co_names + loader.co_consts,

@@ -1,6 +1,6 @@
 """A Pyomo.DAE model with its component functions, and what to compute."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -59,7 +59,8 @@ class Problem:
             raise ModelError(f"'{self.model.name}' is a block of a model. Pass the whole model.")
         for field in ("functions", "controls", "held", "phases"):
             given = getattr(self, field)
-            object.__setattr__(self, field, tuple(given) if is_list(given) else (given,))
+            several = is_list(given) or isinstance(given, Iterator)
+            object.__setattr__(self, field, tuple(given) if several else (given,))
         if not all(isinstance(function, ComponentFunction) for function in self.functions):
             raise ModelError("A Problem's second argument is a list of ComponentFunctions.")
         names = [function.name for function in self.functions]
@@ -67,6 +68,8 @@ class Problem:
             raise ModelError(f"Component functions need different names, not {', '.join(names)}.")
         if isinstance(self.qoi, Mapping) and not (self.qoi and all(map(is_name, self.qoi))):
             raise ModelError("Several quantities need a name each, as in qoi={'range': m.x[1]}.")
+        if not (self.weights is None or isinstance(self.weights, Mapping)):
+            raise ModelError("weights= takes a dict by variable name, such as {'x': 1.0}.")
         check_mesh(self.nfe, self.ncp)
         self._check_phases()
 
@@ -79,7 +82,7 @@ class Problem:
 
     @property
     def _quantities(self) -> dict[str, Any]:
-        """By name. A single one, which by default is the objective, is called qoi."""
+        """The QoIs by name. A single one, which by default is the objective, is called qoi."""
         if isinstance(self.qoi, Mapping):
             return dict(self.qoi)
         objectives = self.model.component_data_objects(Objective, active=True)
@@ -98,7 +101,9 @@ class Problem:
         if not all(isinstance(phase, Phase) for phase in self.phases):
             raise ModelError("phases= takes a list of Phases, such as [sd.Phase(m.up.t), ...].")
         if self.phases and self.duration is not None:
-            raise ModelError("With phases, give each its own: sd.Phase(m.up.t, duration=m.up.T).")
+            raise ModelError(
+                "With phases, give each its own duration: sd.Phase(m.up.t, duration=m.up.T)."
+            )
         for phase in in_order(self.phases):
             check_mesh(
                 self.nfe if phase.nfe is None else phase.nfe,

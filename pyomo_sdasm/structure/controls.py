@@ -14,13 +14,13 @@ from pyomo_sdasm.structure.layout import Role, Structure
 from pyomo_sdasm.structure.matching import match, unmatched
 from pyomo_sdasm.structure.series import Series
 
-# Costs beside those of the roles, which run from 0 to 20.
+# Matching costs that are added to those of the roles, which run from 0 to 20.
 _SETS_STATE, _DECLARED = 5, 1e6
 
 _PROBES = 5  # times at which to look, since a control may act for a part of the time only
 
 
-def declared_variables(declared: Sequence[Any]) -> set[int]:
+def declared_variables(model: Any, declared: Sequence[Any]) -> set[int]:
     """The ids of the variables in `controls=` or `held=`, as far as they exist yet."""
     ids = set()
     for given in declared:
@@ -30,6 +30,11 @@ def declared_variables(declared: Sequence[Any]) -> set[int]:
             raise ModelError(
                 "controls= and held= take lists of Vars that are indexed by time, not"
                 f" {getattr(given, 'name', given)!r}."
+            )
+        if any(variable.model() is not model for variable in given.values()):
+            raise ModelError(
+                f"'{given.name}' in controls= or held= belongs to another model. Take it from the"
+                " model that you pass to the Problem."
             )
         ids |= {id(variable) for variable in given.values()}
     return ids
@@ -52,11 +57,11 @@ def find_controls(structure: Structure, declared: Sequence[Series]) -> list[Seri
 
 
 def _free_at(structure: Structure, position: int, declared: set[Series]) -> list[Series]:
-    """Match equations to the variables that cost least. What is left over is free.
+    """The variables at one time that a least-cost matching of the equations leaves free.
 
-    Where there is a choice, a state is best left to its derivative: heat sets a temperature, not
-    the other way round. Between lift and angle of attack, an equation `y == ...` is taken to define
-    y, and a variable with bounds is more likely to be a control.
+    Where there is a choice, a state is determined by its collocation equation, not by one of the
+    user's. An equation `y == ...` is taken to define y, and a variable with two bounds is more
+    likely to be a control.
     """
     rows, columns = structure.equations_at(position)
     incidence, role = structure.incidence[rows][:, columns], structure.role[columns]

@@ -1,5 +1,6 @@
-"""All that a problem names, in a private copy of its model."""
+"""A private copy of a problem's model, with the components that the problem refers to."""
 
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,10 +9,10 @@ from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.phase import Phase, in_order
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.nlp.translation import the_objective
+from pyomo_sdasm.structure.axes import time_sets
 from pyomo_sdasm.structure.controls import declared_variables
 from pyomo_sdasm.structure.mesh import Axis
 from pyomo_sdasm.structure.series import unit_of
-from pyomo_sdasm.transcription.axes import time_sets
 from pyomo_sdasm.transcription.copying import private_copy
 
 
@@ -57,14 +58,14 @@ def declaration(problem: Problem) -> Declaration:
         ports,
         quantities,
         _goals(given, phases),
-        declared_variables([*held, *controls]),
-        declared_variables(held),
+        declared_variables(model, [*held, *controls]),
+        declared_variables(model, held),
         unit_of(first.time if first.duration is None else first.duration),
     )
 
 
 def _goals(quantities: Mapping[str, Any], phases: Sequence[Phase]) -> dict[str, Any]:
-    """Under the names that messages use."""
+    """The expressions of the quantities and the durations, by the names that messages use."""
     if not quantities:
         raise ModelError(
             "The model has no active Objective, so it is a simulation and needs a quantity of"
@@ -77,7 +78,7 @@ def _goals(quantities: Mapping[str, Any], phases: Sequence[Phase]) -> dict[str, 
         goals[name] = horizon if phase.duration is None else phase.duration
     for name, given in goals.items():
         scalar = getattr(type(given), "is_numeric_type", None) and given.is_numeric_type()
-        if not (scalar or (name.startswith("duration") and isinstance(given, (int, float)))):
+        if not (scalar or (name.startswith("duration") and isinstance(given, numbers.Real))):
             raise ModelError(
                 f"{name} must be a scalar Pyomo expression, such as m.x[m.t.last()], not '{given}'."
             )

@@ -1,11 +1,13 @@
-"""What the user did to all the listed times, done to the new time points too.
+"""Edits that the user made at all the listed times, repeated at the new time points.
 
 Before discretisation `m.x.setlb(0)` or `m.u.fix(1)` reaches only the times that the ContinuousSet
-lists. Pyomo builds the others from the declaration, as if nothing had happened.
+lists. Pyomo builds the others from the declaration, without those edits.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -16,63 +18,65 @@ from pyomo.dae import DerivativeVar
 
 from pyomo_sdasm.errors import ModelError, quoted
 from pyomo_sdasm.nlp.translation import the_objective
-from pyomo_sdasm.pyomo_private import rule_of, set_value_rule, variable_rules
+from pyomo_sdasm.pyomo_private import own_bounds, rule_of, set_value_rule, variable_rules
 from pyomo_sdasm.structure.series import Series, all_series, time_place
 
-_SWITCHED = (pyo.Constraint, pyo.Block)
+_DEACTIVATABLE = (pyo.Constraint, pyo.Block)
+_DOMAIN, _VALUE = attrgetter("domain"), attrgetter("value")
 
 
 @dataclass
 class _Notes:
-    """The variables whose edits have more than one reading."""
+    """The variables whose edits are ambiguous."""
 
-    loosened: list[str] = field(default_factory=list)
-    levelled: list[str] = field(default_factory=list)
+    differing_bounds: list[str] = field(default_factory=list)
+    computed_bounds: list[str] = field(default_factory=list)
     fixed: list[str] = field(default_factory=list)
-    gapped: list[str] = field(default_factory=list)
+    differently_fixed: list[str] = field(default_factory=list)
 
     def sentences(self, optimising: bool) -> Iterator[str]:
-        if self.loosened:
+        if self.differing_bounds:
             yield (
-                f"The bounds of {quoted(self.loosened)} were set at each listed time, and differ."
-                " The loosest hold in between. Declare bounds= to say otherwise."
+                f"The bounds of {quoted(self.differing_bounds)} were set at each listed time, and"
+                " differ. The loosest hold in between. Declare bounds= to say otherwise."
             )
-        if self.levelled:
+        if self.computed_bounds:
             yield (
-                f"A bound of {quoted(self.levelled)} was computed at each listed time, came out the"
-                " same, and is taken as constant in between. If it should vary, declare bounds="
-                " with a rule of time. If not, declare bounds= with the number."
+                f"A bound of {quoted(self.computed_bounds)} was computed at each listed time, came"
+                " out the same, and is taken as constant in between. If it should vary, declare"
+                " bounds= with a rule of time. If not, declare bounds= with the number."
             )
         if self.fixed and optimising:  # in a simulation nothing else could be meant
             yield (
-                "Taken as fixed throughout, being fixed at every listed time:"
+                "Fixed at every listed time, and so taken as fixed throughout:"
                 f" {quoted(self.fixed)}. To leave one free in between, name it in controls=."
             )
-        if self.gapped:
+        if self.differently_fixed:
             yield (
                 "Fixed to different values at the listed times, and free in between:"
-                f" {quoted(self.gapped)}. To prescribe a course, use a Constraint with a rule."
+                f" {quoted(self.differently_fixed)}. To give it as a function of time, use a"
+                " Constraint with a rule."
             )
 
 
 class Edits:
-    """Made before discretisation, and spread after it."""
+    """Create it before discretisation, and call `spread` afterwards."""
 
     def __init__(self, model: Any, time: Any) -> None:
         self._model, self._time, self._listed = model, time, tuple(time)
         self._inactive = {
             series.name
-            for series in all_series(model, [time], _SWITCHED)
-            if _switched_off(series, self._listed)
+            for series in all_series(model, [time], _DEACTIVATABLE)
+            if _is_deactivated(series, self._listed)
         }
-        self._differential = _differential(model, time)
+        self._states_and_derivatives = _states_and_derivatives(model, time)
         for variable in model.component_objects((pyo.Var, DerivativeVar)):
             _tolerate_missing_values(variable)
 
     def spread(self, controls: Collection[int]) -> list[str]:
-        """Returns notes on what had more than one reading."""
+        """Repeat the edits at the new time points. Returns warnings on the ambiguous ones."""
         if self._inactive:
-            for series in all_series(self._model, [self._time], _SWITCHED):
+            for series in all_series(self._model, [self._time], _DEACTIVATABLE):
                 if series.name in self._inactive:
                     for member in series.members.values():
                         member.deactivate()
@@ -84,9 +88,13 @@ class Edits:
                 continue
             _spread_bounds(series.name, list(old.values()), list(new.values()), notes)
             _spread_values(old, new)
-            boundary = id(series.first) in self._differential or id(series.first) in controls
+            boundary = (
+                id(series.first) in self._states_and_derivatives or id(series.first) in controls
+            )
             if not boundary and _only_listed_fixed(old, new):
-                (notes.fixed if _spread_fixing(old, new) else notes.gapped).append(series.name)
+                (notes.fixed if _spread_fixing(old, new) else notes.differently_fixed).append(
+                    series.name
+                )
         return list(notes.sentences(optimising=the_objective(self._model) is not None))
 
     def _split(self, series: Series) -> tuple[dict[Any, Any], dict[Any, Any]]:
@@ -96,7 +104,7 @@ class Edits:
         return (old, new) if new and len(old) == len(self._listed) else ({}, {})
 
     def _spread_block_params(self) -> None:
-        """A mutable Param in a time-indexed Block, set by hand at all the listed times."""
+        """Fill in each mutable Param of a time-indexed Block that was set at all listed times."""
         for series in all_series(self._model, [self._time], pyo.Param):
             old, new = self._split(series)
             if not old or time_place(series.first.parent_component(), self._time) is not None:
@@ -112,8 +120,8 @@ class Edits:
                     member.set_value(*values)
 
 
-def _differential(model: Any, time: Any) -> set[int]:
-    """The derivatives, and the states of those in use. To fix one gives a boundary condition."""
+def _states_and_derivatives(model: Any, time: Any) -> set[int]:
+    """The ids of the derivatives, and of the states of used ones. Fixing these is not spread."""
     rows = model.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
     used = {id(variable) for row in rows for variable in identify_variables(row.expr)}
     ids = set()
@@ -125,7 +133,7 @@ def _differential(model: Any, time: Any) -> set[int]:
     return ids
 
 
-def _switched_off(series: Series, listed: Sequence[Any]) -> bool:
+def _is_deactivated(series: Series, listed: Sequence[Any]) -> bool:
     members = series.members.values()
     if series.static or any(member.active for member in members):
         return False
@@ -133,7 +141,7 @@ def _switched_off(series: Series, listed: Sequence[Any]) -> bool:
 
 
 def _tolerate_missing_values(variable: Any) -> None:
-    """Initial values in a dict cover the listed times only."""
+    """Let a dict of initial values, which has the listed times only, give None at the others."""
     rule = variable_rules(variable)[0]
     if rule is not None and rule.contains_indices():
         set_value_rule(variable, DefaultInitializer(rule, None, KeyError))
@@ -161,32 +169,43 @@ def _as_declared(variable: Any) -> Any:
     return fresh
 
 
-def _edited(variable: Any, attribute: str) -> bool:
-    return bool(getattr(variable, attribute) != getattr(_as_declared(variable), attribute))
+def _edited(variable: Any, read: Callable[[Any], Any]) -> bool:
+    """Whether the attribute that `read` gives differs from that of the declaration."""
+    return bool(read(variable) != read(_as_declared(variable)))
 
 
-def _was_edited(old: Collection[Any], new: Collection[Any], attribute: str) -> bool:
-    """At every listed time, and by something other than a Block's rule, which would do all."""
-    sample = next(iter(new))
-    return all(_edited(v, attribute) for v in old) and not _edited(sample, attribute)
+def _edited_when_listed(
+    listed: Iterable[Any], new: Iterable[Any], read: Callable[[Any], Any]
+) -> bool:
+    """Whether it was edited at all listed times only. A Block's rule also edits the new ones."""
+    return all(_edited(v, read) for v in listed) and not _edited(next(iter(new)), read)
 
 
-def _spread_bounds(name: str, old: list[Any], new: list[Any], notes: _Notes) -> None:
-    """One number given to all the times is one object. A formula of time makes one for each."""
-    if len({id(v.domain) for v in old}) == 1 and _was_edited(old, new, "domain"):
-        for variable in new:
-            variable.domain = old[0].domain
+def _bound(variable: Any, side: int) -> tuple[float | None, str]:
+    """A bound in effect, and as given. The text tells a computed 0.0 from a declared 0."""
+    return variable.bounds[side], str(own_bounds(variable)[side])
+
+
+def _spread_bounds(name: str, listed: list[Any], new: list[Any], notes: _Notes) -> None:
+    """Give the new time points the domain and the loosest bounds of the listed ones.
+
+    `setlb(number)` stores one object at all times, so separate objects show a formula of time.
+    A formula that returns the same object each time, such as a small integer, cannot be detected.
+    """
     differ = computed = False
-    for side, as_given, loosest in (("lb", "lower", min), ("ub", "upper", max)):
-        if _was_edited(old, new, side):
-            given = {getattr(variable, side) for variable in old}
-            objects = [getattr(variable, as_given) for variable in old]
-            differ |= len(given) > 1
-            computed |= any(bound is not objects[0] for bound in objects)
+    for side, (attribute, loosest) in enumerate((("lb", min), ("ub", max))):
+        if _edited_when_listed(listed, new, partial(_bound, side=side)):
+            values = {getattr(variable, attribute) for variable in listed}
+            differ |= len(values) > 1
+            computed |= len({id(own_bounds(variable)[side]) for variable in listed}) > 1
             for variable in new:
-                setattr(variable, side, None if None in given else loosest(given))
+                setattr(variable, attribute, None if None in values else loosest(values))
+    # After the bounds, since a new domain would make the new members look edited.
+    if len({id(v.domain) for v in listed}) == 1 and _edited_when_listed(listed, new, _DOMAIN):
+        for variable in new:
+            variable.domain = listed[0].domain
     if differ or computed:
-        (notes.loosened if differ else notes.levelled).append(name)
+        (notes.differing_bounds if differ else notes.computed_bounds).append(name)
 
 
 def _has_rule_for_values(variable: Any) -> bool:
@@ -201,7 +220,7 @@ def _spread_values(old: dict[Any, Any], new: dict[Any, Any]) -> None:
     if not known or _has_rule_for_values(sample):
         return
     guessed = sample.value is None and not all(old[t].fixed for t in known)
-    if guessed or _was_edited(old.values(), new.values(), "value"):
+    if guessed or _edited_when_listed(old.values(), new.values(), _VALUE):
         numbers = np.interp(list(new), list(known), list(known.values()))
         for variable, number in zip(new.values(), numbers.tolist()):
             variable.set_value(number, skip_validation=True)
@@ -212,9 +231,9 @@ def _only_listed_fixed(old: dict[Any, Any], new: dict[Any, Any]) -> bool:
 
 
 def _spread_fixing(old: dict[Any, Any], new: dict[Any, Any]) -> bool:
-    """Fix at the values of the variable's rule, or at the one listed value, if there is either."""
+    """Fix the new members at their rule's values or the one listed value. False if neither."""
     first = next(iter(old.values()))
-    by_rule = _has_rule_for_values(first) and not any(_edited(v, "value") for v in old.values())
+    by_rule = _has_rule_for_values(first) and not any(_edited(v, _VALUE) for v in old.values())
     if not by_rule and len({variable.value for variable in old.values()}) > 1:
         return False
     for variable in new.values():
