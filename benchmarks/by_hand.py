@@ -5,6 +5,7 @@ hand and built once, with the surrogate's centres and coefficients as its parame
 """
 
 import json
+import sys
 from math import radians
 
 import casadi as ca
@@ -153,4 +154,4 @@ def main(seed=0):
 
 
 if __name__ == "__main__":
-    print(json.dumps(main()))
+    print(json.dumps(main(*map(int, sys.argv[1:]))))

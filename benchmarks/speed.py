@@ -1,12 +1,13 @@
 """What the Pyomo layer costs, as ratios of times taken in one run.
 
-    python benchmarks/speed.py [--repeats 5]
+    python benchmarks/speed.py [--repeats 7]
 
 The comparison with the stock route needs cyipopt and libpynumero_ASL (see .ci/stock-route).
 """
 
 import argparse
 import collections
+import compileall
 import contextlib
 import importlib.util
 import json
@@ -23,29 +24,36 @@ import numpy as np
 
 
 def process(*arguments):
-    """Seconds, peak megabytes and the answer of a whole Python process."""
+    """Seconds, peak megabytes and the answer of a whole Python process; NaN if it has no answer."""
     with tempfile.TemporaryDirectory() as scratch:
         start = time.perf_counter()
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
         with subprocess.Popen([sys.executable, *arguments], cwd=scratch, **pipes) as child:
-            answer = json.load(child.stdout)
+            answer = child.stdout.read()
             usage = os.wait4(child.pid, 0)[2]
-        return time.perf_counter() - start, usage.ru_maxrss / 1024, answer["qoi"]
+        seconds, megabytes = time.perf_counter() - start, usage.ru_maxrss / 1024
+        return (seconds, megabytes, json.loads(answer)["qoi"]) if answer else (np.nan,) * 3
 
 
 def whole_processes(repeats):
+    """Each repeat has its own seed, since the first samples decide how hard the solves are."""
+    root = Path(__file__).absolute().parents[1]
+    for folder in ("pyomo_sdasm", "models"):  # as pip does for an installed package
+        compileall.compile_dir(root / folder, quiet=1)
     refine = ["-m", "pyomo_sdasm", "refine", "hypersonic-ocp", "--budget", "14", "--json"]
     jobs = {
-        "by hand": [Path(__file__).with_name("by_hand.py").absolute()],
-        "paper preset": [*refine, "--preset", "paper"],
-        "default": refine,
+        "by hand": [root / "benchmarks" / "by_hand.py"],
+        "paper preset": [*refine, "--preset", "paper", "--seed"],
+        "default": [*refine, "--seed"],
     }
-    runs = [[process(*job) for job in jobs.values()] for _ in range(repeats)]
-    hand, paper, default = medians = np.median(runs, axis=0)
-    for name, (seconds, megabytes, qoi) in zip(jobs, medians):
-        print(f"{name:14}{seconds:6.2f} s{megabytes:6.0f} MB{qoi:11.3f} km")
-    print(f"paper preset / by hand: time {paper[0] / hand[0]:.2f}, memory {paper[1] / hand[1]:.2f}")
-    print(f"default / paper preset: time {default[0] / paper[0]:.2f}")
+    runs = np.array([[process(*job, str(k)) for job in jobs.values()] for k in range(repeats)])
+    medians = np.nanmedian(runs, axis=0)
+    for name, (seconds, megabytes, qoi), times in zip(jobs, medians, runs[..., 0].T):
+        print(
+            f"{name:14}{seconds:6.2f} s{megabytes:6.0f} MB{qoi:11.3f} km   against by hand: time"
+            f" {seconds / medians[0, 0]:.2f}, memory {megabytes / medians[0, 1]:.2f}   by seed:"
+            f" {times.round(1)}"
+        )
 
 
 def warm_steps():
@@ -168,7 +176,7 @@ def against_stock(repeats):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=7)
     count = parser.parse_args().repeats
     logging.disable(logging.WARNING)
     # First, because a child's peak memory starts from its parent's.

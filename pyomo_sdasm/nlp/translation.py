@@ -38,7 +38,7 @@ class Translation:
     objective: int  # its row
     sense: int  # +1 to minimise, -1 to maximise
 
-    @property
+    @cached_property
     def first_variable_row(self) -> int:
         return self.function.n_rows - self.function.n_variables
 
