@@ -20,8 +20,8 @@ from pyomo_sdasm.evaluation.outcome import describe
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.runs.folder import require_unused
+from pyomo_sdasm.runs.writing import write_csv
 from pyomo_sdasm.summaries.notebook import errors_html
-from pyomo_sdasm.tables.writing import write_csv
 from pyomo_sdasm.workflow.exact_solve import solve_exactly
 from pyomo_sdasm.workflow.open_run import Folder
 

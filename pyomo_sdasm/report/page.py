@@ -17,8 +17,8 @@ from pyomo_sdasm.report import panels
 from pyomo_sdasm.report.timeline import element_ends, phases
 from pyomo_sdasm.report.trajectories import stem
 from pyomo_sdasm.results.result import FAILURES, Result
+from pyomo_sdasm.runs.writing import write_atomically
 from pyomo_sdasm.summaries.rows import Row, to_go
-from pyomo_sdasm.tables.writing import write_atomically
 
 _MOST_ROWS = 200
 _ERRORS = ("error_estimate", "change", "forecast", "mesh_error")

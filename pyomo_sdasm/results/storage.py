@@ -18,9 +18,9 @@ from pyomo_sdasm.results.context import Context
 from pyomo_sdasm.results.result import NUMBERS, Result, quantity_table
 from pyomo_sdasm.results.time_tables import PHASE, PLACE
 from pyomo_sdasm.runs.folder import FORMAT, RECORD, Run
+from pyomo_sdasm.runs.writing import write_atomically, write_view
 from pyomo_sdasm.surrogates import storage
 from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
-from pyomo_sdasm.tables.writing import write_atomically, write_view
 
 _TABLES = ("trajectory", "costates", "sensitivity")
 _SURROGATES = "surrogates.json"

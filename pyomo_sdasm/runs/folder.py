@@ -15,7 +15,7 @@ from pyomo_sdasm.evaluation.outcome import describe
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.runs.ledger import Ledger, Sample
 from pyomo_sdasm.runs.steps import Step
-from pyomo_sdasm.tables.writing import write_atomically, write_view
+from pyomo_sdasm.runs.writing import write_atomically, write_view
 
 FORMAT = 2
 RECORD = "run.json"

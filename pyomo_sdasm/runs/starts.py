@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_sdasm.nlp.scaled import Point
+from pyomo_sdasm.runs.writing import write_atomically
 from pyomo_sdasm.structure.layout import Structure
 from pyomo_sdasm.structure.mesh import Ends
-from pyomo_sdasm.tables.writing import write_atomically
 
 _STARTS = "starts.npz"
 

@@ -12,6 +12,7 @@ from pyomo_sdasm.errors import InputError
 WHITESPACE = " "
 DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)
 FAILED = "failed"
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet runs a cell that starts so
 COMMENT = re.compile(r"(?:#(?!N/A|[A-Z/0]+[!?])|%|!|//)+\s*")  # but not Excel's #DIV/0!
 
 # A quoted text, or a word with the unit that follows it, as in "T [deg C]".

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from pyomo_sdasm.errors import InputError, quoted
 from pyomo_sdasm.modeling.function import Signature
-from pyomo_sdasm.tables.cells import FAILED, Grid, looks_numeric
+from pyomo_sdasm.tables.cells import FAILED, FORMULA_STARTS, Grid, looks_numeric
 from pyomo_sdasm.tables.functions import evaluations
 from pyomo_sdasm.tables.header import Header, Wanted, find_header
 from pyomo_sdasm.tables.labels import Entry, check_statuses, label_notes
@@ -16,7 +16,6 @@ from pyomo_sdasm.tables.names import derivative_names
 from pyomo_sdasm.tables.sheet import BOOKKEEPING, Sheet
 from pyomo_sdasm.tables.sources import Table, read_sheets
 from pyomo_sdasm.tables.units import Conversion, conversions
-from pyomo_sdasm.tables.writing import FORMULA_STARTS
 
 MAX_SAMPLES = 2000
 _MARGIN = 0.5  # how far outside its domain an input may lie, in widths of the domain

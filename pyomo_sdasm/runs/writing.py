@@ -1,4 +1,4 @@
-"""Files that are replaced whole or not at all."""
+"""Atomic writing of a run's files: each is replaced whole or not at all."""
 
 import csv
 import io
@@ -11,10 +11,10 @@ from contextlib import suppress
 from numbers import Integral, Real
 from pathlib import Path
 
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+from pyomo_sdasm.tables.cells import FORMULA_STARTS
 
 _log = logging.getLogger("pyomo_sdasm")
-_held: set[Path] = set()  # the views of which the user has been told
+_warned: set[Path] = set()  # files that could not be replaced, so that each gets one warning
 
 
 def write_atomically(path: Path, data: bytes, sync: bool = True) -> None:
@@ -63,11 +63,11 @@ def write_view(
     try:
         write_csv(path, columns, rows, sync)
     except PermissionError:  # Windows cannot replace a file that is open in Excel
-        if path not in _held:
+        if path not in _warned:
             _log.warning("%s is out of date: close the program that has it open.", path)
-        _held.add(path)
+        _warned.add(path)
         return False
-    _held.discard(path)
+    _warned.discard(path)
     return True
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pyomo_sdasm.tables.writing import write_atomically, write_csv
+from pyomo_sdasm.runs.writing import write_atomically, write_csv
 
 
 def test_cells_are_exact_and_hold_no_formulas(tmp_path):
