@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from pyomo_sdasm.errors import quoted
 from pyomo_sdasm.evaluation.command import Command
-from pyomo_sdasm.evaluation.command_process import recorded_ending
 from pyomo_sdasm.evaluation.outcome import Outcome, judge, stored_outcome
 from pyomo_sdasm.evaluation.run_once import Task, Truth, read_again
 from pyomo_sdasm.modeling.function import Signature
@@ -44,17 +43,18 @@ def record(run: Run, sample: Sample, outcome: Outcome) -> None:
 
 
 def _recurs_everywhere(run: Run, sample: Sample, outcome: Outcome) -> bool:
-    """A result that lacks outputs counts as a fault of the model only while nothing says otherwise.
+    """Whether a failure is fatal: it stops the run, and `resume` evaluates its point again.
 
-    A success at another point does. So does a program that lacks them again after a resume: its
-    output is kept, so trying other points loses nothing.
+    Missing outputs may mean wrong names, or a solver that gave up at this point. They are not
+    fatal once another point has succeeded. Nor are they when a command's run is resumed: new names
+    apply to its stored output, so running the program again would only repeat an evaluation.
     """
     if not (outcome.fatal and outcome.incomplete):
         return outcome.fatal
     ledger = run.ledger
     good = ledger.select("ok", function=ledger.signature(sample.function))
-    repeated = sample.retry_of is not None and recorded_ending(run.folder_of(sample))
-    return not (repeated or any(other.origin != "imported" for other in good))
+    resumed = sample.order <= ledger.forgiven
+    return not (resumed or any(other.origin != "imported" for other in good))
 
 
 def readings(run: Run, function: Signature, truth: Truth | None) -> dict[int, Outcome]:

@@ -164,12 +164,32 @@ def test_a_point_at_which_the_solver_gives_up_is_one_failed_point(tmp_path):
     assert result.samples.status.tolist().count("failed") == 1
 
 
-@pytest.mark.parametrize(("words", "resumes"), [("not converged", 0), ("bye", 2)])
-def test_giving_up_at_the_first_point_does_not_stop_the_run_for_good(tmp_path, words, resumes):
+@pytest.mark.parametrize(("words", "resumes"), [("not converged", 0), ("bye", 1), ("bye", 2)])
+def test_a_first_point_at_which_the_solver_gives_up_is_evaluated_once(tmp_path, words, resumes):
     out, first = tmp_path / "run", sd.ask(problem(None), tmp_path / "asked", **QUICK).x[0]
     prints = f'print "Re = 1e6"; print ((x - {first})^2 < 1e-12 ? "{words}" : "f = " f)'
     result = sd.refine(problem(program(tmp_path, prints)), 7, out=out, **QUICK)
     for _ in range(resumes):
         result = sd.resume(problem(program(tmp_path, prints)), out)
     assert result.status == "budget_spent"
-    assert result.samples.status.tolist().count("failed") == 1 + bool(resumes)
+    assert result.samples.status.tolist().count("failed") == 1
+    assert len(set(points_of(result.samples))) == calls(tmp_path) == 7
+
+
+def test_resuming_with_the_names_still_wrong_loses_no_evaluation(tmp_path):
+    out, prints = tmp_path / "run", 'print "lift =", f'
+    sd.refine(problem(program(tmp_path, prints)), 4, out=out, **QUICK)
+    again = sd.resume(problem(program(tmp_path, prints)), out)
+    assert (again.status, calls(tmp_path)) == ("evaluation_failed", 2)
+    samples = sd.resume(problem(program(tmp_path, prints, names={"f": "lift"})), out).samples
+    assert samples.status.tolist() == ["ok"] * 4
+    assert len(set(points_of(samples))) == calls(tmp_path) == 4
+
+
+def test_retries_return_to_the_first_point_once_the_program_is_corrected(tmp_path):
+    out = tmp_path / "run"
+    sd.refine(problem(program(tmp_path, 'print "Re = 1e6"')), 4, out=out, **QUICK)
+    samples = sd.resume(problem(program(tmp_path, 'print "f =", f')), out, retries=1).samples
+    assert points_of(samples.query("origin == 'retry' and status == 'ok'")) == points_of(
+        samples[:1]
+    )
