@@ -85,11 +85,14 @@ def crashed(error: BaseException) -> bool:
     return isinstance(error, EvaluationError) or type(error).__name__ == "KilledWorker"
 
 
+def is_dask(executor: Executor) -> bool:
+    return hasattr(getattr(executor, "_client", None), "nthreads")
+
+
 def _size(executor: Any) -> int:
     """The interface has no size, but the standard pools and Dask's executor keep one."""
-    client: Any = getattr(executor, "_client", None)
-    if hasattr(client, "nthreads"):
-        return max(sum(client.nthreads().values()), 1)
+    if is_dask(executor):
+        return max(sum(executor._client.nthreads().values()), 1)
     return getattr(executor, "_max_workers", None) or 1
 
 

@@ -34,6 +34,7 @@ from pyomo_sdasm.tables.names import derivative_names
 Truth = Callable[..., Any]
 
 _ATTEMPT = ".attempt"
+_WORKER_DIED = "the worker process died; it may have passed its memory or time limit"
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Task:
     folder: Path
     units: Mapping[str, str] = field(default_factory=dict)  # the model's, by name
     attempt: str = field(default_factory=lambda: uuid.uuid4().hex)  # copies of a task share it
+    on_dask: bool = False
 
     def __post_init__(self) -> None:
         # A worker has a working directory of its own, and the true function may change it.
@@ -131,20 +133,35 @@ def _disk_fault(folder: Path, cause: str) -> int | None:
 
 
 def _run(task: Task, lock: tuple[int, ...]) -> Outcome:
-    """Dask sends the task of a dead worker to another, but only the run's driver may try again."""
+    """Dask sends the task of a dead worker to another, but only the run's driver may try again.
+
+    So the start is marked in the folder, and on the scheduler for workers that share no folder.
+    """
     marker = task.folder / _ATTEMPT
     begun = marker.is_file() and marker.read_bytes() == task.attempt.encode()
     with suppress(OSError):
         marker.write_text(task.attempt)
+    if task.on_dask and _mark_on_scheduler(task.attempt) and not begun:
+        return Outcome(None, _WORKER_DIED)
     if isinstance(task.truth, Command):
         if begun and not recorded_ending(task.folder):
             raise CancelledError(f"the command in {task.folder} was ended with its worker")
         return _read(task.truth, task, task.truth._run(task.inputs, task.folder, lock))
     if begun:
-        return Outcome(None, "the worker process died; it may have passed its memory or time limit")
+        return Outcome(None, _WORKER_DIED)
     start = time.perf_counter()
     outcome = _attempt(task, lambda: task.truth(**task.inputs))
     return replace(outcome, seconds=time.perf_counter() - start)
+
+
+def _mark_on_scheduler(attempt: str) -> bool:
+    """From a Dask worker, mark the attempt as started. Returns whether it already was."""
+    from distributed import Event
+
+    started = Event(f"sdasm-{attempt}")
+    already = started.is_set()
+    started.set()
+    return already
 
 
 def _read(command: Command, task: Task, ending: Ending) -> Outcome:

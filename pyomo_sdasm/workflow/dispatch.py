@@ -9,10 +9,11 @@ import logging
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from dataclasses import replace
 
 from pyomo_sdasm.errors import EvaluationError, SdasmError
 from pyomo_sdasm.evaluation.command_process import cancel
-from pyomo_sdasm.evaluation.executors import crashed, submit
+from pyomo_sdasm.evaluation.executors import crashed, is_dask, submit
 from pyomo_sdasm.evaluation.outcome import Outcome, describe, reserve, store_outcome, stored_outcome
 from pyomo_sdasm.evaluation.run_once import evaluate
 from pyomo_sdasm.refinement.ask_tell import Study
@@ -87,7 +88,7 @@ class _Crew:
 
     def start(self, sample: Sample, truth: Callable[..., object]) -> None:
         function = self._run.ledger.signature(sample.function)
-        task = task_of(self._run, sample, function, truth)
+        task = replace(task_of(self._run, sample, function, truth), on_dask=is_dask(self._executor))
         reserve(task.folder, function.outputs + function.derivatives)
         self._began[sample.number] = time.monotonic()
         try:

@@ -6,12 +6,15 @@ import threading
 import time
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from dataclasses import replace
 
 import pytest
 from scipy.spatial.distance import pdist
 
 import pyomo_sdasm as sd
+from pyomo_sdasm.evaluation.run_once import evaluate
 from pyomo_sdasm.refinement.step import Stepper
+from pyomo_sdasm.workflow import dispatch
 from tests.clusters import local_cluster
 from tests.toys import QUICK, Counted, drag, points_of, problem
 
@@ -101,8 +104,16 @@ def test_bad_workers_are_refused(options):
         sd.refine(problem(), **options)
 
 
-def test_only_our_own_retries_repeat_a_point_that_kills_its_dask_worker(tmp_path):
+@pytest.mark.parametrize("shared", [True, False])
+def test_only_our_own_retries_repeat_a_point_that_kills_its_dask_worker(
+    tmp_path, monkeypatch, shared
+):
     distributed = pytest.importorskip("distributed")
+    if not shared:  # the workers are given a folder that they cannot make
+        (tmp_path / "file").touch()
+        monkeypatch.setattr(
+            dispatch, "evaluate", lambda task: evaluate(replace(task, folder=tmp_path / "file/0"))
+        )
     counted = Counted(tmp_path / "calls")
 
     def truth(x, u):
