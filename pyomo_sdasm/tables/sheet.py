@@ -188,8 +188,9 @@ class Sheet:
         texts = (
             _ungrouped(cell)
             for entry in self.entries
-            for cell in entry.cells.values()
-            if isinstance(cell, str) and looks_numeric(cell) and not _EITHER_WAY.fullmatch(cell)
+            for name, cell in entry.cells.items()
+            if name not in BOOKKEEPING and isinstance(cell, str)
+            if looks_numeric(cell) and not _EITHER_WAY.fullmatch(cell)
         )
         return {mark for text in texts for mark in ".," if mark in text}
 

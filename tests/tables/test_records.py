@@ -55,6 +55,7 @@ SPELLINGS = {
     "unit row and rule": CLEAN.replace("CD\n", "CD\nrad,-,1/s\n---,---,---\n"),
     "rearranged": 'id,cd,ALPHA,cl,note\na,.001,-.1,-.5,"x,\ny"\nb,.04,.25,1.125\nMean,1,0,1',
     "joined tables": "alpha,CL,CD\n-0.1,-0.5,0.001\n\ufeffCD,CL,alpha\n0.04,1.125,0.25",
+    "a cause that starts with a number": 'alpha,CL,CD,cause\n-0.1,-0.5,0.001,"3 tries, then ok"\n0.25,1.125,0.04',
     "repeated rows": CLEAN + CLEAN,
     "retried failure": CLEAN.replace("CD\n", "CD\n-0.1,failed,\n") + "0.25,,FAILED",
 }
