@@ -6,6 +6,7 @@ import json
 from collections.abc import Sequence
 from typing import IO, Any
 
+import numpy as np
 import pandas as pd
 import pyomo.core as pyo
 from idaes.core.surrogate.base.surrogate_base import SurrogateBase
@@ -92,15 +93,20 @@ class RefinedSurrogate(SurrogateBase):
     def _from_data(cls, data: dict[str, Any], source: str) -> RefinedSurrogate:
         if data["kind"] != _KIND:
             raise ValueError(f"its kind is {data['kind']!r}")
-        if data["format"] not in range(1, _FORMAT + 1):
+        if data["format"] > _FORMAT:
             raise InputError(
                 f"{source} has format {data['format']}, and this version reads up to {_FORMAT}."
                 " Upgrade pyomo_sdasm."
             )
         surrogate = storage.from_data(data["surrogate"])
-        samples = surrogate.points
-        shape = samples.shape[1], surrogate.jet(samples, 0).values.shape[1]
-        if shape != (len(data["inputs"]), len(data["outputs"])):
+        with np.errstate(all="ignore"):
+            values = surrogate.jet(surrogate.points, 0).values
+        if not (np.isfinite(values).all() and np.isfinite(surrogate.domain.width).all()):
+            raise ValueError("one of its numbers is missing or not finite")
+        if (surrogate.points.shape[1], values.shape[1]) != (
+            len(data["inputs"]),
+            len(data["outputs"]),
+        ):
             raise ValueError("its labels do not fit its samples")
         return cls(data["inputs"], data["outputs"], surrogate)
 

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 from pathlib import Path
 
 import matplotlib
@@ -163,6 +164,8 @@ def test_format_2_still_loads():
         (lambda data: "[]", "damaged"),
         (lambda data: json.dumps(data | {"kind": "other"}), "not a saved RefinedSurrogate"),
         (lambda data: json.dumps(data | {"format": 3}), "format 3.*Upgrade"),
+        (lambda data: json.dumps(data | {"format": "1"}), "damaged"),
+        (lambda data: re.sub(r'("lower": \[)[^,]*', r"\1null", json.dumps(data)), "damaged"),
         (lambda data: json.dumps(data | {"outputs": ["heat"]}), "labels do not fit"),
     ],
 )
