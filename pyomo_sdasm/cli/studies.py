@@ -99,11 +99,12 @@ def compare(
         from pyomo_sdasm.comparison.plan import STRATEGIES, plan
         from pyomo_sdasm.evaluation.executors import open_executor
 
+        path = out.absolute()  # now, since a model file may change the working directory
         parcel = Parcel(source.load)
         trials = plan(parcel.problem, budget, strategies or STRATEGIES, seeds, at, settings)
         with open_executor(workers, scheduler) as (executor, workers):
-            comparison = _with_progress(source, parcel, trials, executor, workers, out)
-        _draw_errors(comparison, out / "errors.png")
+            comparison = _with_progress(source, parcel, trials, executor, workers, path)
+        _draw_errors(comparison, path / "errors.png")
     warnings = list(warnings_of(comparison))
     for warning in warnings:
         click.echo(f"Warning: {printable(warning)}", err=True)

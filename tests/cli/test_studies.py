@@ -151,3 +151,10 @@ def test_the_commands_load_without_the_heavy_libraries():
     root = Path(sd.__file__).parents[1]
     loaded = subprocess.check_output([sys.executable, "-c", code], cwd=root, text=True).split()
     assert not {"pyomo", "casadi", "pandas", "matplotlib"} & set(loaded)
+
+
+def test_a_model_that_changes_directory_does_not_move_the_comparison(tmp_path):
+    Path("case").mkdir()
+    Path("toy.py").write_text(f"{Path('toy.py').read_text()}\nimport os\nos.chdir('case')\n")
+    sdasm("compare toy.py --preset paper --strategy sd --seeds 1 --budget 4 --out study")
+    assert {"runs.csv", "errors.png"} <= {file.name for file in (tmp_path / "study").iterdir()}
