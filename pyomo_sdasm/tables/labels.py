@@ -20,6 +20,8 @@ _FAILURES = (FAILED, "fail", "error", "diverged", "crashed", "timeout")
 _SUCCESSES = ("ok", "converged")
 _TOTAL = re.compile(r"(?:grand |sub)?total:?|sum:?|mean:?|average:?", re.IGNORECASE)
 _SUSPECTS = 20  # at each end of a table, the most rows to compare with the statistics of the rest
+_FEWEST_SUMMED = 3  # rows, above a summary that has no label
+_LEAST_SPREAD = 100  # of those rows in every direction, in roundings, to rule out coincidence
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +100,7 @@ def summaries(entries: Sequence[Entry], quantities: Sequence[str]) -> list[Entry
     if not (suspects := [k for k, entry in enumerate(rest) if entry in apart or entry in named]):
         return [entry for entry in entries if entry in totals]
 
-    numbers = np.array([[_number(entry.cells.get(n, "")) for n in quantities] for entry in rest])
-    slack = np.transpose([rounding(column) for column in np.nan_to_num(numbers).T])
+    numbers, slack = _numbers(rest, quantities)
     places, kept = np.arange(len(rest)), np.ones(len(rest), dtype=bool)
     usual = np.array([entry not in apart for entry in rest])
     suspects = sorted({*suspects[:_SUSPECTS], *suspects[-_SUSPECTS:]})
@@ -112,6 +113,34 @@ def summaries(entries: Sequence[Entry], quantities: Sequence[str]) -> list[Entry
                 kept[k] = False
                 totals.add(rest[k])
     return [entry for entry in entries if entry in totals]
+
+
+def unlabelled_summary(entries: Sequence[Entry], quantities: Sequence[str]) -> tuple[bool, bool]:
+    """Whether the last row is the mean or the sum of the others, and whether beyond coincidence.
+
+    A true sample can be so too: if it has few digits, if the function is linear, or at the centre
+    of a symmetric design. Maxima and minima are not tested, since a grid's corner often holds them.
+    """
+    if len(entries) <= _FEWEST_SUMMED:
+        return False, False
+    numbers, slack = _numbers(entries, quantities)
+    usable = np.isfinite(numbers[-1]) & (np.isfinite(numbers[:-1]).sum(axis=0) >= _FEWEST_SUMMED)
+    row, others, slack = numbers[-1, usable], numbers[:-1, usable], slack[-1, usable]
+    slack = slack + 1e-12 * np.abs(row)
+    statistics = [f(others, axis=0) for f in (np.nanmean, np.nansum, np.nanmedian)]
+    mean, total, median = (np.abs(statistics - row) <= slack).all(axis=1)
+    deviations = np.nan_to_num((others - statistics[0]) / slack)
+    varying = deviations[:, np.abs(deviations).max(axis=0) > 1]
+    if not (mean or total) or varying.shape[1] < 2:
+        return False, False
+    least_spread = np.linalg.svd(varying, compute_uv=False).min() / np.sqrt(len(others))
+    return True, bool(least_spread > _LEAST_SPREAD and not median)
+
+
+def _numbers(entries: Sequence[Entry], quantities: Sequence[str]) -> tuple[Array, Array]:
+    """(rows, quantities), with NaN for a cell that is no number; and the rounding of each."""
+    numbers = np.array([[_number(entry.cells.get(n, "")) for n in quantities] for entry in entries])
+    return numbers, np.transpose([rounding(column) for column in np.nan_to_num(numbers).T])
 
 
 def _sums_up(row: Array, slack: Array, others: Array) -> bool:

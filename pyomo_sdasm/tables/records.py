@@ -54,13 +54,14 @@ def read_table(table: Any, layouts: Sequence[Signature], units: Units | None = N
 
     records: list[Record] = []
     notes: list[str] = []
+    by_name = {name: unit for own in (units or {}).values() for name, unit in own.items() if unit}
     for grid, header in complete:
         if table.failure and not header.has(["status"]):
             raise InputError(
                 f"{grid.name} has no column status in which to look for a failure; name it with"
                 " --name status=TITLE or sd.Table(..., names=...)"
             )
-        sheet = Sheet(grid, header, wanted)
+        sheet = Sheet(grid, header, wanted, by_name)
         new = _distinct(_records(sheet, table, layouts, units or {}), layouts)
         if not new and not (sheet.entries and header.has(["status"])):  # all may be pending
             reason = "".join(f"; {note}" for note in sheet.notes[-1:])

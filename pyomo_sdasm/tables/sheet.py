@@ -2,9 +2,9 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
-from itertools import dropwhile
+from itertools import chain, dropwhile, pairwise
 
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.tables.cells import (
@@ -19,10 +19,10 @@ from pyomo_sdasm.tables.cells import (
     units_of,
 )
 from pyomo_sdasm.tables.header import Header, Wanted, match_header
-from pyomo_sdasm.tables.labels import Entry, rows_of, summaries
+from pyomo_sdasm.tables.labels import Entry, rows_of, summaries, unlabelled_summary
 from pyomo_sdasm.tables.names import Match, doubt, split_title
 from pyomo_sdasm.tables.number_formats import parse_number
-from pyomo_sdasm.tables.units import is_blank, is_unit
+from pyomo_sdasm.tables.units import is_blank, is_convertible, is_unit
 
 BOOKKEEPING = ("function", "status", "cause")
 _OUR_LABELS = ("origin", "step")  # in a run's samples.csv
@@ -37,12 +37,23 @@ class Sheet:
     `notes` says what was chosen or skipped that could change the samples.
     """
 
-    def __init__(self, grid: Grid, header: Header, wanted: Wanted) -> None:
-        self._grid, self._wanted = grid, wanted
+    def __init__(
+        self, grid: Grid, header: Header, wanted: Wanted, model_units: Mapping[str, str]
+    ) -> None:
+        self._grid, self._wanted, self._model_units = grid, wanted, model_units
         self._quantities = list(dict.fromkeys(name for group in wanted.groups for name in group))
         self.notes: list[str] = []
         rows = list(self._read(header))
         skipped = summaries([entry for entry, _, _ in rows], self._quantities)
+        rest = [entry for entry, _, _ in rows if entry not in skipped]
+        possibly, certainly = unlabelled_summary(rest, self._quantities)
+        if certainly:
+            skipped.append(rest[-1])
+        elif possibly:
+            self.notes.append(
+                f"{rest[-1].where}: read as a sample, though it is the mean or the sum of the other"
+                " rows; if it is a summary, start it with Total, or withdraw it with tell --replace"
+            )
         if skipped:
             self.notes.append(f"{rows_of(skipped)}: skipped as a summary of other rows")
         self.entries = []
@@ -70,7 +81,8 @@ class Sheet:
         first, commented = header.row, []
         units: dict[str, str] = {}
         begun, heading = False, None  # whether the header has data yet; text among that data
-        for row in dropwhile(lambda row: row != first, self._grid.rows()):
+        pairs = pairwise(chain([Row(0, [""])], self._grid.rows()))
+        for above, row in dropwhile(lambda pair: pair[1] != first, pairs):
             entry = Entry(self._grid.name, row.label, header.pick(row.cells), units, {})
             if row != first and not begun and (stated := self._units_in(row, header)) is not None:
                 units = units | stated
@@ -79,7 +91,8 @@ class Sheet:
                 rival = match_header(row, self._wanted, self._grid.delimiter)
                 prose = is_comment(row) and len(rival.titles) != len(header.titles)
                 if any(map(rival.has, self._wanted.groups)) and not prose:
-                    units = self._adopt(rival, units if rival.titles == header.titles else {})
+                    kept = units if rival.titles == header.titles else {}
+                    units = self._adopt(rival, kept | self._units_above(above, rival))
                     header, begun = rival, False
                 elif begun and any(c.isalpha() for cell in row.cells for c in str(cell)):
                     heading = heading or row
@@ -141,6 +154,17 @@ class Sheet:
         if "1" in picked.values():
             self._note(row, "read as units, and not as a sample")
         return {name: text for name, text in picked.items() if not is_blank(text)}
+
+    def _units_above(self, row: Row, header: Header) -> dict[str, str]:
+        """A title may read as a unit too, so these must convert to the model's units."""
+        texts = units_of(row, self._grid.delimiter)
+        if self._grid.delimiter == WHITESPACE and len(texts) != len(header.titles):
+            return {}
+        picked = {n: str(text) for n, text in header.pick(texts).items() if n not in BOOKKEEPING}
+        stated = {name: text for name, text in picked.items() if not is_blank(text)}
+        pairs = [(u, model) for n, u in stated.items() if (model := self._model_units.get(n))]
+        fits = pairs and all(is_convertible(*pair) for pair in pairs)
+        return stated if fits and all(map(is_unit, stated.values())) else {}
 
     def _labels(self, row: Row, header: Header) -> dict[int, Cell]:
         """The cells that are not read as values, with a remark after the last column."""

@@ -48,6 +48,7 @@ SILENT = {
     "units that agree": "Mach [-],Alpha (degrees),CL,CD" + lines(),
     "a units row": f"{NAMES}\n-,°,-,-" + lines(),
     "plain beside qualified": "mach,alpha,CL,CD,CD (pressure),Cl" + lines("{},{},{},{},0,0"),
+    "a title that is also a unit": f"Wing,A\n{NAMES}" + lines(),
     "numbered cases": labelled("run 9", "Run 10", "run 11"),
     "named cases": labelled("climb", "dash", "cruise"),
     "good statuses": with_column("status", "OK", "Converged.", ""),
@@ -161,6 +162,8 @@ HEAT = Signature("heat", ("T",), ("q",), (200,), (400,), gradients=True)
         "T,q,dq/dT\n°C,W/cm²,W/m^2/K\n100,0.2,9000",
         "T q dq/dT\n[deg C] [kW/m^2] [kW/m^2/K]\n100 2 9",
         "# T q dq/dT\n# C kW/m2 -\n100 2 9",
+        "°C,kW/m2\nT,q,dq/dT\n100,2,9",
+        "Run 4\n[deg C] [kW/m^2] [-]\nT q dq/dT\n100 2 9",
     ],
 )
 def test_units_are_converted_and_derivatives_with_them(text, read):
@@ -168,6 +171,23 @@ def test_units_are_converted_and_derivatives_with_them(text, read):
     assert (*record.inputs, *record.outputs) == pytest.approx((373.15, 2000))
     assert record.derivatives == pytest.approx({"dq/dT": 9000})
     assert "to the model's K" in notes[0]
+
+
+@pytest.mark.parametrize(
+    ("rows", "count", "note"),
+    [
+        ("250.5,1.2345\n280,2.9871\n370,3.1112\n300.17,2.4443", 3, "row 5: skipped as a summary"),
+        ("250.5,1.2345\n280,2.9871\n260,failed\n370,3.1112\n290.125,2.444267", 3, "row 6: skipped"),
+        ("250,1.2\n280,3\n370,3.1\n300,2.4", 4, "row 5: read as a sample, though"),  # few digits
+        ("250,1\n280,4\n370,13\n300,6", 4, "row 5: read as a sample, though"),  # linear
+        ("200,-1.11\n250,-0.93\n350,0.93\n400,1.11\n300,0", 5, "row 6: read as a sample, though"),
+        ("250,1.2345\n280,2.9871\n370,3.1112\n300,2.9", 4, "^$"),
+    ],
+)
+def test_a_last_row_with_no_label_that_holds_the_mean(rows, count, note, read):
+    reading = read(f"T,q\n{rows}", HEAT)
+    assert len(samples(reading)) == count
+    assert re.search(note, "\n".join(reading.notes))
 
 
 def test_radians_are_converted_but_turns_are_not_taken_for_them(read):
