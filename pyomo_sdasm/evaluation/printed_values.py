@@ -3,9 +3,10 @@
 import functools
 import json
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -38,6 +39,8 @@ _UNIT_AFTER = re.compile(r" ?\[?([^\s\d,;|=\[\]][^\s,;|=\[\]]*)\]?(?=\s*$|\s\s|\
 _IS_NUMBER = re.compile(_NUMBER_LIKE)
 _IN_UNITS_ROW = re.compile(r"^[#\s|]*[\[(](?!\")|(?:^|[\s,;|])-(?:$|[\s,;|])")  # [s], or a dash
 _ONLY_NUMBERS = re.compile(r"[\s|]*[-+.]?\d[-+.,;|\deE\s]*")
+# A number after any other word, as in "step 2", counts iterations.
+_PART = re.compile(r"\b(?:zone|patch|surface|body|boundary|marker|region)[ _#]*[\d#]+", re.I)
 _LONGEST_LABEL = 120
 _TITLE_LINES = 3  # above a table's numbers: its titles, perhaps with units and a remark
 
@@ -62,6 +65,7 @@ class Printed(NamedTuple):
     heading: str = ""
     unit: str = ""  # or any other word that follows the value
     caveat: str = ""  # what to tell the user if this value is taken
+    part: str = ""  # such as "Zone 2"
 
     @property
     def label(self) -> str:
@@ -89,10 +93,43 @@ def _says_what(label: str) -> bool:
 def printed_values(text: str, head: str = "") -> list[Printed]:
     """The last value under each label. `head` is the start of a file whose middle is left out."""
     earlier, lines = head.splitlines(), text.splitlines()
-    tabled = (p._replace(line=p.line - len(earlier)) for p in _tabled(earlier + lines))
-    found = [*_last_object(text), *_assigned(lines), *(p for p in tabled if p.line >= 0)]
+    parts = list(_parts(lines))
+    tabled = _tabled(earlier + lines, [""] * len(earlier) + parts)
+    tabled = (p._replace(line=p.line - len(earlier)) for p in tabled if p.line >= len(earlier))
+    found = _headed_by_parts([*_last_object(text), *_assigned(lines, parts), *tabled])
     last = {(p.full_label, p.form): p for p in sorted(found, key=lambda p: p.line)}
     return list(last.values())
+
+
+def _parts(lines: Sequence[str]) -> Iterator[str]:
+    """For each line, the numbered part of the geometry that it is about, or "".
+
+    A part that is named on a line without values holds for the block of numbers beneath it.
+    """
+    part, indent = "", None  # that of the block's first line with a number
+    for line in lines:
+        if named := _PART.match(line.lstrip("#*=-[ \t")):
+            values = any(_IS_NUMBER.match(value) for value in _ASSIGNMENT.findall(line))
+            part, indent = "" if values else named[0], None
+            yield named[0]
+            continue
+        if part:
+            depth, numeric = len(line) - len(line.lstrip()), re.search(r"\d", line)
+            if indent is None:
+                indent = depth if numeric and _ASSIGNMENT.search(line) else 0 if numeric else None
+            elif depth < indent or not numeric:
+                part = ""
+        yield part
+
+
+def _headed_by_parts(found: Sequence[Printed]) -> Iterator[Printed]:
+    """A name that is printed for several parts gets each as a heading, so that none is lost."""
+    counts = Counter(title for title, part in {(p.title, p.part) for p in found} if part)
+    for p in found:
+        if p.part and counts[p.title] > 1:
+            qualifier, heading = (_PART.sub("", text).strip() for text in (p.qualifier, p.heading))
+            p = p._replace(qualifier=qualifier, heading=f"{p.part} {heading}".strip())
+        yield p
 
 
 def _last_object(text: str) -> list[Printed]:
@@ -109,7 +146,7 @@ def _last_object(text: str) -> list[Printed]:
     return [Printed(name, value, Form.JSON, line) for name, value in found.items()]
 
 
-def _assigned(lines: Sequence[str]) -> Iterator[Printed]:
+def _assigned(lines: Sequence[str], parts: Sequence[str]) -> Iterator[Printed]:
     last: dict[tuple[Any, ...], Printed] = {}
     section, indent = "", 0  # a heading on a line of its own holds for what is indented under it
     for number, line in enumerate(lines):
@@ -127,7 +164,7 @@ def _assigned(lines: Sequence[str]) -> Iterator[Printed]:
             title, qualifier, heading = label[0], label[1], label[2] or heading
             form = Form.EQUALS if found[0][0] == "=" else Form.COLON
             labels = qualifier, heading
-            key, value = (title, labels, form), _value(found[1])
+            key, value = (title, labels, form, parts[number]), _value(found[1])
             if not follows_value:  # "Residual CL = 1e-7  CD = 1e-8" has two residuals
                 heading = heading or qualifier
             if form == Form.COLON and not _IS_NUMBER.match(found[1]) and key not in last:
@@ -136,7 +173,7 @@ def _assigned(lines: Sequence[str]) -> Iterator[Printed]:
             word = unit[1] if (unit := _UNIT_AFTER.match(after)) else ""
             several = _IS_NUMBER.match(after.lstrip())
             caveat = "is the first of several numbers" if several else ""
-            last[key] = Printed(title, value, form, number, *labels, word, caveat)
+            last[key] = Printed(title, value, form, number, *labels, word, caveat, parts[number])
     yield from last.values()
 
 
@@ -180,18 +217,18 @@ class _Table:
         self.step = self.advance(cells) if self.last else self.step
         self.last, self.line, self.caveat = cells, line, ""
 
-    def values(self) -> Iterator[Printed]:
+    def values(self, part: str) -> Iterator[Printed]:
         words = [cell for cell in self.last if cell[:1].isalpha() and not _IS_NUMBER.match(cell)]
         caveat = f"is from a last row marked {words[0][:40]!r}" if words else self.caveat
         cells = self.last if _fits(self.titles, self.last) else ["a broken row"] * len(self.titles)
         for title, unit, cell in zip(self.titles, self.units, cells):
             if title:
                 twice = "is the last column of that title" * (self.titles.count(title) > 1)
-                value = _value(cell)
-                yield Printed(title, value, Form.TABLE, self.line, "", "", unit, twice or caveat)
+                value, note = _value(cell), twice or caveat
+                yield Printed(title, value, Form.TABLE, self.line, "", "", unit, note, part)
 
 
-def _tabled(lines: Sequence[str]) -> Iterator[Printed]:
+def _tabled(lines: Sequence[str], parts: Sequence[str]) -> Iterator[Printed]:
     """The last row of each table, whose rows may be interrupted by messages."""
     tables: list[_Table] = []
     above: list[str] = []  # the lines of text since the last row of numbers
@@ -200,7 +237,7 @@ def _tabled(lines: Sequence[str]) -> Iterator[Printed]:
         if tables and tables[-1].line == number - 1 and all(bare[number : number + 3]):
             tables[-1].line = number  # of a long history, only the last two rows are split
             continue
-        if not (row := _numbers_in(line)):
+        if not (row := _numbers_in(line) or (_failed_row(line, tables[-1]) if tables else None)):
             above += [line] if re.search(r"[^\W\d_]", line) else []
             continue
         delimiter, cells = row
@@ -215,10 +252,12 @@ def _tabled(lines: Sequence[str]) -> Iterator[Printed]:
             new.add(cells, number)
             tables.append(new)
         elif table and table.delimiter == delimiter and _fits(table.titles, cells):
+            if parts[number] not in ("", parts[table.line]):  # a new part under the same titles
+                tables.append(table := replace(table))
             table.add(cells, number)
         above = []
-    for table in {tuple(table.titles): table for table in tables}.values():
-        yield from table.values()
+    for table in {(*table.titles, parts[table.line]): table for table in tables}.values():
+        yield from table.values(parts[table.line])
 
 
 def _is_message(new: _Table, old: _Table) -> bool:
@@ -227,15 +266,16 @@ def _is_message(new: _Table, old: _Table) -> bool:
 
 
 def _table_under(above: list[str], line: str, delimiter: str, cells: list[str]) -> _Table | None:
-    units = [""] * len(cells)
-    for text in reversed(above):
+    """From the nearest line of titles, and the nearest line of units, above or below that."""
+    titles, units = None, [""] * len(cells)
+    for text in above:
         row = Row(0, [*_cells([text, line], delimiter)])
-        titles, words = titles_of(row, delimiter), units_of(row, delimiter)
+        texts, words = titles_of(row, delimiter), units_of(row, delimiter)
         if len(words) == len(cells) and _IN_UNITS_ROW.search(text):
             units = words
-        elif _fits(titles, cells) and "=" not in text and not any(map(looks_numeric, titles)):
-            return _Table(delimiter, titles, units)
-    return None
+        elif _fits(texts, cells) and "=" not in text and not any(map(looks_numeric, texts)):
+            titles = texts
+    return _Table(delimiter, titles, units) if titles else None
 
 
 def _fits(titles: Sequence[str], cells: Sequence[str]) -> bool:
@@ -258,6 +298,14 @@ def _numbers_in(line: str) -> tuple[str, list[str]] | None:
             if numbers and 2 * len(numbers) > filled and re.search(r"\w", line):
                 return None if cells[0].endswith(":") else (delimiter, cells)
     return None
+
+
+def _failed_row(line: str, table: _Table) -> tuple[str, list[str]] | None:
+    """A row such as `3,n/a,n/a`, which must not leave the row before it as the result."""
+    if table.delimiter == WHITESPACE or table.delimiter not in line:
+        return None
+    cells = _cells([line], table.delimiter)
+    return (table.delimiter, cells) if cells and table.advance(cells) > 0 else None
 
 
 def _cells(lines: Sequence[str], delimiter: str) -> list[str]:

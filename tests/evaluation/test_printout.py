@@ -46,6 +46,11 @@ SILENT = {
     "a message among rows": ITERATES + "reversed flow found\n3 0.3 0.05\nlimited\n4 0.48 0.033",
     "another table after": "iter CL CD\n1 0.1 0.1\n2 0.48 0.033\n\nrank cells faces\n0 40 90",
     "titles with spaces": "time step    CL    CD\n1   0.48  0.033",
+    "numbered steps": "Step 1\nCL = 0.1\nCD = 0.1\nStep 2\n" + PLAIN,
+    "one zone": "CL = 0\nZone 1\nCL = 0.1\nZone 1\n" + PLAIN,
+    "zones of the mesh": "Zone 1\ncells = 10\nZone 2\ncells = 20\n" + PLAIN,
+    "zones, then the total": "Zone 1\n CL = 1\nZone 2\n CL = 2\n" + PLAIN,
+    "zones, a gap and the total": "Zone 1\nCL = 1\nZone 2\nCL = 2\n\n" + PLAIN,
     "a row of units": "t CL CD\n[s] [-] [-]\n1 0.48 0.033",
     "fluent console": " iter continuity CL CD time/iter\n 40 1e-6 4.8e-01 3.3e-02 0:00:04 60",
 }
@@ -113,6 +118,7 @@ def test_a_choice_is_noted(layout):
         ("CL = 1\nCL / CD = 20", "names={'CD': ...}"),
         ("CL: 1\nCD: 1\nCD: n/a", "returned 'n/a' for CD"),
         (ITERATES + "3 NaN NaN", "returned NaN for CL"),
+        ("i,CL,CD\n1,0.1,0.1\n2,n/a,n/a", "returned 'n/a' for CL"),
         (ITERATES + "3 0.3", "a broken row"),
         (ITERATES + "3 0.3 ******", "returned '******' for CD"),
     ],
@@ -121,6 +127,23 @@ def test_what_cannot_be_told_is_refused(text, cause):
     outcome = read(text)
     assert outcome.values is None
     assert cause in outcome.cause
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Zone 1\nCL = 0.48\nZone 2\nCL = 0.1",
+        "--- Zone 1 (wing) ---\n\n  CL: 0.48\n\n--- Zone 2 (tail) ---\n\n  CL: 0.1",
+        "Zone 1:\n  CL = 0.48\nZone 2:\n  CL = 0.1",
+        "Zone 1: CL = 0\nZone 2: CL = 0\nZone 1: CL = 0.48\nZone 2: CL = 0.1",
+        "Zone 1 Cm = 0 CL = 0.48\nZone 2 Cm = 0 CL = 0.1",
+        "Zone 1\niter CL Cm\n  9 0 0\n 10 0.48 0\nZone 2\niter CL Cm\n1 0 0\n2 0.1 0",
+        "iter,CL\nZone 1\n1,0\n2,0.48\nZone 2\n1,0\n2,0.1",
+    ],
+)
+def test_the_last_of_several_zones_is_not_taken_for_the_result(text):
+    assert "any of 'Zone 2: CL', 'Zone 1: CL' could be CL" in read(text, ("CL",)).cause
+    assert read(text, ("CL",), names={"CL": "Zone 1: CL"}).values == {"CL": 0.48}
 
 
 def test_an_echoed_input_is_no_output():
@@ -136,7 +159,9 @@ def test_names_choose_and_end_the_notes():
     assert read(NOTED["parts"][0], names={"CD": "CD"}).notes == ()
 
 
-@pytest.mark.parametrize("text", ["L = 2 kN\ndL/dalpha = 3", "L [kN]: 2\ndL/dalpha: 3"])
+@pytest.mark.parametrize(
+    "text", ["L = 2 kN\ndL/dalpha = 3", "L [kN]: 2\ndL/dalpha: 3", "[kN] [-]\nL dL/dalpha\n2 3"]
+)
 def test_a_printed_unit_is_converted(text):
     outcome = read(text, ("L",), {"L": "N"})
     assert outcome.values == {"L": 2000, "dL/dalpha": 3000}
