@@ -105,7 +105,7 @@ class StepTable:
 
     def _write(self, text: str, end: str = "\n", cut: bool = True, **style: Any) -> None:
         text = printable(text)
-        # A run must not end because its terminal has, or the reader of its pipe.
+        # A closed terminal or pipe must not end the run.
         with contextlib.suppress(OSError):
             if self._terminal:
                 width = (os.get_terminal_size(sys.stderr.fileno()).columns or 80) - 1
@@ -124,21 +124,21 @@ def finish(result: Result, as_json: bool, folder: Path | None = None) -> None:
     else:
         click.echo(err=True)
         click.echo(summary(result, folder))
-    caution(result, folder)
+    print_warnings(result, folder)
 
 
 def warn(warning: str) -> None:
     click.echo(f"Warning: {printable(warning)}", err=True)
 
 
-def caution(result: Result, folder: Path | None) -> None:
-    """Last on the screen, where it is seen."""
+def print_warnings(result: Result, folder: Path | None) -> None:
+    """Print warnings and any failure last, where they are seen. A failure exits with 1."""
     for warning in result.warnings:
         warn(warning)
     if _failed(result):
         click.echo(f"Error: {printable(result.message)}", err=True)
         if folder and result.status == "evaluation_failed":
-            click.echo(printable(f"Once that is mended: {resume_command(folder)}"), err=True)
+            click.echo(printable(f"Once that is fixed: {resume_command(folder)}"), err=True)
         sys.exit(NO_ANSWER)
 
 

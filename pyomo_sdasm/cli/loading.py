@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pyomo_sdasm.cli.startup import quicken
+from pyomo_sdasm.cli.startup import speed_up_imports
 from pyomo_sdasm.errors import InputError, ModelError
 
 if TYPE_CHECKING:
@@ -122,7 +122,7 @@ class Source:
         return dict(map(_assignment, self.assignments))
 
     def load(self) -> Problem:
-        quicken()
+        speed_up_imports()
         from pyomo_sdasm.modeling.problem import Problem
 
         arguments = self._arguments()
@@ -138,7 +138,7 @@ class Source:
                 f" or name another as {file.name}:name."
             )
         self._check_arguments(build, arguments)
-        with _blamed_on(file):
+        with _located_errors(file):
             problem = build(**arguments)
         if not isinstance(problem, Problem):
             kind = type(problem).__name__
@@ -169,7 +169,7 @@ def _assignment(text: str) -> tuple[str, Any]:
 
 
 def _run_file(file: Path) -> types.ModuleType:
-    """Run it as a module that can import its neighbours, and that workers receive by value."""
+    """Run the file as a module that can import those beside it, and is pickled by value."""
     import cloudpickle
 
     module = types.ModuleType(f"_sdasm_model_{file.stem.replace('.', '_')}")
@@ -177,13 +177,13 @@ def _run_file(file: Path) -> types.ModuleType:
     sys.modules[module.__name__] = module
     sys.path.append(str(file.parent))
     cloudpickle.register_pickle_by_value(module)
-    with _blamed_on(file):
+    with _located_errors(file):
         exec(compile(file.read_bytes(), file, "exec", dont_inherit=True), vars(module))
     return module
 
 
 @contextlib.contextmanager
-def _blamed_on(file: Path) -> Iterator[None]:
+def _located_errors(file: Path) -> Iterator[None]:
     """One line that says where in the user's file it went wrong, in place of a traceback."""
     from pyomo.common.log import LoggingIntercept
 

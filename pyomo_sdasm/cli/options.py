@@ -126,7 +126,7 @@ def explained(command: Callable[..., None]) -> Callable[..., None]:
     def run(**arguments: Any) -> None:
         try:
             return command(**arguments)
-        except BrokenPipeError:  # whoever was reading has seen enough; click ends quietly
+        except BrokenPipeError:  # the reader closed the pipe; click exits quietly
             raise
         except EvaluationError as error:
             status, message, code = "error", str(error), NO_ANSWER
@@ -171,7 +171,7 @@ def new_folder(out: Path | None, title: str) -> Iterator[Path]:
 
 
 def resumable(folder: Path) -> None:
-    """From here on, a command that is cut short says how to go on."""
+    """From here on, an interrupted command says how to resume."""
     click.get_current_context().meta[_RUN_FOLDER] = folder
 
 

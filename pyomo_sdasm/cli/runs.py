@@ -7,10 +7,10 @@ from typing import Any
 import click
 
 from pyomo_sdasm.cli import options
-from pyomo_sdasm.cli.display import StepTable, caution, finish, summary, warn
+from pyomo_sdasm.cli.display import StepTable, finish, print_warnings, summary, warn
 from pyomo_sdasm.cli.loading import Source, bundled
 from pyomo_sdasm.cli.options import explained, new_folder, resumable, stdout_kept_clean, table_from
-from pyomo_sdasm.cli.startup import quicken
+from pyomo_sdasm.cli.startup import speed_up_imports
 
 _PATH = click.Path(path_type=Path)
 _folder = click.argument("folder", metavar="DIR", type=_PATH)
@@ -127,7 +127,7 @@ def resume(
       sdasm resume runs/glider-1
       sdasm resume runs/glider-1 --budget 30 --rtol 1e-5
     """
-    quicken()
+    speed_up_imports()
     source, path = Source.of_run(folder, model), folder.absolute()
     resumable(folder)
     with stdout_kept_clean():
@@ -169,7 +169,7 @@ def ask(model: str, assignments: list[str], out: Path, count: int | None, **sett
       sdasm ask glider.py --out runs/cfd --budget 30 > todo.csv
       sdasm ask glider.py --out runs/cfd -n 4 > todo.csv
     """
-    quicken()
+    speed_up_imports()
     source, path = Source.parse(model, assignments).in_run(out), out.absolute()
     with stdout_kept_clean():
         problem = source.load()
@@ -180,7 +180,7 @@ def ask(model: str, assignments: list[str], out: Path, count: int | None, **sett
     click.echo(points.to_csv(index=False, lineterminator="\n"), nl=False)
     if points.empty:
         click.echo(f"Nothing is left to evaluate.\n\n{summary(result, out)}", err=True)
-        caution(result, out)
+        print_warnings(result, out)
 
 
 @click.command()
@@ -205,15 +205,15 @@ def tell(
       sdasm tell runs/cfd polar.txt --name alpha=AoA --constant mach=0.6
       sdasm tell runs/cfd corrected.csv --replace
     """
-    quicken()
+    speed_up_imports()
     from pyomo_sdasm.workflow.open_run import record_table, update
 
     path = folder.absolute()
     rows = record_table(path, table_from(file, reading), replace)
     replaced = f", {rows.replacements} replaced" if replace else ""
     click.echo(
-        f"Recorded {options.printable(str(file))}: {rows.answers} asked for, {rows.gifts} not asked"
-        f" for, {rows.repeats} already known{replaced}.",
+        f"Recorded {options.printable(str(file))}: {rows.answers} asked for, "
+        f"{rows.unrequested} not asked for, {rows.repeats} already known{replaced}.",
         err=True,
     )
     with stdout_kept_clean():

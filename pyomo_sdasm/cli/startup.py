@@ -1,4 +1,4 @@
-"""Savings that a process of our own can make, and a library inside someone else's should not."""
+"""Faster start-up for the command line. It changes global state, so the library never uses it."""
 
 import atexit
 import gc
@@ -7,15 +7,15 @@ import sys
 from types import ModuleType
 
 
-def quicken() -> None:
-    """Call this before Pyomo is imported. It spares about a quarter of a short run."""
+def speed_up_imports() -> None:
+    """Call this before Pyomo is imported. It saves about a quarter of a short run."""
     if "pyomo.common.dependencies" in sys.modules:
         return
-    # Modules and the model are long-lived, so searching them for garbage again and again is futile.
+    # Modules and the model are long-lived, so frequent garbage collection only costs time.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
 
-    # On meeting SciPy, Pyomo imports these only to have them at hand. They are the slowest of all
+    # When SciPy is imported, Pyomo imports these too, without using them. They are the slowest of
     # our imports, and SciPy loads them by itself at their first real use.
     unused = [name for name in ("scipy.stats", "scipy.integrate") if name not in sys.modules]
     importlib.import_module("scipy")

@@ -1,1 +1,1 @@
-"""Strategies by seeds, measured against the solution with the true functions."""
+"""Comparing strategies over several seeds, against the solution with the true functions."""

@@ -1,4 +1,4 @@
-"""Strategies by seeds, measured against the solution with the true functions on the same mesh."""
+"""Strategies over several seeds, against the true functions' solution on the same mesh."""
 
 import logging
 import math
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_sdasm.comparison.pickling import Parcel
+from pyomo_sdasm.comparison.pickling import PicklableProblem
 from pyomo_sdasm.comparison.plan import STRATEGIES, Strategies, is_control_problem, plan
 from pyomo_sdasm.comparison.trial import Reading, Trial, run_trial
 from pyomo_sdasm.errors import EvaluationError, ModelError, SdasmError
@@ -98,27 +98,27 @@ def compare(
             default here, or in `workers` local processes.
         options: `refine`'s preset, initial (a number), sensitivity, kernel and candidates.
     """
-    parcel = Parcel(problem)
-    trials = plan(parcel.problem, budget, strategies, seeds, at, options)
+    picklable = PicklableProblem(problem)
+    trials = plan(picklable.problem, budget, strategies, seeds, at, options)
     with open_executor(workers, given=executor) as (executor, workers):
-        comparison = carry_out(parcel, trials, executor, workers, out)
+        comparison = run_trials(picklable, trials, executor, workers, out)
     for warning in warnings_of(comparison):
         _log.warning("%s", warning)
     return comparison
 
 
-def carry_out(
-    parcel: Parcel,
+def run_trials(
+    picklable: PicklableProblem,
     trials: Sequence[Trial],
     executor: Executor,
     workers: int,
     out: Folder | None,
     on_run: Callable[[], None] = lambda: None,
 ) -> Comparison:
-    """runs.csv grows as runs finish. summary.csv comes last, so it marks a whole comparison."""
+    """runs.csv grows as runs finish. summary.csv comes last, and marks completion."""
     if out is not None:
         require_unused(Path(out))
-    reference = solve_exactly(parcel.problem, None, False)
+    reference = solve_exactly(picklable.problem, None, False)
     if reference.status != "solved":
         raise ModelError(
             "The problem does not solve with its true functions, so there is nothing to compare"
@@ -127,8 +127,8 @@ def carry_out(
     if out is not None:
         Path(out).mkdir(parents=True, exist_ok=True)
     rows: list[list[dict[str, Any]]] = [[] for _ in trials]
-    tracking = is_control_problem(parcel.problem)
-    for index, readings in _finished(parcel, trials, executor, workers):
+    tracking = is_control_problem(picklable.problem)
+    for index, readings in _finished(picklable, trials, executor, workers):
         rows[index] = list(_rows(trials[index], readings, reference.qoi, tracking))
         runs = pd.DataFrame([row for group in rows for row in group])
         _write(runs, out, "runs.csv")
@@ -153,7 +153,7 @@ def warnings_of(comparison: Comparison) -> Iterator[str]:
 
 
 def _finished(
-    parcel: Parcel, trials: Sequence[Trial], executor: Executor, workers: int
+    picklable: PicklableProblem, trials: Sequence[Trial], executor: Executor, workers: int
 ) -> Iterator[tuple[int, list[Reading]]]:
     """Each trial's index and readings, as it finishes."""
     waiting = list(enumerate(trials))
@@ -162,7 +162,7 @@ def _finished(
         while waiting or running:
             while waiting and len(running) < workers:
                 index, trial = waiting.pop(0)
-                running[submit(executor, run_trial, parcel, trial)] = index
+                running[submit(executor, run_trial, picklable, trial)] = index
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 index = running.pop(future)
                 yield index, _readings(future, trials[index])
@@ -172,7 +172,7 @@ def _finished(
 
 
 def _readings(future: Future[list[Reading]], trial: Trial) -> list[Reading]:
-    """A run that takes its worker down has failed. A fault of the executor is not the run's."""
+    """A run that crashes its worker counts as failed. A fault of the executor raises."""
     try:
         return future.result()
     except Exception as error:

@@ -1,4 +1,4 @@
-"""A problem on its way to a worker."""
+"""Sending a problem to a worker."""
 
 import io
 import weakref
@@ -13,8 +13,8 @@ from pyomo_sdasm.evaluation.outcome import describe
 from pyomo_sdasm.modeling.problem import Problem
 
 
-class Parcel:
-    """It travels as the function that builds the problem, or else as the pickled problem."""
+class PicklableProblem:
+    """Pickled as the function that builds the problem, if there is one, or else as the problem."""
 
     def __init__(self, source: Problem | Callable[[], Problem]) -> None:
         self._source = source
@@ -25,8 +25,8 @@ class Parcel:
 
     def __reduce__(self) -> tuple[Any, ...]:
         if callable(self._source):
-            return Parcel, (self._source,)
-        return Parcel, (partial(cloudpickle.loads, self._pickled),)
+            return PicklableProblem, (self._source,)
+        return PicklableProblem, (partial(cloudpickle.loads, self._pickled),)
 
     @cached_property
     def _pickled(self) -> bytes:

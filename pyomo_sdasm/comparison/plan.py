@@ -34,7 +34,7 @@ def plan(
     budget = Settings(budget=budget).budget
     chosen = None if at is None else _sizes(at, budget)
     trials = []
-    for label, own in _contenders(strategies, options).items():
+    for label, own in _options_by_label(strategies, options).items():
         settings = Settings(budget=budget, **own)
         method = Method(settings, optimising)
         first = sum(method.design_size(Signature.of(f)) for f in problem.functions)
@@ -54,7 +54,9 @@ def is_control_problem(problem: Problem) -> bool:
     return the_objective(problem.model) is not None
 
 
-def _contenders(strategies: Strategies, shared: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+def _options_by_label(
+    strategies: Strategies, shared: Mapping[str, Any]
+) -> dict[str, dict[str, Any]]:
     """The options of each label."""
     if not isinstance(strategies, Mapping):
         names = [strategies] if isinstance(strategies, str) else strategies
@@ -68,10 +70,10 @@ def _contenders(strategies: Strategies, shared: Mapping[str, Any]) -> dict[str, 
         )
     if "strategy" in shared:
         raise InputError("A comparison takes strategies=, not strategy=.")
-    contenders = {label: {**shared, **own} for label, own in strategies.items()}
-    for name in {name for own in contenders.values() for name in own} - set(_OPTIONS):
+    by_label = {label: {**shared, **own} for label, own in strategies.items()}
+    for name in {name for own in by_label.values() for name in own} - set(_OPTIONS):
         raise InputError(f"A comparison has no option '{name}'. It takes {', '.join(_OPTIONS)}.")
-    return {label: Settings.known(own) for label, own in contenders.items()}
+    return {label: Settings.known(own) for label, own in by_label.items()}
 
 
 def _sizes(at: Iterable[int], budget: int) -> list[int]:

@@ -1,4 +1,4 @@
-"""One run of a comparison, and what it had to show after each number of evaluations."""
+"""One run of a comparison, and its answer after each number of evaluations."""
 
 import math
 import tempfile
@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pyomo_sdasm.comparison.pickling import Parcel
+from pyomo_sdasm.comparison.pickling import PicklableProblem
 from pyomo_sdasm.errors import EvaluationError
 from pyomo_sdasm.evaluation.executors import Inline
 from pyomo_sdasm.evaluation.outcome import describe
@@ -38,7 +38,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Reading:
-    """Where a run stood. Unless `status` is "solved" it had no answer, and `note` says why."""
+    """A run's answer at one size. Unless `status` is "solved" there is none; `note` says why."""
 
     status: str
     note: str = ""
@@ -47,15 +47,15 @@ class Reading:
     tracking_qoi: float = math.nan
 
 
-def run_trial(parcel: Parcel, trial: Trial) -> list[Reading]:
+def run_trial(picklable: PicklableProblem, trial: Trial) -> list[Reading]:
     """A reading for each size. A run that stops early keeps its last answer, or its failure."""
     options = {**trial.options, "seed": trial.seed, "budget": trial.sizes[-1]}
     with (
         _ONE_AT_A_TIME,
         tempfile.TemporaryDirectory(prefix="sdasm-") as folder,
-        new_study(parcel.problem, folder, options, 1) as study,
+        new_study(picklable.problem, folder, options, 1) as study,
     ):
-        readings, solutions = _watched(study)
+        readings, solutions = _run_and_record(study)
         latest = [max(count for count in readings if count <= size) for size in trial.sizes]
         if study.stepper.transcription.optimising:
             for count in sorted(set(latest)):
@@ -64,7 +64,7 @@ def run_trial(parcel: Parcel, trial: Trial) -> list[Reading]:
     return [readings[count] for count in latest]
 
 
-def _watched(study: Study) -> tuple[dict[int, Reading], dict[int, Solution]]:
+def _run_and_record(study: Study) -> tuple[dict[int, Reading], dict[int, Solution]]:
     """Run the study to its end. Both mappings are by the number of evaluations."""
     readings = {0: Reading("evaluation_failed", "Too few evaluations had succeeded.")}
     solutions = {}
@@ -96,9 +96,9 @@ def _tracked(stepper: Stepper, planned: Solution, reading: Reading) -> Reading:
     transcription = stepper.transcription
     transcription.use(true_functions(transcription.problem, transcription.slots)[0])
     try:
-        flown = stepper.tracking.solve(planned)
+        tracked = stepper.tracking.solve(planned)
     except EvaluationError as error:
         return replace(reading, note=f"The tracking problem failed: {error}")
-    if not flown.solved:
-        return replace(reading, note=f"The tracking problem failed: {flown.status}")
-    return replace(reading, tracking_qoi=transcription.qoi(flown.x))
+    if not tracked.solved:
+        return replace(reading, note=f"The tracking problem failed: {tracked.status}")
+    return replace(reading, tracking_qoi=transcription.qoi(tracked.x))

@@ -65,7 +65,7 @@ class Command:
             raise ModelError("give names or parse, not both: parse returns the model's own names")
         self._names = checked_names(names, ModelError)
         self._failure = checked_failure(failure, ModelError)
-        self._said: set[str] = set()
+        self._logged: set[str] = set()
         self._result = None if result is None else os.fspath(result)
         self._timeout = None if timeout is None else float(timeout)
         self._env = {name: str(value) for name, value in (env or {}).items()}
@@ -73,11 +73,13 @@ class Command:
 
         # Files are found once, here, so that workers and a resumed run mean the same ones.
         caller = sys._getframe(1).f_globals.get("__file__")
-        homes = [Path(caller).absolute().parent, Path.cwd()] if caller else [Path.cwd()]
-        self._templates = {} if template is None else _read_template(Path(template), homes)
+        folders = [Path(caller).absolute().parent, Path.cwd()] if caller else [Path.cwd()]
+        self._templates = {} if template is None else _read_template(Path(template), folders)
         own = {Path(name) for name in (INPUTS, self._result or STDOUT, *self._templates)}
         self._args = [
-            str(arg) if isinstance(arg, str) and Path(arg) in own else _anchor(arg, i == 0, homes)
+            str(arg)
+            if isinstance(arg, str) and Path(arg) in own
+            else _resolve_path(arg, i == 0, folders)
             for i, arg in enumerate(args)
         ]
 
@@ -90,17 +92,17 @@ class Command:
             folder = Path(scratch)
             try:
                 with locked(folder, shared=False) as lock:
-                    outputs = self._harvest(folder, self._run(inputs, folder, lock))
+                    outputs = self._read_outputs(folder, self._run(inputs, folder, lock))
             finally:
                 command_process.cancel(folder)
-        self._say(outputs.notes if isinstance(outputs, Printout) else ())
+        self._log_notes(outputs.notes if isinstance(outputs, Printout) else ())
         return outputs
 
-    def _say(self, notes: Iterable[str]) -> None:
+    def _log_notes(self, notes: Iterable[str]) -> None:
         """Outside a run there is no record to keep notes in, so each is logged, once."""
         for note in notes:
-            if note not in self._said:
-                self._said.add(note)
+            if note not in self._logged:
+                self._logged.add(note)
                 _log.warning("%s: %s.", Path(self._args[0]).name, note)
 
     def _check_names(self, known: Sequence[str]) -> None:
@@ -140,7 +142,7 @@ class Command:
                 "inputs are floats, so use a format such as .6f or .8e"
             ) from None
 
-    def _doubt(self) -> str:
+    def _start_warning(self) -> str:
         """Why the program would not start here. It is no error: a worker may have it."""
         program = self._args[0]
         if placeholders.names_in(program) or shutil.which(program, path=self._env.get("PATH")):
@@ -162,7 +164,7 @@ class Command:
         args = [placeholders.fill(arg, inputs) for arg in self._args]
         return command_process.run(args, self._env, self._timeout, folder, lock)
 
-    def _harvest(self, folder: Path, ending: Ending) -> Mapping[str, Any]:
+    def _read_outputs(self, folder: Path, ending: Ending) -> Mapping[str, Any]:
         """Read the outputs of a finished run, or raise `CommandFailed`."""
         if ending.start_error:
             raise CommandFailed(
@@ -176,19 +178,21 @@ class Command:
             how = f"exit code {ending.code}"
             if ending.code < 0:
                 how = f"killed by signal {-ending.code} ({signal.strsignal(-ending.code)})"
-            raise CommandFailed(_with_last_words(how, folder))
+            raise CommandFailed(_with_last_line(how, folder))
         if cause := self._reported_failure(folder):
             raise CommandFailed(cause)
         if self._parse is not None:
             return self._parse(folder)
         source = folder / (self._result or STDOUT)
         if not source.is_file():
-            raise CommandFailed(_with_last_words(f"wrote no {self._result}", folder))
-        wary = self._failure is None
-        if results := Printout(printout.tail(source), printout.head(source), self._names, wary):
+            raise CommandFailed(_with_last_line(f"wrote no {self._result}", folder))
+        note_failure_words = self._failure is None
+        if results := Printout(
+            printout.tail(source), printout.head(source), self._names, note_failure_words
+        ):
             return results
         problem = f"no JSON object, table or 'name = value' line in {source.name}"
-        raise CommandFailed(_with_last_words(problem, folder))
+        raise CommandFailed(_with_last_line(problem, folder))
 
 
 def _check_options(args: Any, result: Any, timeout: Any, parse: Any) -> None:
@@ -221,28 +225,28 @@ def _check_options(args: Any, result: Any, timeout: Any, parse: Any) -> None:
         raise ModelError(f"{result} holds the evaluation's own record; choose another result file")
 
 
-def _read_template(path: Path, homes: list[Path]) -> dict[str, str]:
+def _read_template(path: Path, folders: list[Path]) -> dict[str, str]:
     """The name of the filled-in file, with the text to fill in."""
     name = path.stem if path.suffix in _TEMPLATE_SUFFIXES else path.name
     try:
-        return {name: _require(path, homes).read_bytes().decode("utf-8", "surrogateescape")}
+        return {name: _require(path, folders).read_bytes().decode("utf-8", "surrogateescape")}
     except OSError as error:
         raise ModelError(f"cannot read the template {path}: {error.strerror}") from None
 
 
-def _anchor(arg: object, is_program: bool, homes: list[Path]) -> str:
+def _resolve_path(arg: object, is_program: bool, folders: list[Path]) -> str:
     """Make an argument that names one of the user's files valid in any folder."""
     text = str(arg)
     path = Path(text)
     if path.is_absolute() or placeholders.names_in(text):
         return text
     if isinstance(arg, os.PathLike) or (is_program and "/" in text):
-        return str(_require(path, homes))
+        return str(_require(path, folders))
     if is_program and shutil.which(text):
         return text
-    found = _find(path, homes)
+    found = _find(path, folders)
     if found is None and path.suffix in (".py", ".sh") and not set(text) & set(" =\n"):
-        return str(_require(path, homes))
+        return str(_require(path, folders))
     if found is None or not found.is_file():
         return text
     if is_program or path.suffix.lower() in _SCRIPT_SUFFIXES or os.access(found, os.X_OK):
@@ -254,18 +258,18 @@ def _anchor(arg: object, is_program: bool, homes: list[Path]) -> str:
     )
 
 
-def _find(path: Path, homes: list[Path]) -> Path | None:
+def _find(path: Path, folders: list[Path]) -> Path | None:
     # os.path tolerates an argument too long to be a file name, which Path.exists does not.
-    return next((home / path for home in homes if os.path.exists(home / path)), None)  # noqa: PTH110
+    return next((f / path for f in folders if os.path.exists(f / path)), None)  # noqa: PTH110
 
 
-def _require(path: Path, homes: list[Path]) -> Path:
-    if found := _find(path, homes):
+def _require(path: Path, folders: list[Path]) -> Path:
+    if found := _find(path, folders):
         return found
-    places = " or ".join(dict.fromkeys(str((home / path).parent) for home in homes))
+    places = " or ".join(dict.fromkeys(str((f / path).parent) for f in folders))
     raise ModelError(f"the command needs {path.name}, which is not in {places}; give its full path")
 
 
-def _with_last_words(problem: str, folder: Path) -> str:
+def _with_last_line(problem: str, folder: Path) -> str:
     line = printout.last_line(folder / STDERR) or printout.last_line(folder / STDOUT)
     return one_line(f"{problem}: {line}" if line else problem)

@@ -1,4 +1,4 @@
-"""The driver's side of a supervised command: start it, learn how it ended, cancel it."""
+"""The driver's side of a supervised command: start it, read how it ended, cancel it."""
 
 import json
 import subprocess

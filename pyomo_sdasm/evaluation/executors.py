@@ -81,7 +81,7 @@ def open_executor(
 
 
 def crashed(error: BaseException) -> bool:
-    """Whether a future failed because its worker died. Dask blames all that a worker held."""
+    """Whether a future failed because its worker died. Dask fails every task of that worker."""
     return isinstance(error, EvaluationError) or type(error).__name__ == "KilledWorker"
 
 
@@ -90,7 +90,7 @@ def is_dask(executor: Executor) -> bool:
 
 
 def _size(executor: Any) -> int:
-    """The interface has no size, but the standard pools and Dask's executor keep one."""
+    """`Executor` has no public size, but the standard pools and Dask's executor store one."""
     if is_dask(executor):
         return max(sum(executor._client.nthreads().values()), 1)
     return getattr(executor, "_max_workers", None) or 1
@@ -120,7 +120,7 @@ def _own_folders() -> list[str]:
 def _call_pickled(payload: bytes, folders: list[str]) -> Any:
     import cloudpickle
 
-    # A cluster's workers were not started beside the model, whose neighbours they must import.
+    # A cluster's workers start in another folder, but must import the modules beside the model.
     sys.path += [folder for folder in folders if folder not in sys.path]
     function, args = cloudpickle.loads(payload)
     return function(*args)

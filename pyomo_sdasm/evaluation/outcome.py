@@ -1,8 +1,8 @@
-"""What came of one true evaluation, and the file in its folder that holds this.
+"""The outcome of one true evaluation, and the file in its folder that stores it.
 
 The file is allocated before the evaluation starts and overwritten in place when it ends. Renaming
-a new file over it would be atomic, but needs free space at the worst moment. A torn file is not
-valid JSON, so it reads as no outcome.
+a new file over it would be atomic, but would lose the result if the disk is full. A partly written
+file is not valid JSON, so it reads as no outcome.
 """
 
 import json
@@ -28,8 +28,8 @@ _LOCK = ".lock"
 class Outcome:
     """The outputs with any derivatives, or `None` and the cause of the failure in one line.
 
-    A `fatal` failure would recur at every point, so trying another one is pointless. If it is
-    only that the result is `incomplete`, a success at another point proves otherwise.
+    A `fatal` failure would recur at every point, so it stops the run. One that is also
+    `incomplete` (outputs are missing) is no longer fatal once another point has succeeded.
     """
 
     values: dict[str, float] | None
@@ -40,7 +40,9 @@ class Outcome:
     notes: Sequence[str] = ()  # what was chosen or converted in reading a program's output
 
 
-def judge(returned: Any, outputs: tuple[str, ...], derivatives: Iterable[str] = ()) -> Outcome:
+def checked_outcome(
+    returned: Any, outputs: tuple[str, ...], derivatives: Iterable[str] = ()
+) -> Outcome:
     """Take the outputs, and the derivatives that are finite, from what the function returned."""
     # Duck typing admits a pandas Series, which is not a Mapping.
     if not hasattr(returned, "keys"):
@@ -54,7 +56,7 @@ def judge(returned: Any, outputs: tuple[str, ...], derivatives: Iterable[str] = 
         )
     if missing := [name for name in outputs if name not in returned]:
         remedy = f"return {', '.join(missing)} too, or change the names in outputs="
-        return lacking(returned, outputs, remedy)
+        return missing_outputs(returned, outputs, remedy)
     values = {}
     for name in outputs:
         value = returned[name]
@@ -75,7 +77,7 @@ def judge(returned: Any, outputs: tuple[str, ...], derivatives: Iterable[str] = 
     return Outcome(values)
 
 
-def lacking(returned: Any, outputs: tuple[str, ...], remedy: str) -> Outcome:
+def missing_outputs(returned: Any, outputs: tuple[str, ...], remedy: str) -> Outcome:
     cause = f"expected the outputs {', '.join(outputs)}, received {_show(dict(returned))}; {remedy}"
     return Outcome(None, cause, fatal=True, incomplete=True)
 
@@ -130,7 +132,7 @@ def store_outcome(folder: Path, outcome: Outcome) -> None:
 
 
 def stored_outcome(folder: Path) -> Outcome | None:
-    """The outcome of a finished evaluation; `None` if its file is absent, blank or torn."""
+    """The outcome of a finished evaluation; `None` if its file is absent, blank or partial."""
     try:
         outcome = Outcome(**json.loads((folder / OUTCOME).read_bytes()))
         return replace(outcome, notes=tuple(outcome.notes))

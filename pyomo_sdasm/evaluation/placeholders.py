@@ -1,6 +1,6 @@
 """`{name}` and `{name:.6f}` in arguments and templates.
 
-`str.format` would claim every brace, and input decks are full of them. Here only a brace pair
+`str.format` would interpret every brace, and input decks are full of them. Here only a brace pair
 around a bare name counts. `${name}` belongs to shells, and `{{name}}` stands for `{name}` itself.
 """
 

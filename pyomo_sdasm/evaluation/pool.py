@@ -1,4 +1,4 @@
-"""Local worker processes that fail one at a time.
+"""Local worker processes, of which one can crash without affecting the others.
 
 One dead worker breaks a whole process pool, and every evaluation in it. So each worker here is a
 pool of one, and a thread in the driver waits on it.
@@ -19,7 +19,7 @@ from typing import Any
 
 from pyomo_sdasm.errors import EvaluationError
 
-_busy = threading.Lock()  # held in a worker while it has a task in hand
+_busy = threading.Lock()  # held in a worker while it runs a task
 
 
 class Pool(Executor):
@@ -38,7 +38,7 @@ class Pool(Executor):
         return self._threads.submit(self._run, fn, args, kwargs)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        """Without `wait`, kill the workers, whatever they have in hand."""
+        """Without `wait`, kill the workers, even those that are running a task."""
         try:
             self._threads.shutdown(wait, cancel_futures=cancel_futures or not wait)
         except BaseException:
@@ -112,7 +112,7 @@ def _block_interrupts() -> None:
 
 def _prepare_worker(driver: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the driver decides what Ctrl-C means
-    # A true function's own spawned processes would inherit loky's method, and die of it.
+    # A true function's own spawned processes would inherit loky's start method, and crash.
     multiprocessing.set_start_method(None, force=True)
     threading.Thread(target=_exit_with, args=(driver,), daemon=True).start()
 

@@ -73,19 +73,19 @@ class Printed(NamedTuple):
 
     @property
     def has_qualifier(self) -> bool:
-        return _says_what(self.qualifier)
+        return _is_descriptive(self.qualifier)
 
     @property
     def has_heading(self) -> bool:
-        return _says_what(self.heading)
+        return _is_descriptive(self.heading)
 
     @property
     def full_label(self) -> str:
         return f"{self.heading}: {self.label}" if self.heading else self.label
 
 
-def _says_what(label: str) -> bool:
-    """Not so `iteration 200` or `Final`, which say only when a value was printed."""
+def _is_descriptive(label: str) -> bool:
+    """False for `iteration 200` or `Final`, which say only when a value was printed."""
     words = [word for word in label.split() if word.casefold() not in ("final", "converged")]
     return sum("#" not in word for word in words) > any("#" in word for word in words)
 
@@ -94,9 +94,9 @@ def printed_values(text: str, head: str = "") -> list[Printed]:
     """The last value under each label. `head` is the start of a file whose middle is left out."""
     earlier, lines = head.splitlines(), text.splitlines()
     parts = list(_parts(lines))
-    tabled = _tabled(earlier + lines, [""] * len(earlier) + parts)
+    tabled = _table_values(earlier + lines, [""] * len(earlier) + parts)
     tabled = (p._replace(line=p.line - len(earlier)) for p in tabled if p.line >= len(earlier))
-    found = _headed_by_parts([*_last_object(text), *_assigned(lines, parts), *tabled])
+    found = _headed_by_parts([*_last_object(text), *_assigned_values(lines, parts), *tabled])
     last = {(p.full_label, p.form): p for p in sorted(found, key=lambda p: p.line)}
     return list(last.values())
 
@@ -146,7 +146,7 @@ def _last_object(text: str) -> list[Printed]:
     return [Printed(name, value, Form.JSON, line) for name, value in found.items()]
 
 
-def _assigned(lines: Sequence[str], parts: Sequence[str]) -> Iterator[Printed]:
+def _assigned_values(lines: Sequence[str], parts: Sequence[str]) -> Iterator[Printed]:
     last: dict[tuple[Any, ...], Printed] = {}
     section, indent = "", 0  # a heading on a line of its own holds for what is indented under it
     for number, line in enumerate(lines):
@@ -193,7 +193,7 @@ def _words(text: str) -> str:
 
 
 def _value(text: str) -> Any:
-    """Fortran's ***** must count as a bad value, and not give way to an earlier iterate."""
+    """Fortran's ***** is kept as a bad value, so that no earlier iterate is taken in its place."""
     number = parse_number(text)
     return text if number is None else number
 
@@ -209,7 +209,7 @@ class _Table:
     caveat: str = ""
 
     def advance(self, cells: Sequence[str]) -> float:
-        """How far a row has counted on from the last, or 0 if it does not belong here."""
+        """The increase in the first column since the last row, or 0 if the row does not fit."""
         old, new = (parse_number(row[0]) for row in (self.last, cells))
         return 0 if old is None or new is None or len(cells) != len(self.last) else new - old
 
@@ -228,7 +228,7 @@ class _Table:
                 yield Printed(title, value, Form.TABLE, self.line, "", "", unit, note, part)
 
 
-def _tabled(lines: Sequence[str], parts: Sequence[str]) -> Iterator[Printed]:
+def _table_values(lines: Sequence[str], parts: Sequence[str]) -> Iterator[Printed]:
     """The last row of each table, whose rows may be interrupted by messages."""
     tables: list[_Table] = []
     above: list[str] = []  # the lines of text since the last row of numbers
@@ -261,7 +261,7 @@ def _tabled(lines: Sequence[str], parts: Sequence[str]) -> Iterator[Printed]:
 
 
 def _is_message(new: _Table, old: _Table) -> bool:
-    """Whether a line that has as many words as the table has columns is no header of its own."""
+    """Whether the new titles are only a message that has as many words as there are columns."""
     return new.delimiter == WHITESPACE and new.titles[0] != old.titles[0]
 
 
@@ -309,7 +309,7 @@ def _failed_row(line: str, table: _Table) -> tuple[str, list[str]] | None:
 
 
 def _cells(lines: Sequence[str], delimiter: str) -> list[str]:
-    """Those of the first line, without the bars that frame a printed table."""
+    """The cells of the first line, without the bars that frame a printed table."""
     with suppress(InputError, StopIteration):
         bare = [line.strip().strip("|") if delimiter == "|" else line.rstrip() for line in lines]
         return list(map(str, next(split(bare, delimiter, "")).cells))

@@ -8,10 +8,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pyomo_sdasm.errors import InputError, quoted
-from pyomo_sdasm.evaluation.outcome import Outcome, judge, lacking
+from pyomo_sdasm.evaluation.outcome import Outcome, checked_outcome, missing_outputs
 from pyomo_sdasm.evaluation.printed_values import Form, Printed, printed_values
-from pyomo_sdasm.tables.labels import TROUBLE
-from pyomo_sdasm.tables.names import Match, derivative_names, doubt, fold, match, plain, split_title
+from pyomo_sdasm.tables.labels import FAILURE_WORDS
+from pyomo_sdasm.tables.names import (
+    Match,
+    derivative_names,
+    fold,
+    match,
+    note_on_match,
+    plain,
+    split_title,
+)
 from pyomo_sdasm.tables.units import Conversion, conversions, is_convertible, is_unit
 
 _TAIL_BYTES = 8_000_000  # a CFD log can run to gigabytes, and its results come last
@@ -38,7 +46,7 @@ def head(path: Path) -> str:
 
 
 def last_line(path: Path) -> str:
-    """The last line that says anything, or "" if there is none."""
+    """The last line that is not blank, or "" if there is none."""
     return tail(path).rstrip().rpartition("\n")[2]
 
 
@@ -55,17 +63,23 @@ def line_with(texts: Sequence[str], files: Iterable[Path]) -> str:
 class Printout(dict[str, Any]):
     """The values that a program has printed, by their titles, and under other spellings too.
 
-    `names` has, for a name of the model, what the program calls it. If `wary`, words of failure
-    after the values are noted.
+    `names` has, for a name of the model, what the program calls it. With `note_failure_words`,
+    a word such as "failed" after the values gets a note.
     """
 
     def __init__(
-        self, text: str, head: str = "", names: Mapping[str, str] | None = None, wary: bool = True
+        self,
+        text: str,
+        head: str = "",
+        names: Mapping[str, str] | None = None,
+        note_failure_words: bool = True,
     ) -> None:
         text = _COLOURS.sub("", text)
         self._printed, self._names = printed_values(text, head), names or {}
-        lines = enumerate(text.splitlines() if wary and TROUBLE.search(text) else ())
-        self._trouble = {number: line for number, line in lines if TROUBLE.search(line)}
+        lines = enumerate(
+            text.splitlines() if note_failure_words and FAILURE_WORDS.search(text) else ()
+        )
+        self._failure_lines = {number: line for number, line in lines if FAILURE_WORDS.search(line)}
         self._by_stem: dict[str, list[Printed]] = {}
         for printed in self._printed:
             for stem in {split_title(printed.title)[0], printed.title}:
@@ -100,12 +114,14 @@ class Printout(dict[str, Any]):
             return Outcome(None, f"{error}, then resume", fatal=True, incomplete=True)
 
         last = max((printed.line for printed, _ in choices.values()), default=0)
-        trouble = [line.strip()[:100] for number, line in self._trouble.items() if number >= last]
+        trouble = [
+            line.strip()[:100] for number, line in self._failure_lines.items() if number >= last
+        ]
         if missing := [name for name in outputs if name not in choices]:
             if trouble:
                 return Outcome(None, f"printed no {', '.join(missing)}: {trouble[-1]}")
             remedy = f"give the Command names={{{missing[0]!r}: ...}} or parse=, then resume"
-            return lacking(self, outputs, remedy)
+            return missing_outputs(self, outputs, remedy)
         if trouble:
             words = " ".join(re.sub(r"\S*\d\S*", "N", trouble[-1]).split())  # alike at each point
             notes.append(
@@ -113,7 +129,7 @@ class Printout(dict[str, Any]):
                 " failure= with the text that means failure, or [] if none does"
             )
         values = {name: printed.value for name, (printed, _) in choices.items()}
-        outcome = judge(values, outputs, derivatives)
+        outcome = checked_outcome(values, outputs, derivatives)
         if outcome.values is None:
             return outcome
         values = {n: converted.get(n, Conversion())(value) for n, value in outcome.values.items()}
@@ -135,7 +151,7 @@ class Printout(dict[str, Any]):
             raise InputError(f"any of {labels} could be {name}; {remedy}")
 
         notes = [f"{name} {printed.caveat}"] if printed.caveat else []
-        passed = [fit.printed for fit in rivals if _is_worth_a_word(fit, best, chosen)]
+        passed = [fit.printed for fit in rivals if _needs_note(fit, best, chosen)]
         if passed:
             sources = ", ".join(dict.fromkeys(map(_source, passed[-5:])))
             notes.append(f"{name} was read from {_source(printed)}, and differs in {sources}")
@@ -143,7 +159,7 @@ class Printout(dict[str, Any]):
             notes.append(f"{printed.label!r} was read as {name}")
         if wanted and not chosen and best.closeness != Match.EXACT:
             spare = [p.label for p in self._printed if p.title not in (*taken, printed.title)]
-            notes.append(doubt(name, printed.title, best.closeness, spare, remedy))
+            notes.append(note_on_match(name, printed.title, best.closeness, spare, remedy))
         return printed, list(filter(None, notes))
 
 
@@ -175,15 +191,15 @@ def _fit(printed: Printed, spelling: str, wanted: Sequence[str]) -> _Fit | None:
 
 
 def _is_as_good(fit: _Fit, best: _Fit) -> bool:
-    """As `Viscous CD` is beside `Pressure CD`, and `Total CL` beside `Cl`."""
+    """Whether both fit equally, like `Viscous CD` and `Pressure CD`, or `Total CL` and `Cl`."""
     if fit.other_case != best.other_case:
         return best.other_case
     alike = fit.printed.full_label == best.printed.full_label
     return fit.qualification == best.qualification != _Qualified.NOT and not alike
 
 
-def _is_worth_a_word(fit: _Fit, best: _Fit, chosen: bool) -> bool:
-    """Not for earlier iterates, nor for labels that the exact spelling or the user rules out."""
+def _needs_note(fit: _Fit, best: _Fit, chosen: bool) -> bool:
+    """False for earlier iterates, and for labels that the spelling or `names` rules out."""
     if fit.other_case > best.other_case or (chosen and fit.qualification > best.qualification):
         return False
     if fit.closeness == Match.QUALIFIED:

@@ -20,8 +20,8 @@ from pyomo_sdasm.evaluation.command import Command
 from pyomo_sdasm.evaluation.command_process import CommandFailed, Ending, recorded_ending
 from pyomo_sdasm.evaluation.outcome import (
     Outcome,
+    checked_outcome,
     describe,
-    judge,
     locked,
     reserve,
     store_outcome,
@@ -94,7 +94,7 @@ def evaluate(task: Task) -> Outcome:
 
 
 def read_again(task: Task) -> Outcome | None:
-    """What the task's command makes of the output in its folder, if it ran to a good end there."""
+    """Read the stored output of the task's command again, if it ended with exit code 0."""
     ending = recorded_ending(task.folder)
     if isinstance(task.truth, Command) and ending and ending.code == 0:
         return _read(task.truth, task, ending)
@@ -109,18 +109,18 @@ def call(
 ) -> dict[str, float]:
     """Call a cheap true function and check its result, keeping no record."""
     try:
-        outcome = _judged(truth(**inputs), tuple(inputs), outputs, units or {})
+        outcome = _checked(truth(**inputs), tuple(inputs), outputs, units or {})
     except (Exception, SystemExit) as error:
         raise _failed_at(inputs, _failure(error, truth, inputs)) from error
     if outcome.values is None:
         raise _failed_at(inputs, outcome)
     if isinstance(truth, Command):
-        truth._say(outcome.notes)
+        truth._log_notes(outcome.notes)
     return {name: outcome.values[name] for name in outputs}
 
 
 def _disk_fault(folder: Path, cause: str) -> int | None:
-    """The error's number if a failure came of a full disk, which says nothing about the point."""
+    """The errno if a full disk caused the failure, which then does not count against the point."""
     for code in (errno.ENOSPC, errno.EDQUOT):
         words = os.strerror(code)  # Windows has none for a quota
         if words in cause and not words.startswith("Unknown error"):
@@ -165,13 +165,13 @@ def _mark_on_scheduler(attempt: str) -> bool:
 
 
 def _read(command: Command, task: Task, ending: Ending) -> Outcome:
-    outcome = _attempt(task, lambda: command._harvest(task.folder, ending))
+    outcome = _attempt(task, lambda: command._read_outputs(task.folder, ending))
     return replace(outcome, seconds=ending.seconds)
 
 
 def _attempt(task: Task, produce: Callable[[], Any]) -> Outcome:
     try:
-        return _judged(produce(), tuple(task.inputs), task.outputs, task.units)
+        return _checked(produce(), tuple(task.inputs), task.outputs, task.units)
     except CommandFailed as error:
         return _failure(error, task.truth, task.inputs)
     except (Exception, SystemExit) as error:
@@ -180,12 +180,12 @@ def _attempt(task: Task, produce: Callable[[], Any]) -> Outcome:
         return _failure(error, task.truth, task.inputs)
 
 
-def _judged(
+def _checked(
     returned: Any, inputs: tuple[str, ...], outputs: tuple[str, ...], units: Mapping[str, str]
 ) -> Outcome:
     if isinstance(returned, Printout):
         return returned.outcome(inputs, outputs, units)
-    return judge(returned, outputs, derivative_names(inputs, outputs))
+    return checked_outcome(returned, outputs, derivative_names(inputs, outputs))
 
 
 def _failure(error: BaseException, truth: Truth, inputs: Iterable[str]) -> Outcome:

@@ -56,7 +56,7 @@ def supervise(args: list[str], env: dict[str, str], timeout: float | None) -> di
 
 
 def _end_group(process: subprocess.Popen[bytes]) -> None:
-    # SIGTERM first lets a launcher such as mpirun take its remote ranks with it.
+    # SIGTERM first lets a launcher such as mpirun end its remote ranks.
     with suppress(ProcessLookupError, PermissionError):
         os.killpg(process.pid, signal.SIGTERM)
         with suppress(subprocess.TimeoutExpired):
@@ -70,7 +70,7 @@ def main() -> None:
     # Leave the driver's process tree, which pools of workers kill as a whole.
     if os.fork():
         return
-    # A shutdown or a batch system that ends us says nothing about the point.
+    # SIGTERM from a shutdown or a batch system cancels the evaluation; the point has not failed.
     signal.signal(signal.SIGTERM, lambda *_: Path(RUNNING).unlink(missing_ok=True))
     ending = supervise(**job)
     if ending is not None:

@@ -13,7 +13,7 @@ from pyomo_sdasm.surrogates.kernels import Gaussian, Kernel, Matern, Rough, Wend
 from pyomo_sdasm.surrogates.protocol import Domain, Probes
 from pyomo_sdasm.surrogates.radial import Radial
 
-# Under the root of r^2, whose derivatives would otherwise be 0/0 at each sample.
+# Added to r^2 under the root, whose derivatives would otherwise be 0/0 at each sample.
 _ROUNDING = 1e-16
 
 

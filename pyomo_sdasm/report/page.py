@@ -64,7 +64,7 @@ def write_report(result: Result, file: str | os.PathLike[str], title: str = "Res
         result=result,
         facts=[facts, meshes] if phases(result) else [facts + meshes],
         to_go=to_go(result),
-        mood=_mood(result),
+        status_class=_status_class(result),
         groups=groups,
         steps=_table(result.history, _step_units(result), _FORMS),
         samples=_table(_numbered(result), result.units, {}),
@@ -74,7 +74,7 @@ def write_report(result: Result, file: str | os.PathLike[str], title: str = "Res
 
 
 def _facts(result: Result) -> Iterator[Row]:
-    """What was asked for, as far as the result knows it."""
+    """The model and the options, as far as the result records them."""
     context = result._context
     if context.model or context.source:
         yield "Model", ", from ".join(filter(None, (context.model, context.source)))
@@ -121,7 +121,7 @@ def _answer(qoi: float, estimate: float) -> str:
     return f"{qoi:#.{min(max(digits, whole, 2), 12)}g}".rstrip(".")
 
 
-def _mood(result: Result) -> str:
+def _status_class(result: Result) -> str:
     if result.status in FAILURES:
         return "bad"
     return "open" if result.status in ("waiting", "unfinished") else "good"

@@ -102,18 +102,20 @@ def samples(result: Result) -> Iterator[Group]:
             width = "half" if outputs[1:] else "whole"
             panels = [_panel(width, plot_samples, result, *inputs, y, name) for y in outputs]
         elif len(inputs) == 2:
-            close = _swept(result, signature).min() < _CLOSE
+            close = _covered_share(result, signature).min() < _CLOSE
             plots = [plot_samples, plot_close_up] if close else [plot_samples]
             panels = [_panel(_width(len(plots)), plot, result, *inputs, name) for plot in plots]
         else:
-            liveliest = np.argsort(-_swept(result, signature), kind="stable")[:_MOST_INPUTS]
-            panels = [_pairs(result, signature, [inputs[index] for index in sorted(liveliest)])]
+            most_varied = np.argsort(-_covered_share(result, signature), kind="stable")[
+                :_MOST_INPUTS
+            ]
+            panels = [_pairs(result, signature, [inputs[index] for index in sorted(most_varied)])]
             if len(inputs) > _MOST_INPUTS:
                 note = f"Of the {len(inputs)} inputs, these {_MOST_INPUTS} vary the most."
         yield Group(_heading(signature), panels, note)
 
 
-def _swept(result: Result, signature: Signature) -> Array:
+def _covered_share(result: Result, signature: Signature) -> Array:
     """The share of each input's domain that the trajectory covers, or 1 where there is none."""
     path, names = path_of(result, signature), list(signature.inputs)
     if path.empty:

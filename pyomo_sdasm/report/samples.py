@@ -69,7 +69,7 @@ def plot_close_up(result: Result, x: str, y: str, function: str, *, ax: Axes) ->
 
 
 def draw_samples(ax: Axes, result: Result, signature: Signature, x: str, y: str) -> None:
-    """With the edge of the domain dotted."""
+    """Draw the samples, the trajectory, and the edge of the domain as a dotted line."""
     path = path_of(result, signature)
     if len(path) and signature.inputs == (x,) and y != x:
         visited = _curve(result, signature, y, path[x].min(), path[x].max())
@@ -129,7 +129,7 @@ def _curve(result: Result, signature: Signature, output: str, *ends: float) -> t
 
 
 def _number(ax: Axes, samples: pd.DataFrame, x: str, y: str) -> None:
-    """The chosen points, earlier ones first. One that would crowd them goes without."""
+    """Number the chosen points, earlier ones first, leaving out numbers that would overlap."""
     points = samples[samples["origin"].isin(["refinement", "exploration", "suspect"])]
     spans = np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
     taken: list[Array] = []

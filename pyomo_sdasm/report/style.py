@@ -33,6 +33,7 @@ _OTHERS = ((INK, "o"), (RED, "D"), (GREY, "X"), ("#7b3294", "<"), ("#8c6d31", ">
 
 
 def blank(ax: Axes | None) -> Axes:
+    """The given axes or new ones, in our style."""
     if ax is None:
         from matplotlib import pyplot
 

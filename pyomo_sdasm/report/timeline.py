@@ -20,7 +20,7 @@ _LETTER = 0.066  # inches, of a phase's name
 
 @dataclass(frozen=True)
 class Branch:
-    """Phases that follow each other in time. Without phases, there is one branch with none."""
+    """Phases that follow each other in time. A model without phases has one empty branch."""
 
     phases: list[str]
     linestyle: str
@@ -41,7 +41,7 @@ def phases(result: Result) -> dict[str, pd.Series]:
 
 
 def branches(result: Result) -> list[Branch]:
-    """A new one begins with each phase that does not start where the one before it ends."""
+    """A new branch begins with each phase that does not start where the one before it ends."""
     times = phases(result)
     chains = [list(times)[:1]]
     for before, name in pairwise(times):

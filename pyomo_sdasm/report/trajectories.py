@@ -19,7 +19,7 @@ from pyomo_sdasm.surrogates.protocol import Probes
 
 _BY_ROLE = {"state": BLUE, "control": ORANGE, "output": GREEN}
 _OTHER_ROLE = "#52606d"
-_MOST_LISTED = 4  # of more shades, the legend has the first and the last
+_MOST_LISTED = 4  # with more curves, the legend has only the first and the last
 
 
 def plot_trajectory(result: Result, *names: str, ax: Axes | None = None) -> Axes:
@@ -37,7 +37,7 @@ def plot_trajectory(result: Result, *names: str, ax: Axes | None = None) -> Axes
 
 
 def plot_costates(result: Result, *names: str, ax: Axes | None = None) -> Axes:
-    """Their unit is the objective's over the state's, and a result does not record the former."""
+    """The label gives only the state's unit, since a result does not record the objective's."""
     ax = _against_time(result, result.costates, names, ax)
     unit = result.units.get(names[0])
     ax.set_ylabel(style.label(f"costate of {_family(names)}", style.ratio(None, unit)))

@@ -1,4 +1,4 @@
-"""From a last solution to a result: its mesh error, and all that the user should be warned of."""
+"""A result's fields from the last solution: its numbers, mesh error and warnings."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence

@@ -48,12 +48,12 @@ class Solved:
         ]
 
     def model(self) -> Any:
-        """A copy of its own for each caller, who may change it."""
+        """A new copy for each call, since the caller may change it."""
         self._load()
         return private_copy(self._transcription.model, None)[0]
 
     def _load(self) -> None:
-        """Put the solution into the transcription's model, with None in what it leaves open."""
+        """Put the solution into the transcription's model, with None for unused variables."""
         transcription, solution = self._transcription, self._solution
         translation, structure = transcription.translation, transcription.structure
         load_solution(transcription.model, translation, solution.x, solution.multipliers)
@@ -69,7 +69,7 @@ class Solved:
         transcription, tables = self._transcription, self._tables
         columns, roles = {}, dict(zip(tables.leading, ("time", PHASE)))
         units = {tables.time: transcription.time_unit, "qoi": transcription.quantities[0].unit}
-        for name, role, unit, values in self._courses():
+        for name, role, unit, values in self._time_series():
             if name not in roles and not np.isnan(values).all():
                 columns[name], roles[name] = values, role
             if unit and roles.get(name) == role:
@@ -90,8 +90,8 @@ class Solved:
             "units": {name: unit for name, unit in units.items() if unit},
         }
 
-    def _courses(self) -> Iterator[tuple[str, str, str, Any]]:
-        """(name, role, unit, values) of all that varies in time. The model's own names lead."""
+    def _time_series(self) -> Iterator[tuple[str, str, str, Any]]:
+        """(name, role, unit, values) of all that varies in time. The model's names come first."""
         structure, x = self._transcription.structure, self._solution.x
         timeline = structure.timeline
         expressions = all_series(self._transcription.model, timeline.axes, pyo.Expression)

@@ -1,4 +1,4 @@
-"""A result to and from its run folder."""
+"""Storing a result in its run folder, and loading it."""
 
 import contextlib
 import functools
@@ -85,7 +85,7 @@ def stored(run: Run) -> Result:
 
 
 def _checksum(file: Path) -> int:
-    """Blind to line ends, which version control and file transfers change."""
+    """Ignores line ends, which version control and file transfers change."""
     return zlib.crc32(b"\n".join(file.read_bytes().splitlines()))
 
 
@@ -109,7 +109,7 @@ def _surrogates(folder: Path) -> list[KernelSurrogate]:
 
 @contextlib.contextmanager
 def _rewritable(file: Path) -> Iterator[None]:
-    """Around the reading of anything that follows from the samples and the model."""
+    """Report a damaged file that `resume` can write again from the samples and the model."""
     try:
         yield
     except InputError:

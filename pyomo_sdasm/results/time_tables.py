@@ -39,10 +39,10 @@ class TimeTables:
         taken = short in self.leading or (other is not None and other.is_indexed())
         return series.name if taken else short
 
-    def merged(self, courses: Iterable[tuple[Series, Array]]) -> dict[str, Array]:
+    def merged(self, pairs: Iterable[tuple[Series, Array]]) -> dict[str, Array]:
         """By name, from values at all positions. Each series counts in its own phase only."""
         columns: dict[str, Array] = {}
-        for series, values in courses:
+        for series, values in pairs:
             column = columns.setdefault(self.name(series), np.full(len(values), np.nan))
             part = self._timeline.part_of(series.time)
             column[part] = values[part]

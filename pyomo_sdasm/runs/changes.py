@@ -1,4 +1,4 @@
-"""Which changes to a model's functions a run can follow, and how."""
+"""Updating a run when its model's functions have changed, or refusing the change."""
 
 import hashlib
 import re
@@ -13,7 +13,7 @@ from pyomo_sdasm.evaluation.outcome import Outcome
 from pyomo_sdasm.evaluation.run_once import Truth
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.runs.folder import Run
-from pyomo_sdasm.runs.outcomes import adopt_readings, readings
+from pyomo_sdasm.runs.outcomes import apply_rereads, reread_outputs
 from pyomo_sdasm.tables.names import derivative_names
 from pyomo_sdasm.tables.units import is_same_unit
 
@@ -27,27 +27,27 @@ def follow_model(
 ) -> None:
     """Bring the record in line with the model, or refuse. No program is run.
 
-    Whether a parser has changed cannot be told from outside, so `reread` reads all kept output.
+    Whether a parser has changed cannot be detected, so `reread` reads all stored output again.
     """
     ledger = run.ledger
     if [(f.name, f.inputs) for f in ledger.signatures] != [(f.name, f.inputs) for f in functions]:
         detail = ", and --name NEW=OLD for a renamed input or --constant NAME=X for a new one"
-        raise _refusal(run, _ports(ledger.signatures, functions), detail)
+        raise _refusal(run, _compared(ledger.signatures, functions), detail)
     for old, new in zip(ledger.signatures, functions):
         _require_same_units(run, new, units[new.name])
         _require_no_narrower(run, old, new)
     ledger.units = units
     for old, new, truth in zip(ledger.signatures, functions, truths):
-        outcomes = readings(run, new, truth) if reread or old.outputs != new.outputs else {}
+        outcomes = reread_outputs(run, new, truth) if reread or old.outputs != new.outputs else {}
         if old.outputs != new.outputs:
             _change_outputs(run, old, new, outcomes)
         ledger.signatures = [new if f is old else f for f in ledger.signatures]
         if isinstance(truth, Command):
-            adopt_readings(run, truth, outcomes)
+            apply_rereads(run, truth, outcomes)
 
 
 def fingerprints(quantities: Mapping[str, Any]) -> dict[str, str]:
-    """Of each expression. The order of a sum does not count, since a Python set's may vary."""
+    """A hash of each expression. It ignores the order of a sum, since that of a set may vary."""
 
     def fingerprint(qoi: Any) -> str:
         terms = re.split(r" \+ |[()]", str(getattr(qoi, "expr", qoi)))
@@ -81,7 +81,9 @@ def _change_outputs(
         values = (outcome.values or {}) | had
         if missing := [name for name in new.outputs if name not in values]:
             why = f" ({outcome.cause})" if outcome.cause else ""
-            change = f"{_ports([old], [new])}, but sample {sample.number} has no {missing[0]}{why}"
+            change = (
+                f"{_compared([old], [new])}, but sample {sample.number} has no {missing[0]}{why}"
+            )
             detail = f" --name {missing[0]}=OLD if it is only renamed, or else with no samples"
             raise _refusal(run, change, detail)
         if had.keys() - {*new.outputs, *kept}:
@@ -90,7 +92,7 @@ def _change_outputs(
         sample.derivatives = {name: values[name] for name in kept if name in values}
 
 
-def _ports(old: Sequence[Signature], new: Sequence[Signature]) -> str:
+def _compared(old: Sequence[Signature], new: Sequence[Signature]) -> str:
     were, are = (
         "; ".join(f"{f.name}({', '.join(f.inputs)}) -> {', '.join(f.outputs)}" for f in functions)
         for functions in (old, new)

@@ -71,7 +71,7 @@ class Run:
         return self.path / EVALUATIONS / f"{sample.number:04d}"
 
     def require_current(self) -> None:
-        """Under a record from a backup, a new request would take another's outcome as its own."""
+        """Refuse a record from a backup: a new request would reuse an old evaluation's folder."""
         for folder in (self.path / EVALUATIONS).glob("*"):
             if folder.name.isdecimal() and int(folder.name) > len(self.ledger.samples):
                 raise damaged(self.path, f"it is older than {EVALUATIONS}/{folder.name}")
@@ -114,11 +114,11 @@ def damaged(path: Path, how: str) -> InputError:
 
 
 def _ledger(data: dict[str, Any]) -> Ledger:
-    """Raises ValueError, LookupError, TypeError or AttributeError if the record is not sound."""
+    """Raises ValueError, LookupError, TypeError or AttributeError if the record is invalid."""
     functions = {entry["name"]: _signature(**entry) for entry in data["functions"]}
     samples = [_entry(Sample, entry) for entry in data["samples"]]
     for number, sample in enumerate(samples, 1):
-        if sample.number != number or not _is_sound(sample, functions[sample.function]):
+        if sample.number != number or not _is_valid(sample, functions[sample.function]):
             raise ValueError(f"sample {number} is malformed")
     steps = [_step(entry) for entry in data["steps"]]
     quantities = {name: str(mark) for name, mark in data.get("quantities", {}).items()}
@@ -158,7 +158,7 @@ def _entry(kind: type, entry: dict[str, Any]) -> Any:
     return made
 
 
-def _is_sound(sample: Sample, function: Signature) -> bool:
+def _is_valid(sample: Sample, function: Signature) -> bool:
     outputs = len(function.outputs) if sample.status == "ok" else 0
     return (
         sample.status in ("pending", "ok", "failed")

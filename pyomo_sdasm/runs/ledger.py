@@ -23,11 +23,11 @@ class Sample:
     function: str
     inputs: Sequence[float]
     origin: str
-    step: int  # the first step that it could inform
+    step: int  # the first step that could use it
     status: str = "pending"  # or ok, or failed
     outputs: Sequence[float] | None = None
     cause: str = ""
-    forecast: float | None = None  # the error estimate that it was expected to leave
+    forecast: float | None = None  # the error estimate that was expected after it
     quantity: str = FIRST  # the one for which it was chosen, and to which the forecast refers
     order: int = 0  # of arrival, from 1
     retry_of: int | None = None  # the number of the failed sample that it tries again
@@ -35,7 +35,9 @@ class Sample:
     derivatives: dict[str, float] = field(default_factory=dict)  # by names such as dCL/dalpha
     rounding: Sequence[float] = ()  # if it came from a table, how far each input may be rounded
     notes: Sequence[str] = ()  # what was chosen or converted in reading its program's output
-    replaced: list[dict[str, Any]] = field(default_factory=list)  # what it held before each mending
+    replaced: list[dict[str, Any]] = field(
+        default_factory=list
+    )  # its values before each correction
 
     @property
     def from_table(self) -> bool:
@@ -53,14 +55,14 @@ class Ledger:
     quantities: dict[str, str] = field(default_factory=dict)  # a fingerprint of each, by name
 
     def about(self, quantity: str) -> Ledger:
-        """To read only: the record as if this quantity were the only one."""
+        """A read-only view of the record, as if this quantity were the only one."""
         samples = [s if s.quantity == quantity else replace(s, forecast=None) for s in self.samples]
         return replace(self, samples=samples, steps=[step.about(quantity) for step in self.steps])
 
     def follow_quantities(self, quantities: dict[str, str]) -> None:
-        """Keep of the past steps only what concerns these. Every sample still serves.
+        """Drop what past steps hold for quantities that have changed. All samples are kept.
 
-        Format 1 has no fingerprints, and is taken to have had the first of them.
+        Format 1 has no fingerprints, and its quantity is taken to be the first of these.
         """
         old, self.quantities = self.quantities or quantities, quantities
         (_, was), *old_others = old.items()
@@ -103,7 +105,7 @@ class Ledger:
         return np.array(rows, dtype=float).reshape(shape) if names else np.full(shape, np.nan)
 
     def territory(self, function: Signature) -> Territory:
-        """A fatal failure says nothing about its point, so it marks no bad region."""
+        """The points taken and those to avoid. A fatal failure is not caused by its point."""
         failed = [sample.inputs for sample in self.standing_failures(function) if not sample.fatal]
         size, taken = len(function.inputs), self.select("ok", "pending", function=function)
         return Territory(
@@ -114,7 +116,7 @@ class Ledger:
         )
 
     def standing_failures(self, function: Signature) -> list[Sample]:
-        """The failures that have been neither tried again nor made good by a later success."""
+        """The failures that have been neither retried nor followed by a success at their point."""
         retried = {sample.retry_of for sample in self.samples}
         good = {tuple(sample.inputs) for sample in self.select("ok", function=function)}
         return [
@@ -141,11 +143,12 @@ class Ledger:
         return sample
 
     def settle(self, sample: Sample, outputs: Sequence[float] | None, cause: str = "") -> None:
+        """Finish a pending sample, as failed if there are no outputs."""
         sample.status = "failed" if outputs is None else "ok"
         sample.outputs, sample.cause = None if outputs is None else list(outputs), cause
         sample.order = 1 + max(other.order for other in self.samples)
 
-    def mend(
+    def correct(
         self, sample: Sample, outputs: Sequence[float] | None, cause: str, source: str
     ) -> None:
         """Give a finished sample other outputs, or none. What it had is kept in `replaced`."""
@@ -158,7 +161,7 @@ class Ledger:
         sample.derivatives, sample.notes, sample.fatal = {}, (), False
 
     def _forget_steps(self, first: int) -> None:
-        """Later estimates are checked against past steps, so none may rest on a wrong value."""
+        """Later estimates are checked against past steps, so drop those that used a wrong value."""
         del self.steps[first:]
         for sample in self.samples:
             if sample.step > first:
@@ -174,11 +177,11 @@ class Ledger:
             return 0
         return 1 + self.retries_before(self.samples[sample.retry_of - 1])
 
-    def forgive(self) -> None:
+    def reset_failure_count(self) -> None:
         self.forgiven = max((sample.order for sample in self.samples), default=0)
 
     def streak(self, function: Signature) -> list[Sample]:
-        """The function's failures since its last success and since the last were forgiven."""
+        """The function's failures since its last success and since the count was last reset."""
         since = max([self.forgiven, *(s.order for s in self.select("ok", function=function))])
         failures = [
             sample
@@ -199,7 +202,7 @@ class Ledger:
         self.notes = list(dict.fromkeys([*self.notes, *notes]))
 
     def warnings(self) -> Iterator[str]:
-        """What to know of how the samples were read."""
+        """The notes on how the samples were read."""
         yield from self.notes
         for function in self.signatures:
             good = self.select("ok", function=function)

@@ -12,12 +12,12 @@ from pyomo_sdasm.errors import InputError
 
 _log = logging.getLogger("pyomo_sdasm")
 
-_PATIENCE = 0.5  # seconds; far longer than a mere look at a lock holds it
+_WAIT_SECONDS = 0.5  # seconds; far longer than another process holds a lock to test it
 
 
 @contextlib.contextmanager
 def locked(folder: Path, driving: bool) -> Iterator[None]:
-    """Wait for an ask or a tell, which is soon over. Refuse to wait for a driver, which is not.
+    """Lock the folder. Wait for an ask or a tell, which is short, but refuse to wait for a driver.
 
     So the jobs of a cluster can each tell their result as they end. A driver marks itself by
     holding a second lock.
@@ -60,7 +60,7 @@ def _require_locks(folder: Path) -> None:
 
 def _acquired(lock: filelock.BaseFileLock) -> bool:
     try:
-        lock.acquire(timeout=_PATIENCE)
+        lock.acquire(timeout=_WAIT_SECONDS)
     except filelock.Timeout:
         return False
     return True

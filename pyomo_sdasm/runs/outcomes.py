@@ -1,11 +1,11 @@
-"""The outcomes of evaluations into the ledger, and again when their output is read anew."""
+"""Recording outcomes in the ledger, and correcting them when stored output is read again."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 
 from pyomo_sdasm.errors import quoted
 from pyomo_sdasm.evaluation.command import Command
-from pyomo_sdasm.evaluation.outcome import Outcome, judge, stored_outcome
+from pyomo_sdasm.evaluation.outcome import Outcome, checked_outcome, stored_outcome
 from pyomo_sdasm.evaluation.run_once import Task, Truth, read_again
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.runs.folder import Run
@@ -24,7 +24,7 @@ def task_of(run: Run, sample: Sample, function: Signature, truth: Truth) -> Task
 
 
 def collect(run: Run) -> None:
-    """Take in what workers finished after the last driver had gone."""
+    """Record the evaluations that finished after the last driver had exited."""
     for sample in run.ledger.select("pending"):
         if outcome := stored_outcome(run.folder_of(sample)):
             record(run, sample, outcome)
@@ -33,16 +33,18 @@ def collect(run: Run) -> None:
 def record(run: Run, sample: Sample, outcome: Outcome) -> None:
     ledger, function = run.ledger, run.ledger.signature(sample.function)
     if outcome.values and not outcome.values.keys() >= set(function.outputs):
-        outcome = judge(outcome.values, function.outputs)  # they changed while it was running
+        outcome = checked_outcome(
+            outcome.values, function.outputs
+        )  # they changed while it was running
     ledger.settle(sample, _outputs(function, outcome.values), outcome.cause)
     _annotate(sample, function, outcome)
     for failure in ledger.select("failed", function=function):
         if failure.fatal and failure.order > ledger.forgiven:
             stored = outcome if failure is sample else stored_outcome(run.folder_of(failure))
-            failure.fatal = not stored or _recurs_everywhere(run, failure, stored)
+            failure.fatal = not stored or _is_fatal(run, failure, stored)
 
 
-def _recurs_everywhere(run: Run, sample: Sample, outcome: Outcome) -> bool:
+def _is_fatal(run: Run, sample: Sample, outcome: Outcome) -> bool:
     """Whether a failure is fatal: it stops the run, and `resume` evaluates its point again.
 
     Missing outputs may mean wrong names, or a solver that gave up at this point. They are not
@@ -57,8 +59,8 @@ def _recurs_everywhere(run: Run, sample: Sample, outcome: Outcome) -> bool:
     return not (resumed or any(other.origin != "imported" for other in good))
 
 
-def readings(run: Run, function: Signature, truth: Truth | None) -> dict[int, Outcome]:
-    """By the sample's number, what a command as it is now makes of each output that is kept."""
+def reread_outputs(run: Run, function: Signature, truth: Truth | None) -> dict[int, Outcome]:
+    """By the sample's number, its stored output as the present command reads it."""
     if not isinstance(truth, Command):
         return {}
     samples = run.ledger.select("ok", "failed", function=function)
@@ -66,26 +68,28 @@ def readings(run: Run, function: Signature, truth: Truth | None) -> dict[int, Ou
     return {number: outcome for number, outcome in found.items() if outcome}
 
 
-def adopt_readings(run: Run, command: Command, outcomes: Mapping[int, Outcome]) -> None:
-    """Mend the samples that now read differently. What a table gave stands."""
+def apply_rereads(run: Run, command: Command, outcomes: Mapping[int, Outcome]) -> None:
+    """Correct the samples that now read differently, except those that came from a table."""
     ledger, changed = run.ledger, []
     samples = [s for s in ledger.samples if s.number in outcomes and not s.from_table]
     for sample in samples:
         outcome, function = outcomes[sample.number], ledger.signature(sample.function)
         old, new = ledger.values_of(sample), outcome.values or {}
         if old and not new and not command._reported_failure(run.folder_of(sample)):
-            # The files may have been cleared away, or the new parser may be the one at fault.
+            # The files may have been deleted, or the new parser may be the one at fault.
             sample.notes = [_UNREADABLE]
             continue
         if new and not old and _is_superseded(ledger, sample):
             continue
         if bool(old) != bool(new) or any(new.get(name, old[name]) != old[name] for name in old):
-            ledger.mend(sample, _outputs(function, new), outcome.cause, "reading the output again")
+            ledger.correct(
+                sample, _outputs(function, new), outcome.cause, "reading the output again"
+            )
             changed.append(sample)
         sample.cause = outcome.cause
         _annotate(sample, function, replace(outcome, values=new and sample.derivatives | new))
     for sample in samples:
-        sample.fatal = sample.fatal and _recurs_everywhere(run, sample, outcomes[sample.number])
+        sample.fatal = sample.fatal and _is_fatal(run, sample, outcomes[sample.number])
     if changed:
         numbers = quoted((str(sample.number) for sample in changed), 8).replace("'", "")
         ledger.note(f"The kept output was read again, which changed these samples: {numbers}.")

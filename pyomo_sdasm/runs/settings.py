@@ -69,7 +69,7 @@ class Settings:
 
     @classmethod
     def known(cls, options: dict[str, Any]) -> dict[str, Any]:
-        """The options that are given, once it is sure that each is one of ours."""
+        """The options that are not None. Refuses an unknown name."""
         names = [field.name for field in fields(cls)]
         for name in options.keys() - set(names):
             raise InputError(f"Unknown option '{name}'. The options are {', '.join(names)}.")

@@ -42,7 +42,7 @@ def keep_starts(folder: Path, step: int, before: Start | None, after: Start | No
 
 
 def kept_start(folder: Path, step: int) -> Start | None:
-    """Nothing if the file is lost: the step then starts cold, on the user's own mesh."""
+    """None if the file is lost: the step then has no warm start, and uses the user's mesh."""
     try:
         stream = io.BytesIO((folder / _STARTS).read_bytes())
         with np.load(stream, allow_pickle=False) as arrays:

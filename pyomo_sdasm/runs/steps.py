@@ -1,4 +1,4 @@
-"""What a run remembers of each solve."""
+"""The record of each solve in a run."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ from typing import Any
 Table = tuple[list[str], list[list[Any]]]  # the names of the columns, and the rows
 
 _HISTORY = ("step", "evaluations", "qoi", "error_estimate", "change", "solve", "iterations", "note")
-_OWN = ("qoi", "error_estimate", "change", "bound", "mesh_error")  # to each quantity
+_OWN = ("qoi", "error_estimate", "change", "bound", "mesh_error")  # one for each quantity
 
 FIRST = ""  # stands for the first quantity, whose numbers are a step's own
 
 
 @dataclass(frozen=True)
 class Step:
-    """One solve. `solve` is solved, relaxed (limits had to give way) or failed."""
+    """One solve. `solve` is solved, relaxed (some limits are violated) or failed."""
 
     step: int
     evaluations: int
@@ -47,13 +47,13 @@ class Step:
         return [self.about(quantity) for quantity in (FIRST, *self.others)]
 
     def meets(self, tolerance: float) -> bool:
-        """Whether the surrogate's and the mesh's errors together do."""
+        """Whether the sum of the surrogate's and the mesh's errors is within the tolerance."""
         known = [error for error in (self.error_estimate, self.mesh_error) if not math.isnan(error)]
         return sum(known) <= tolerance
 
     @staticmethod
     def joined(steps: Mapping[str, Step]) -> Step:
-        """From the same step for each quantity."""
+        """Combine the records of one step, given for each quantity."""
         others = {q: {n: vars(s)[n] for n in _OWN} for q, s in steps.items() if q != FIRST}
         return replace(steps[FIRST], others=others)
 

@@ -1,4 +1,4 @@
-"""A table into the ledger: a row repeats or replaces a sample, answers a request, or is new."""
+"""Importing a table: each row repeats or replaces a sample, answers a request, or is new."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,8 +15,8 @@ from pyomo_sdasm.tables.number_formats import rounding
 from pyomo_sdasm.tables.records import MAX_SAMPLES, Record, read_table
 from pyomo_sdasm.tables.sources import Table
 
-# How far a row may lie from a point that it stands for, in widths of the domain. The first number
-# always holds. Up to the second, the gap must be one that rounding to the row's digits explains.
+# How far a row may lie from the point that it matches, in widths of the domain. A gap up to the
+# first number is always accepted, and up to the second if rounding to the row's digits explains it.
 _ANSWER = (0.02, 0.1)
 _COLLISION = (1e-6, 0.02)
 _REPEAT = (1e-6, 1e-3)
@@ -26,11 +26,11 @@ _REPLACE = "sdasm tell DIR FILE --replace, or sd.tell(..., replace=True)"
 
 
 @dataclass
-class Intake:
+class RowCounts:
     """How many rows of a table were of each kind."""
 
     answers: int = 0
-    gifts: int = 0
+    unrequested: int = 0
     repeats: int = 0
     replacements: int = 0
 
@@ -69,29 +69,29 @@ class _Row:
         return [name for name in declared if name in own and name in values and differs(name)]
 
     def repeats(self, values: dict[str, float]) -> bool:
-        """Whether it says the same as a sample, which has no values if it failed."""
+        """Whether it agrees with a sample's values, which are empty for a failure."""
         if not (values and self.values):
             return values == self.values
         return values.keys() >= set(self.function.outputs) and not self.differences(values)
 
 
-def take_in(ledger: Ledger, table: Any, answering: bool, replace: bool = False) -> Intake:
+def import_table(ledger: Ledger, table: Any, answering: bool, replace: bool = False) -> RowCounts:
     """Add a table's rows. Only if `answering` can they settle pending requests.
 
     With `replace`, a row at a finished sample's inputs corrects it, or withdraws it as failed.
     """
     table = table if isinstance(table, Table) else Table(table)
-    (records, notes), intake = read_table(table, ledger.signatures, ledger.units), Intake()
-    if replace:  # what was said of an earlier version of the file no longer holds
+    (records, notes), counts = read_table(table, ledger.signatures, ledger.units), RowCounts()
+    if replace:  # drop the notes on an earlier version of the file
         earlier = (f"{table.title}:", f"{table.title},")
         ledger.notes = [note for note in ledger.notes if not note.startswith(earlier)]
     ledger.note(*notes)
     for function in ledger.signatures:
         rows = _rows([record for record in records if record.function == function.name], function)
         if replace:
-            mended = _replace(ledger, function, rows)
-            rows = [row for row in rows if row not in mended]
-            intake.replacements += len(mended)
+            corrected = _replace(ledger, function, rows)
+            rows = [row for row in rows if row not in corrected]
+            counts.replacements += len(corrected)
         known = ledger.select("ok", "failed", function=function)
         points = ledger.points(function, "ok", "failed")
         repeats = [row for row in rows if _is_repeat(ledger, row, known, points)]
@@ -120,10 +120,10 @@ def take_in(ledger: Ledger, table: Any, answering: bool, replace: bool = False) 
                 f"That would give '{function.name}' more than {MAX_SAMPLES} samples, the limit."
                 " Keep the rows nearest the expected trajectory."
             )
-        intake.answers += len(answered) + len(collided)
-        intake.gifts += len(new) - len(answered)
-        intake.repeats += len(repeats) - len(collided)
-    return intake
+        counts.answers += len(answered) + len(collided)
+        counts.unrequested += len(new) - len(answered)
+        counts.repeats += len(repeats) - len(collided)
+    return counts
 
 
 def _rows(records: Sequence[Record], function: Signature) -> list[_Row]:
@@ -139,7 +139,7 @@ def _rows(records: Sequence[Record], function: Signature) -> list[_Row]:
 def _pairs(
     rows: Sequence[_Row], samples: Sequence[Sample], limits: tuple[float, float]
 ) -> dict[_Row, Sample]:
-    """Rows with the samples at whose inputs they stand, one to one, the closest pair first."""
+    """Match rows to samples by their inputs, one to one, the closest pair first."""
     points = np.array([sample.inputs for sample in samples])
     gaps, pairs = np.array([row.gaps(points, limits) for row in rows if samples]), {}
     while np.isfinite(gaps.min(initial=np.inf)):
@@ -155,7 +155,7 @@ def _near(row: _Row, samples: Sequence[Sample], points: Array) -> list[tuple[flo
 
 
 def _replace(ledger: Ledger, function: Signature, rows: Sequence[_Row]) -> list[_Row]:
-    """Mend each good sample that a row contradicts. Returns those rows."""
+    """Correct each good sample that a row contradicts. Returns those rows."""
     good, points = ledger.select("ok", function=function), ledger.points(function, "ok")
     near = {row: [sample for _, sample in _near(row, good, points)] for row in rows}
     same = {row: [s for s in near[row] if row.repeats(ledger.values_of(s))] for row in rows}
@@ -171,13 +171,13 @@ def _replace(ledger: Ledger, function: Signature, rows: Sequence[_Row]) -> list[
     withdrawn = [s for s in ledger.select("failed", function=function) if s.replaced]
     others = [s for s in good if s.number not in confirmed] + withdrawn
     pairs = _pairs(changed, others + ledger.select("pending", function=function), _REPEAT)
-    mended = [r for r, s in pairs.items() if s in others and not r.repeats(ledger.values_of(s))]
-    for row in mended:
+    corrected = [r for r, s in pairs.items() if s in others and not r.repeats(ledger.values_of(s))]
+    for row in corrected:
         record, sample = row.record, pairs[row]
-        ledger.mend(sample, record.outputs, record.cause, record.where)
+        ledger.correct(sample, record.outputs, record.cause, record.where)
         sample.derivatives = record.derivatives
         sample.rounding = sample.rounding or [0.0] * len(function.inputs)  # its inputs stay
-    return mended
+    return corrected
 
 
 def _note_no_match(ledger: Ledger, record: Record) -> None:

@@ -5,7 +5,7 @@ For a smooth function, the error estimate e falls about exponentially with the e
     more = log(e / tolerance) / rate,    rate = -d log(e) / dn, fitted to the latest steps.
 
 A power law in n gave about three times too many. Under scatter, e falls only as n^(-1/2), and a
-lower limit is given instead. The constants are settled on benchmarks/forecast.py.
+lower limit is given instead. The constants were tuned on benchmarks/forecast.py.
 """
 
 from __future__ import annotations
@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 
 _FEWEST_STEPS = 3
 _LATEST = 2 / 3  # the rate is fitted to the steps since this share of the evaluations
-_LEAST_RATE = 4.0  # over n: the estimate often rests for some steps, and then falls again
-_SETTLED = 16  # evaluations; before that, such a rest cannot be told from scatter
+_LEAST_RATE = 4.0  # over n: the estimate often stalls for some steps, and then falls again
+_SETTLED = 16  # evaluations; before that, such a stall cannot be told from scatter
 _STEADY = 2.5  # under scatter, the estimate changes by less than this factor while n doubles
 _NEAR = 2.0  # an estimate within this many tolerances may meet it at any step
 _RANGE = (1 / 2, 3)  # of the likely number

@@ -1,4 +1,4 @@
-"""Rows of cells, before anything has a meaning, and how lines of text are split into them."""
+"""Splitting lines of text into rows of cells, which are not yet interpreted."""
 
 import csv
 import re
@@ -20,12 +20,12 @@ _WORD = re.compile(r'"([^"]*)"|((?:[^\s\[(]|\s?[\[(][^\[\]()]*[\])]|[\[(])+)')
 _STARTS_AS_NUMBER = re.compile(r"'?[-+−－＋]?[.,]?\d(?!/)")  # but not the unit 1/s
 _REMARK = re.compile(r"(?<=\S) [#!] (.*)")
 _LIST_OF_TITLES = re.compile(r'^\((".*")\)$')  # as Fluent writes its header
-_LINES_BENEATH = 8  # in which to look for the numbers that a header stands over
+_LINES_BENEATH = 8  # how many lines below a header to search for its numbers
 
 Cell = str | float  # "" is an empty cell
 
 
-class Unsaved(str):
+class UnsavedFormula(str):
     """A workbook's formula that has no saved value."""
 
 
@@ -37,7 +37,7 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """One way to see a source as rows: a text under one delimiter, a worksheet, a DataFrame."""
+    """A source as rows: a text split at one delimiter, a worksheet, or a DataFrame."""
 
     name: str
     rows: Callable[[], Iterable[Row]]
@@ -50,7 +50,7 @@ def is_comment(row: Row) -> bool:
 
 def looks_numeric(cell: Cell) -> bool:
     """Whether the cell was meant as a number, even one that is misspelt."""
-    return isinstance(cell, float | Unsaved) or bool(_STARTS_AS_NUMBER.match(cell))
+    return isinstance(cell, float | UnsavedFormula) or bool(_STARTS_AS_NUMBER.match(cell))
 
 
 def titles_of(row: Row, delimiter: str | None) -> list[str]:
@@ -82,7 +82,7 @@ def _split_at(delimiter: str, lines: Iterable[str], name: str) -> Iterator[Row]:
     number = 1
     try:
         for cells in reader:
-            if reader.line_num > number and _swallows_rows(cells, delimiter):
+            if reader.line_num > number and _contains_rows(cells, delimiter):
                 raise csv.Error("a quotation mark is not closed")
             yield Row(number, [cell.strip() for cell in cells])
             number = reader.line_num + 1
@@ -90,7 +90,7 @@ def _split_at(delimiter: str, lines: Iterable[str], name: str) -> Iterator[Row]:
         raise InputError(f"{name}, row {number}: {error}") from None
 
 
-def _swallows_rows(cells: list[str], delimiter: str) -> bool:
+def _contains_rows(cells: list[str], delimiter: str) -> bool:
     """Whether a cell of several lines holds what look like further rows."""
     return any(
         line.count(delimiter) >= max(len(cells) - 1, 1) and re.search(r"\d", line)
@@ -108,7 +108,7 @@ def _words(number: int, line: str, beneath: Sequence[str]) -> Row:
 
 
 def _titles_with_spaces(line: str, beneath: Sequence[str]) -> list[str]:
-    """More words than the numbers beneath, grouped by wide gaps or by what they stand over."""
+    """Group a header's words into titles, by wide gaps or by alignment with the numbers below."""
     rows = [
         list(re.finditer(r"\S+", text.expandtabs()))
         for text in beneath

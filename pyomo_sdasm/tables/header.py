@@ -17,7 +17,7 @@ class Wanted:
     """The columns to look for."""
 
     titles: Mapping[str, str]  # by name; it is the name itself unless the user gave another
-    groups: Sequence[Sequence[str]]  # for each function, the names that it cannot do without
+    groups: Sequence[Sequence[str]]  # for each function, the names that it requires
     chosen: frozenset[str]  # the names whose titles the user gave
 
 
@@ -36,12 +36,12 @@ class Header:
     def pick(self, cells: Sequence[Cell]) -> dict[str, Cell]:
         return {name: cells[i] if i < len(cells) else "" for name, (i, *_) in self.columns.items()}
 
-    def stands_over_numbers(self, row: Row) -> bool:
+    def is_data_row(self, row: Row) -> bool:
         return not is_comment(row) and sum(map(looks_numeric, self.pick(row.cells).values())) > 1
 
     @property
     def spare(self) -> list[int]:
-        """The columns that no name wants."""
+        """The columns that match no wanted name."""
         taken = {index for indices in self.columns.values() for index in indices}
         return [index for index in range(len(self.titles)) if index not in taken]
 
@@ -70,23 +70,23 @@ def match_header(row: Row, wanted: Wanted, delimiter: str | None) -> Header:
 
 def find_header(grids: Sequence[Grid], wanted: Wanted) -> tuple[Grid, Header] | None:
     """The grid and first row that name one of the groups of columns, or come closest to it."""
-    claims = [claim for grid in grids for claim in _claims(grid, wanted)]
-    return max(claims, key=lambda claim: claim[0])[1:] if claims else None
+    scored = [found for grid in grids for found in _candidates(grid, wanted)]
+    return max(scored, key=lambda found: found[0])[1:] if scored else None
 
 
-def _claims(grid: Grid, wanted: Wanted) -> Iterator[tuple[tuple[float, bool], Grid, Header]]:
-    """Score each possible header by its share of a group, then by having numbers beneath it.
+def _candidates(grid: Grid, wanted: Wanted) -> Iterator[tuple[tuple[float, bool], Grid, Header]]:
+    """Score each possible header by its share of a group's names, then by having numbers below.
 
-    A title may mention every name too, so a row gives way to one as good before the next numbers.
+    A caption may mention every name too, so of equally good rows the last above the numbers wins.
     """
     header, share = None, 0.0
     with suppress(InputError):  # perhaps under a wrong delimiter; the right one reports it later
         for row in islice(grid.rows(), _SEARCHED_ROWS):
-            rival = match_header(row, wanted, grid.delimiter)
-            rival_share = max(sum(n in rival.columns for n in g) / len(g) for g in wanted.groups)
-            if rival_share > 0 and rival_share >= share:
-                header, share = rival, rival_share
+            candidate = match_header(row, wanted, grid.delimiter)
+            new_share = max(sum(n in candidate.columns for n in g) / len(g) for g in wanted.groups)
+            if new_share > 0 and new_share >= share:
+                header, share = candidate, new_share
                 yield (share, False), grid, header
-            elif header and header.stands_over_numbers(row):
+            elif header and header.is_data_row(row):
                 yield (share, True), grid, header
                 header, share = None, 0.0

@@ -1,4 +1,4 @@
-"""Rows that a status or a label sets apart from the others. None is a good sample in silence."""
+"""Finding the rows that may not be good samples: failures, summaries and unusual labels."""
 
 import re
 from collections import Counter
@@ -13,8 +13,8 @@ from pyomo_sdasm.tables.cells import FAILED, Cell, looks_numeric
 from pyomo_sdasm.tables.names import plain
 from pyomo_sdasm.tables.number_formats import parse_number, rounding
 
-# Grounds for a warning only: what a word means is for the user to say.
-TROUBLE = re.compile(r"\b(?:fail(?:ed|ure)|diverged|(?:not |un)converged?)\b", re.IGNORECASE)
+# These words cause only a warning. The user says which texts mean failure.
+FAILURE_WORDS = re.compile(r"\b(?:fail(?:ed|ure)|diverged|(?:not |un)converged?)\b", re.IGNORECASE)
 
 _FAILURES = (FAILED, "fail", "error", "diverged", "crashed", "timeout")
 _SUCCESSES = ("ok", "converged")
@@ -59,7 +59,7 @@ def rows_of(entries: Sequence[Entry], most: int = 8) -> str:
 
 
 def check_statuses(good: Sequence[Entry]) -> Iterator[str]:
-    """Of rows not known to have failed. A status that all share is noted; any other is refused."""
+    """Check the rows that have not failed. An unknown status is refused, unless all share it."""
     statuses = [entry.status for entry in good]
     unknown = [entry for entry in good if entry.status not in ("", "pending", *_SUCCESSES)]
     if not unknown:
@@ -77,9 +77,9 @@ def check_statuses(good: Sequence[Entry]) -> Iterator[str]:
 
 
 def label_notes(good: Sequence[Entry]) -> Iterator[str]:
-    """For each column in which some rows read differently from most."""
+    """A note for each column in which some rows have a label unlike that of most."""
     for column in _columns(good):
-        if apart := _set_apart(good, column):
+        if apart := _outliers(good, column):
             labels = quoted(_text(entry.labels.get(column, ""))[:40] for entry in apart)
             yield (
                 f"{rows_of(apart)}: read as samples, though set apart by"
@@ -93,7 +93,7 @@ def summaries(entries: Sequence[Entry], quantities: Sequence[str]) -> list[Entry
     rest = [entry for entry in entries if entry not in totals]
     apart, named = set[Entry](), set[Entry]()
     for column in _columns(rest):
-        odd = _set_apart(rest, column)
+        odd = _outliers(rest, column)
         apart.update(odd)
         if not odd and len({_shape(entry.labels.get(column, "")) for entry in rest}) > 2:
             named.update(e for e in rest if len(_shape(e.labels.get(column, ""))) > 2)
@@ -109,7 +109,9 @@ def summaries(entries: Sequence[Entry], quantities: Sequence[str]) -> list[Entry
             beside = side * places < side * k
             block = side * places > np.max(side * places[beside & ~kept], initial=-len(rest))
             others = (usual & (places != k), beside, beside & block)
-            if kept[k] and any(_sums_up(numbers[k], slack[k], numbers[o & kept]) for o in others):
+            if kept[k] and any(
+                _is_statistic(numbers[k], slack[k], numbers[o & kept]) for o in others
+            ):
                 kept[k] = False
                 totals.add(rest[k])
     return [entry for entry in entries if entry in totals]
@@ -143,7 +145,7 @@ def _numbers(entries: Sequence[Entry], quantities: Sequence[str]) -> tuple[Array
     return numbers, np.transpose([rounding(column) for column in np.nan_to_num(numbers).T])
 
 
-def _sums_up(row: Array, slack: Array, others: Array) -> bool:
+def _is_statistic(row: Array, slack: Array, others: Array) -> bool:
     filled = np.isfinite(row)
     row, slack, others = row[filled], slack[filled], others[:, filled]
     others = others[np.isfinite(others).all(axis=1)]
@@ -161,24 +163,24 @@ def _columns(entries: Sequence[Entry]) -> list[int]:
     return sorted({column for entry in entries for column in entry.labels})
 
 
-def _set_apart(entries: Sequence[Entry], column: int) -> list[Entry]:
-    """Those that differ from the commonest kind of label. Where all differ, none stands out."""
+def _outliers(entries: Sequence[Entry], column: int) -> list[Entry]:
+    """The rows whose label is not of the commonest kind. None, if all labels differ."""
     cells = [entry.labels.get(column, "") for entry in entries]
     texts = list(map(_text, cells))
     if len(set(texts)) == 2 and "0" in texts and all(t.lstrip("-").isdecimal() for t in texts):
         shapes = texts  # a flag, or an exit code
-    else:  # only in the first column is a missing number a sign
+    else:  # an empty cell among numbers is unusual only in the first column
         shapes = [_shape(cell) or ("#" if column else "") for cell in cells]
     commonest, count = Counter(shapes).most_common(1)[0]
     if any(shape in _SUCCESSES for shape in shapes):  # a status under another title
         return [entry for entry, shape in zip(entries, shapes) if shape not in _SUCCESSES]
-    if TROUBLE.search(commonest) or (count == 1 and len(entries) > 2):
-        return [entry for entry, shape in zip(entries, shapes) if TROUBLE.search(shape)]
+    if FAILURE_WORDS.search(commonest) or (count == 1 and len(entries) > 2):
+        return [entry for entry, shape in zip(entries, shapes) if FAILURE_WORDS.search(shape)]
     return [entry for entry, shape in zip(entries, shapes) if shape != commonest]
 
 
 def _shape(cell: Cell) -> str:
-    """The same for `run 1` and `Run 12`, and for all numbers, dates and times."""
+    """The kind of a label: alike for `run 1` and `Run 12`, and for all numbers, dates and times."""
     text = plain(_text(cell))
     if looks_numeric(cell) and (not isinstance(cell, str) or not re.search("[a-z]{2}", text)):
         return "#"

@@ -30,12 +30,13 @@ class Match(IntEnum):
 def derivative_names(
     inputs: tuple[str, ...], outputs: tuple[str, ...]
 ) -> Mapping[str, tuple[str, str]]:
-    """Each with its output and input. They are recorded even if `gradients` is not yet declared."""
+    """Each derivative's output and input, by name, whether or not `gradients` is declared."""
     function = Signature("", inputs, outputs, (), (), gradients=True)
     return dict(zip(function.derivatives, product(outputs, inputs)))
 
 
 def fold(text: str) -> str:
+    """For comparing names: ignores letter case, and treats spaces, `-` and `_` alike."""
     joined = re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", text).casefold())
     return joined.replace("_/_", "/")
 
@@ -47,7 +48,7 @@ def split_title(title: str) -> tuple[str, str]:
 
 
 def match(title: str, name: str, names: Collection[str] = ()) -> Match | None:
-    """`names` are all that are wanted, by which `CL / CD` is known for a ratio."""
+    """`names` are all the wanted names, which show that `CL / CD` is a ratio and has no unit."""
     if fold(title) == fold(name):
         return Match.EXACT if title == name else Match.OTHER_CASE
     stem, suffix = split_title(title)
@@ -58,8 +59,10 @@ def match(title: str, name: str, names: Collection[str] = ()) -> Match | None:
     return Match.WITH_UNIT if stem == name else Match.OTHER_CASE_WITH_UNIT
 
 
-def doubt(name: str, title: str, closeness: Match, others: Iterable[str], remedy: str) -> str:
-    """What to tell the user of taking `title` for `name`, if anything.
+def note_on_match(
+    name: str, title: str, closeness: Match, others: Iterable[str], remedy: str
+) -> str:
+    """A note for the user on reading `title` as `name`, or "" if none is needed.
 
     Raises `InputError` if one of the `others` fits as well, as `CLtot` does beside `Cl` for `CL`.
     """
@@ -116,5 +119,5 @@ def checked_failure(failure: Any, error: type[SdasmError]) -> tuple[str, ...] | 
 
 
 def plain(text: str) -> str:
-    """As a person reads it: without letter case, wide gaps or a stray full stop."""
+    """For comparing texts: ignores letter case, repeated spaces and punctuation at the ends."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).strip(" .,;:")

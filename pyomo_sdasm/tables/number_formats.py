@@ -31,7 +31,7 @@ def parse_number(text: str) -> float | None:
 def rounding(column: Iterable[float]) -> Array:
     """Half a unit in each number's last place, for a fixed count of decimals or of digits.
 
-    Trailing zeros are lost in reading, so the longest number of the column stands for all.
+    Trailing zeros are lost in reading, so the longest number sets the precision of the column.
     """
     numbers = [Decimal(repr(float(value))).normalize() for value in column]
     digits = max(len(number.as_tuple().digits) for number in numbers)

@@ -1,4 +1,4 @@
-"""Samples of the component functions, from a table as an engineer saved it."""
+"""Samples of the component functions, read from a user's table."""
 
 import math
 import re
@@ -25,7 +25,7 @@ Units = Mapping[str, Mapping[str, str]]  # the model's, by function and by name
 
 @dataclass(frozen=True)
 class Record:
-    """One evaluation, in its layout's order and units. It failed if `outputs` is `None`."""
+    """One evaluation, in its signature's order and units. It failed if `outputs` is `None`."""
 
     function: str
     inputs: tuple[float, ...]
@@ -42,15 +42,15 @@ class Reading(NamedTuple):
     notes: list[str]  # what was chosen, skipped or converted that could change the answer
 
 
-def read_table(table: Any, layouts: Sequence[Signature], units: Units | None = None) -> Reading:
+def read_table(table: Any, signatures: Sequence[Signature], units: Units | None = None) -> Reading:
     """The table's distinct evaluations in order, or an `InputError` that names row and column."""
     table = table if isinstance(table, Table) else Table(table)
-    wanted = _wanted(table, layouts)
+    wanted = _wanted(table, signatures)
     sheets = read_sheets(table.source, wanted.titles.values())
     found = [pair for grids in sheets if (pair := find_header(grids, wanted))]
     complete = [(grid, header) for grid, header in found if any(map(header.has, wanted.groups))]
     if not complete:
-        raise _no_header(table, found, layouts, wanted)
+        raise _no_header(table, found, signatures, wanted)
 
     records: list[Record] = []
     notes: list[str] = []
@@ -62,7 +62,7 @@ def read_table(table: Any, layouts: Sequence[Signature], units: Units | None = N
                 " --name status=TITLE or sd.Table(..., names=...)"
             )
         sheet = Sheet(grid, header, wanted, by_name)
-        new = _distinct(_records(sheet, table, layouts, units or {}), layouts)
+        new = _distinct(_records(sheet, table, signatures, units or {}), signatures)
         if not new and not (sheet.entries and header.has(["status"])):  # all may be pending
             reason = "".join(f"; {note}" for note in sheet.notes[-1:])
             raise InputError(f"{grid.name} has no rows of numbers beneath its header{reason}")
@@ -76,11 +76,11 @@ def read_table(table: Any, layouts: Sequence[Signature], units: Units | None = N
     return Reading(records, [f"{note}." for note in dict.fromkeys(notes)])
 
 
-def _wanted(table: Table, layouts: Sequence[Signature]) -> Wanted:
+def _wanted(table: Table, signatures: Sequence[Signature]) -> Wanted:
     given, constants = table.names or {}, table.constants or {}
-    inputs = [name for layout in layouts for name in layout.inputs]
-    columns = [name for layout in layouts for name in layout.columns]
-    derivatives = [name for f in layouts for name in derivative_names(f.inputs, f.outputs)]
+    inputs = [name for signature in signatures for name in signature.inputs]
+    columns = [name for signature in signatures for name in signature.columns]
+    derivatives = [name for f in signatures for name in derivative_names(f.inputs, f.outputs)]
     titles = {name: given.get(name, name) for name in (*columns, *derivatives, *BOOKKEEPING)}
     for name in given.keys() - titles.keys():
         raise InputError(
@@ -89,12 +89,14 @@ def _wanted(table: Table, layouts: Sequence[Signature]) -> Wanted:
         )
     for name in constants.keys() - set(inputs):
         raise InputError(f"constants has {name!r}, but the inputs are {quoted(inputs, 30)}")
-    groups = [[name for name in layout.columns if name not in constants] for layout in layouts]
+    groups = [
+        [name for name in signature.columns if name not in constants] for signature in signatures
+    ]
     return Wanted(titles, groups, frozenset(given))
 
 
 def _no_header(
-    table: Table, found: list[tuple[Grid, Header]], layouts: Sequence[Signature], wanted: Wanted
+    table: Table, found: list[tuple[Grid, Header]], signatures: Sequence[Signature], wanted: Wanted
 ) -> InputError:
     name_it = "name the column with --name {}=TITLE or sd.Table(..., names=...)"
     if not found:
@@ -105,7 +107,7 @@ def _no_header(
         )
     grid, header = max(found, key=lambda pair: len(pair[1].columns))
     group = max(wanted.groups, key=lambda group: len(header.columns.keys() & group))
-    layout = layouts[wanted.groups.index(group)]
+    signature = signatures[wanted.groups.index(group)]
     missing = [name for name in group if name not in header.columns]
     where, titles = f"{grid.name}, row {header.row.label}", ", ".join(header.titles)
     if sum(map(looks_numeric, re.split(r"[\s,;|=]+", titles))) > 1:
@@ -114,30 +116,34 @@ def _no_header(
             f" evaluation, with the columns {', '.join(group)}"
         )
     remedy = name_it.format(missing[0])
-    if missing[0] in layout.inputs:
+    if missing[0] in signature.inputs:
         remedy += f", or give its value with --constant {missing[0]}=X or constants="
     return InputError(
-        f"{where}: no column {', '.join(wanted.titles[name] for name in missing)}; {layout.name} "
-        f"needs {', '.join(group)}, and the row has {titles[:200]}; {remedy}"
+        f"{where}: no column {', '.join(wanted.titles[name] for name in missing)}; "
+        f"{signature.name} needs {', '.join(group)}, and the row has {titles[:200]}; {remedy}"
     )
 
 
 def _records(
-    sheet: Sheet, table: Table, layouts: Sequence[Signature], units: Units
+    sheet: Sheet, table: Table, signatures: Sequence[Signature], units: Units
 ) -> Iterator[Record]:
     for entry in sheet.entries:
         _add_constants(entry, table.constants or {})
-    fed = list(evaluations(sheet, layouts))
-    failed = {(entry, layout) for entry, layout in fed if _has_failed(entry, layout, table)}
-    for function in layouts:
-        good = [e for e, layout in fed if layout is function and (e, layout) not in failed]
+    matched = list(evaluations(sheet, signatures))
+    failed = {
+        (entry, signature) for entry, signature in matched if _has_failed(entry, signature, table)
+    }
+    for function in signatures:
+        good = [
+            e for e, signature in matched if signature is function and (e, signature) not in failed
+        ]
         sheet.notes += check_statuses(good) if table.failure is None else ()
         sheet.notes += label_notes(good)
     known: dict[tuple[str, int], dict[str, Conversion]] = {}
-    for entry, layout in fed:
-        if (key := (layout.name, id(entry.units))) not in known:  # entries share their header's
-            known[key] = _conversions(sheet, entry, layout, units.get(layout.name, {}))
-        yield _record(sheet, entry, layout, known[key], (entry, layout) in failed)
+    for entry, signature in matched:
+        if (key := (signature.name, id(entry.units))) not in known:  # entries share their header's
+            known[key] = _conversions(sheet, entry, signature, units.get(signature.name, {}))
+        yield _record(sheet, entry, signature, known[key], (entry, signature) in failed)
 
 
 def _add_constants(entry: Entry, constants: Mapping[str, float]) -> None:
@@ -148,10 +154,12 @@ def _add_constants(entry: Entry, constants: Mapping[str, float]) -> None:
 
 
 def _conversions(
-    sheet: Sheet, entry: Entry, layout: Signature, model: Mapping[str, str]
+    sheet: Sheet, entry: Entry, signature: Signature, model: Mapping[str, str]
 ) -> dict[str, Conversion]:
-    derivatives = derivative_names(layout.inputs, layout.outputs)
-    stated = {n: unit for n, unit in entry.units.items() if n in layout.columns or n in derivatives}
+    derivatives = derivative_names(signature.inputs, signature.outputs)
+    stated = {
+        n: unit for n, unit in entry.units.items() if n in signature.columns or n in derivatives
+    }
     try:
         found, notes = conversions(stated, model, derivatives)
     except InputError as error:
@@ -160,25 +168,31 @@ def _conversions(
     return found
 
 
-def _has_failed(entry: Entry, layout: Signature, table: Table) -> bool:
-    marked = any(entry.text(name).casefold() == FAILED for name in layout.outputs)
+def _has_failed(entry: Entry, signature: Signature, table: Table) -> bool:
+    marked = any(entry.text(name).casefold() == FAILED for name in signature.outputs)
     return marked or entry.has_failed(table.failure)
 
 
 def _record(
-    sheet: Sheet, entry: Entry, layout: Signature, converted: Mapping[str, Conversion], failed: bool
+    sheet: Sheet,
+    entry: Entry,
+    signature: Signature,
+    converted: Mapping[str, Conversion],
+    failed: bool,
 ) -> Record:
     written = {}
 
     def number(name: str, advice: str = "") -> float:
         if name not in entry.cells:
-            raise InputError(f"{entry.where}: {layout.name} needs a column {name}")
+            raise InputError(f"{entry.where}: {signature.name} needs a column {name}")
         value, conversion = sheet.number(entry, name, advice), converted.get(name, Conversion())
         written[name] = value, conversion.scale
         return conversion(value)
 
-    inputs = tuple(map(number, layout.inputs))
-    for name, value, lower, upper in zip(layout.inputs, inputs, layout.lower, layout.upper):
+    inputs = tuple(map(number, signature.inputs))
+    for name, value, lower, upper in zip(
+        signature.inputs, inputs, signature.lower, signature.upper
+    ):
         margin = _MARGIN * (upper - lower)
         if not lower - margin <= value <= upper + margin:
             raise InputError(
@@ -189,17 +203,17 @@ def _record(
         cause = entry.text("cause") or "marked as failed"
         if cause.startswith("'") and cause[1:].startswith(FORMULA_STARTS):  # from write_csv
             cause = cause[1:]
-        return Record(layout.name, inputs, None, entry.where, cause, written=written)
+        return Record(signature.name, inputs, None, entry.where, cause, written=written)
     advice = f"; if the evaluation failed, write {FAILED} there, or else remove the row"
-    outputs = tuple(number(name, advice) for name in layout.outputs)
-    names = derivative_names(layout.inputs, layout.outputs)
+    outputs = tuple(number(name, advice) for name in signature.outputs)
+    names = derivative_names(signature.inputs, signature.outputs)
     derivatives = {n: number(n) for n in names if looks_numeric(entry.cells.get(n, ""))}
-    return Record(layout.name, inputs, outputs, entry.where, "", derivatives, written)
+    return Record(signature.name, inputs, outputs, entry.where, "", derivatives, written)
 
 
-def _distinct(records: Iterable[Record], layouts: Sequence[Signature]) -> list[Record]:
+def _distinct(records: Iterable[Record], signatures: Sequence[Signature]) -> list[Record]:
     """Drop repeats, and failures at a point that also succeeded. Refuse contradictions."""
-    by_name = {layout.name: layout for layout in layouts}
+    by_name = {signature.name: signature for signature in signatures}
     kept: dict[Record, None] = {}  # an ordered set
     at_point: dict[tuple[str, tuple[float, ...]], list[Record]] = {}
     counts = dict.fromkeys(by_name, 0)
@@ -222,13 +236,13 @@ def _distinct(records: Iterable[Record], layouts: Sequence[Signature]) -> list[R
     return list(kept)
 
 
-def _repeats(record: Record, earlier: Record, layout: Signature) -> bool:
+def _repeats(record: Record, earlier: Record, signature: Signature) -> bool:
     """Whether a record adds nothing to an earlier one at the same point."""
     if record.outputs is None or earlier.outputs is None:
         return True
-    if layout.noisy:
+    if signature.noisy:
         return record.outputs == earlier.outputs
-    for name, new, old in zip(layout.outputs, record.outputs, earlier.outputs):
+    for name, new, old in zip(signature.outputs, record.outputs, earlier.outputs):
         if not math.isclose(new, old, rel_tol=1e-12):  # a spreadsheet keeps 15 digits
             raise InputError(
                 f"{record.where}, column {name}: {new!r} contradicts {old!r} at the same inputs in "

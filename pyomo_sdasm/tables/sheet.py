@@ -13,14 +13,14 @@ from pyomo_sdasm.tables.cells import (
     Cell,
     Grid,
     Row,
-    Unsaved,
+    UnsavedFormula,
     is_comment,
     looks_numeric,
     units_of,
 )
 from pyomo_sdasm.tables.header import Header, Wanted, match_header
 from pyomo_sdasm.tables.labels import Entry, rows_of, summaries, unlabelled_summary
-from pyomo_sdasm.tables.names import Match, doubt, split_title
+from pyomo_sdasm.tables.names import Match, note_on_match, split_title
 from pyomo_sdasm.tables.number_formats import parse_number
 from pyomo_sdasm.tables.units import is_blank, is_convertible, is_unit
 
@@ -66,7 +66,7 @@ class Sheet:
         """The finite number in a cell, or an `InputError` that names its row and column."""
         cell = entry.cells[name]
         place = f"{entry.where}, column {name}"
-        if isinstance(cell, Unsaved):
+        if isinstance(cell, UnsavedFormula):
             raise InputError(
                 f"{place}: the formula {cell[:40]} has no saved value; open the workbook in a"
                 " spreadsheet program and save it"
@@ -80,7 +80,7 @@ class Sheet:
     def _read(self, header: Header) -> Iterator[tuple[Entry, Row, Header]]:
         first, commented = header.row, []
         units: dict[str, str] = {}
-        begun, heading = False, None  # whether the header has data yet; text among that data
+        begun, heading = False, None  # whether data has followed the header; a text row in it
         pairs = pairwise(chain([Row(0, [""])], self._grid.rows()))
         for above, row in dropwhile(lambda pair: pair[1] != first, pairs):
             entry = Entry(self._grid.name, row.label, header.pick(row.cells), units, {})
@@ -88,12 +88,14 @@ class Sheet:
                 units = units | stated
             elif not any(looks_numeric(entry.cells.get(name, "")) for name in self._quantities):
                 # Tables that were joined end to end may order their columns differently.
-                rival = match_header(row, self._wanted, self._grid.delimiter)
-                prose = is_comment(row) and len(rival.titles) != len(header.titles)
-                if any(map(rival.has, self._wanted.groups)) and not prose:
-                    kept = units if rival.titles == header.titles else {}
-                    units = self._adopt(rival, kept | self._units_above(above, rival))
-                    header, begun = rival, False
+                candidate = match_header(row, self._wanted, self._grid.delimiter)
+                prose = is_comment(row) and len(candidate.titles) != len(header.titles)
+                if any(map(candidate.has, self._wanted.groups)) and not prose:
+                    kept = units if candidate.titles == header.titles else {}
+                    units = self._check_header(
+                        candidate, kept | self._units_above(above, candidate)
+                    )
+                    header, begun = candidate, False
                 elif begun and any(c.isalpha() for cell in row.cells for c in str(cell)):
                     heading = heading or row
             elif is_comment(row):
@@ -114,23 +116,23 @@ class Sheet:
     def _note(self, row: Row, text: str) -> None:
         self.notes.append(f"{self._grid.name}, row {row.label}: {text}")
 
-    def _adopt(self, header: Header, units: dict[str, str]) -> dict[str, str]:
-        """Refuse or note each doubtful choice of a column. Returns the units, by name."""
+    def _check_header(self, header: Header, units: dict[str, str]) -> dict[str, str]:
+        """Refuse or note each ambiguous choice of a column. Returns the units, by name."""
         where, units = f"{self._grid.name}, row {header.row.label}", dict(units)
         spare = [header.titles[index] for index in header.spare]
-        for name, (index, *twins) in header.columns.items():
+        for name, (index, *duplicates) in header.columns.items():
             title, closeness = header.titles[index], header.closeness[name]
             remedy = f"choose with --name {name}=TITLE or sd.Table(..., names=...)"
-            if twins:
-                both = " and ".join(f"{i + 1} ({header.titles[i]})" for i in (index, *twins))
-                if len({header.titles[i] for i in (index, *twins)}) == 1:
+            if duplicates:
+                both = " and ".join(f"{i + 1} ({header.titles[i]})" for i in (index, *duplicates))
+                if len({header.titles[i] for i in (index, *duplicates)}) == 1:
                     remedy = "rename or remove one"
                 raise InputError(f"{where}: columns {both} both name {name}; {remedy}")
             if name in BOOKKEEPING:
                 continue
             if name not in self._wanted.chosen or closeness == Match.QUALIFIED:
                 try:
-                    note = doubt(self._wanted.titles[name], title, closeness, spare, remedy)
+                    note = note_on_match(self._wanted.titles[name], title, closeness, spare, remedy)
                 except InputError as error:
                     raise InputError(f"{where}: {error}") from None
                 self.notes += [f"{self._grid.name}: {note}"] if note else []
@@ -139,13 +141,13 @@ class Sheet:
         return units
 
     def _units_in(self, row: Row, header: Header) -> dict[str, str] | None:
-        """By name, if the row is one of units. A `1` is a unit only beside others."""
+        """By name, if the row is one of units. `1` counts as a unit only beside other units."""
         texts = units_of(row, self._grid.delimiter)
         picked = {n: str(text) for n, text in header.pick(texts).items() if n not in BOOKKEEPING}
-        said = [text for text in picked.values() if text not in ("", "1")]
-        if not said or any(map(looks_numeric, said)) or FAILED in map(str.casefold, said):
+        stated = [text for text in picked.values() if text not in ("", "1")]
+        if not stated or any(map(looks_numeric, stated)) or FAILED in map(str.casefold, stated):
             return None
-        if not (all if "1" in picked.values() or is_comment(row) else any)(map(is_unit, said)):
+        if not (all if "1" in picked.values() or is_comment(row) else any)(map(is_unit, stated)):
             return None
         if self._grid.delimiter == WHITESPACE and len(texts) != len(header.titles):
             if all(map(is_unit, texts)) and not all(map(is_blank, texts)):
@@ -178,7 +180,7 @@ class Sheet:
         return labels
 
     def _check_width(self, row: Row, header: Header, where: str) -> None:
-        """Refuse a row whose cells may have slipped under the wrong titles."""
+        """Refuse a row whose cells may be shifted against the titles."""
         width = len(header.titles)
         if self._grid.delimiter == WHITESPACE:
             remark = len(row.cells) > width and not looks_numeric(row.cells[width - 1])
@@ -208,7 +210,7 @@ class Sheet:
 
     @cached_property
     def _decimal_marks(self) -> set[str]:
-        """The marks that some cell uses, beyond doubt, before its decimals."""
+        """The decimal marks of the cells that are not ambiguous."""
         texts = (
             _ungrouped(cell)
             for entry in self.entries

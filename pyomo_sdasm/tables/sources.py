@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_sdasm.errors import InputError
-from pyomo_sdasm.tables.cells import DELIMITERS, WHITESPACE, Cell, Grid, Row, Unsaved, split
+from pyomo_sdasm.tables.cells import DELIMITERS, WHITESPACE, Cell, Grid, Row, UnsavedFormula, split
 from pyomo_sdasm.tables.names import checked_failure, checked_names
 from pyomo_sdasm.tables.tecplot import is_tecplot, tecplot_rows
 
@@ -38,7 +38,7 @@ _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp850", "mac_roman", "cp
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A table of results with directions for reading it. It serves wherever a file name does.
+    """A table of results with directions for reading it. Use it in place of a file name.
 
     >>> Table("polar.txt", names={"alpha": "AoA"}, constants={"mach": 0.6})
 
@@ -81,7 +81,7 @@ def read_sheets(source: Any, names: Collection[str]) -> list[list[Grid]]:
     if data.startswith(b"PK\x03\x04"):
         return [[grid] for grid in _workbook_grids(data, path.name)]
     text = _INVISIBLE.sub("", _decode(data, names))
-    if "\0" in text[:20] or _has_endless_line(text):
+    if "\0" in text[:20] or _has_overlong_line(text):
         raise InputError(f"{path.name} is neither a text table nor xlsx; save it as CSV or xlsx")
     text = text.replace("\0", "\ufffd")  # harmless in a remark, and refused in a number
     lines = list(islice(io.StringIO(text, newline=None), _MAX_ROWS + 1))
@@ -117,7 +117,7 @@ def _decode(data: bytes, names: Collection[str]) -> str:
     except UnicodeDecodeError:
         pass
 
-    # Digits are the same in every code page, so the one that spells the wanted names is right.
+    # Digits are the same in every code page, so choose the one that decodes most wanted names.
     def names_spelled(encoding: str) -> int:
         head = data[:100_000].decode(encoding, "replace").casefold()
         return sum(name.casefold() in head for name in names if not name.isascii())
@@ -125,7 +125,7 @@ def _decode(data: bytes, names: Collection[str]) -> str:
     return data.decode(max(_CODE_PAGES, key=names_spelled), "replace")
 
 
-def _has_endless_line(text: str) -> bool:
+def _has_overlong_line(text: str) -> bool:
     size = 500_000
     blocks = (text[start : start + size] for start in range(0, len(text) - size, size))
     return any("\n" not in block and "\r" not in block for block in blocks)
@@ -167,7 +167,7 @@ def _sheet_grid(saved: Any, written: Any, name: str) -> Grid:
     def cell(value: Any, formula: Any) -> Cell:
         # A formula whose saved value is an empty text has the type of a text.
         unsaved = formula.data_type == "f" and value.value is None and value.data_type == "n"
-        return Unsaved(formula.value) if unsaved else _cell(value.value)
+        return UnsavedFormula(formula.value) if unsaved else _cell(value.value)
 
     rows = islice(zip(saved.iter_rows(), written.iter_rows()), _EXCEL_ROWS)
     numbered = (Row(number, list(map(cell, *row))) for number, row in enumerate(rows, 1))

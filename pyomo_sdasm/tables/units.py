@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from pyomo_sdasm.errors import InputError
 
-# What pint would take for something else, such as coulombs, or not know.
+# Spellings that pint does not know, or would misread, such as C for coulombs.
 _SPELLINGS = (
     (r"^in (?=[a-z]{3})", ""),
     (r"(?i)^grad$", "unknown"),  # a degree in German

@@ -32,7 +32,7 @@ from pyomo_sdasm.tables.sources import Table
 from pyomo_sdasm.workflow import open_run
 from pyomo_sdasm.workflow.dispatch import drive, reading_notes
 from pyomo_sdasm.workflow.exact_solve import solve_exactly
-from pyomo_sdasm.workflow.finish_run import announce, conclude
+from pyomo_sdasm.workflow.finish_run import conclude, log_warnings
 from pyomo_sdasm.workflow.open_run import Folder, Options
 from pyomo_sdasm.workflow.progress import notebook_progress
 
@@ -50,8 +50,8 @@ def check(problem: Problem) -> Outline:
     solver = open_run.prepared(problem, Settings()).solver
     structure = solver.transcription.structure
     risks = numerical_risks(structure, solver.given, settle(structure, solver.given))
-    doubts = (f.truth._doubt() for f in problem.functions if isinstance(f.truth, Command))
-    return outline(solver.transcription, [*risks, *filter(None, doubts)])
+    warnings = (f.truth._start_warning() for f in problem.functions if isinstance(f.truth, Command))
+    return outline(solver.transcription, [*risks, *filter(None, warnings)])
 
 
 def refine(
@@ -86,7 +86,7 @@ def refine(
             your own.
         preset: "paper" for the paper's kernel, bound, candidates and sensitivities.
         rtol: Stop once the surrogate's and the mesh's errors together are below this share of the
-            QoI, and the latest evaluation has changed the QoI no more than was foreseen.
+            QoI, and the latest evaluation has changed the QoI no more than was estimated.
         atol: The same in the QoI's units.
         out: A new folder in which to keep the run, so that it can be resumed.
         sensitivity: For optimal control, "direct" or "tracking".
@@ -104,10 +104,10 @@ def refine(
     options = {name: given for name, given in locals().items() if name in _SETTINGS}
     with (
         open_executor(workers, given=executor) as (executor, workers),
-        _scratch(problem) if out is None else contextlib.nullcontext(out) as folder,
+        _temporary_folder(problem) if out is None else contextlib.nullcontext(out) as folder,
         open_run.new_study(problem, folder, options, workers) as study,
     ):
-        return _driven(study, executor, workers)
+        return _run_to_end(study, executor, workers)
 
 
 def resume(
@@ -122,14 +122,14 @@ def resume(
     """Continue the run in `out`. `budget` is the new total.
 
     `options` may change rtol, atol, retries, max_failures and mesh_check, and must give again a
-    strategy or kernel of your own. The kept output of a `Command` is read again, so a mended
+    strategy or kernel of your own. The kept output of a `Command` is read again, so a corrected
     parser or a further output costs no evaluation.
     """
     with (
         open_executor(workers, given=executor) as (executor, workers),
         open_run.old_study(problem, out, {"budget": budget, **options}) as study,
     ):
-        return _driven(study, executor, workers)
+        return _run_to_end(study, executor, workers)
 
 
 def ask(problem: Problem, out: Folder, n: int | None = None, **options: Any) -> pd.DataFrame:
@@ -142,7 +142,7 @@ def ask(problem: Problem, out: Folder, n: int | None = None, **options: Any) -> 
     """
     points, result = ask_in_folder(problem, out, n, options, _log.warning)
     if points.empty:
-        announce(result)
+        log_warnings(result)
     return points
 
 
@@ -183,7 +183,7 @@ def tell(
     it if the row is marked as failed. `options` are those of `resume`.
     """
     open_run.record_table(out, results, replace)
-    return announce(open_run.update(problem, out, options))
+    return log_warnings(open_run.update(problem, out, options))
 
 
 def load(out: Folder) -> Result:
@@ -204,20 +204,20 @@ def solve(
     With `rtol` or `atol`, the mesh is adapted until its effect on the QoI meets that tolerance.
     The status is `mesh_limit` if it cannot. `sensitivity` and `mesh_check` are as in `refine`.
     """
-    return announce(solve_exactly(problem, sensitivity, mesh_check, rtol, atol))
+    return log_warnings(solve_exactly(problem, sensitivity, mesh_check, rtol, atol))
 
 
-def _driven(study: Study, executor: Executor, workers: int) -> Result:
+def _run_to_end(study: Study, executor: Executor, workers: int) -> Result:
     with notebook_progress() as progress:
         stop = drive(study, executor, workers, reading_notes(_log.warning), progress)
-        return announce(conclude(study, stop))
+        return log_warnings(conclude(study, stop))
 
 
 @contextlib.contextmanager
-def _scratch(problem: Problem) -> Iterator[Path]:
-    """A folder for a run that was given none. It outlives an error, if it holds evaluations."""
-    untrue = [function.truth is None for function in getattr(problem, "functions", ())]
-    if any(untrue) and not all(untrue):
+def _temporary_folder(problem: Problem) -> Iterator[Path]:
+    """A folder for a run that was given none. After an error it is kept, if it has evaluations."""
+    manual = [function.truth is None for function in getattr(problem, "functions", ())]
+    if any(manual) and not all(manual):
         raise InputError("A function with truth=None needs ask and tell, in a folder: pass out=.")
     folder = Path(tempfile.mkdtemp(prefix="sdasm-"))
     try:

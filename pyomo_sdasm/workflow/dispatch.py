@@ -1,7 +1,7 @@
-"""Ask, evaluate, record, tell: a study joined to the true functions.
+"""The driver's loop: ask the study for points, evaluate them, and record the outcomes.
 
 A request is on disk before it starts, and a worker stores its own outcome before it returns. So
-wherever a driver is cut short, the next one finds every finished evaluation.
+wherever a driver is interrupted, the next one finds every finished evaluation.
 """
 
 import contextlib
@@ -28,35 +28,35 @@ _log = logging.getLogger("pyomo_sdasm")
 
 # Evaluations that start together often end together. Waiting this share of one's duration for
 # the others lets the next points be chosen from all their results, not from the first alone.
-_GRACE = 0.05
-_GLANCE = 0.5  # seconds; on Windows, Ctrl-C is noticed only between waits
+_WAIT_SHARE = 0.05
+_POLL_SECONDS = 0.5  # seconds; on Windows, Ctrl-C is noticed only between waits
 
 
 def drive(study: Study, executor: Executor, workers: int, *watchers: Watcher) -> Stop:
     """Keep `workers` evaluations running until the study has a reason to stop."""
     functions = study.stepper.transcription.problem.functions
     truths = {f.name: f.truth for f in functions if f.truth is not None}
-    crew = _Crew(study.run, executor)
+    evaluations = _Evaluations(study.run, executor)
     try:
         while True:
             study.advance()
             requests = [] if study.breakdown() else study.ask(workers)
             study.run.save()
-            waiting = [s for s in requests if s.function in truths and s not in crew.samples]
-            starting = waiting[: workers - len(crew.samples)]
+            waiting = [s for s in requests if s.function in truths and s not in evaluations.samples]
+            starting = waiting[: workers - len(evaluations.samples)]
             for watch in watchers:
-                watch(study, [*crew.samples, *starting])
+                watch(study, [*evaluations.samples, *starting])
             for sample in starting:
-                crew.start(sample, truths[sample.function])
-            if not crew.samples:
+                evaluations.start(sample, truths[sample.function])
+            if not evaluations.samples:
                 return study.breakdown() or study.stop()
-            crew.await_some()
+            evaluations.await_some()
             study.run.save()
     except KeyboardInterrupt:
-        crew.cancel()
+        evaluations.cancel()
         raise
     except Exception as error:
-        crew.finish(error)
+        evaluations.finish(error)
         raise
 
 
@@ -73,7 +73,7 @@ def reading_notes(say: Callable[[str], object]) -> Watcher:
     return watch
 
 
-class _Crew:
+class _Evaluations:
     """The evaluations under way."""
 
     def __init__(self, run: Run, executor: Executor) -> None:
@@ -100,19 +100,19 @@ class _Crew:
 
     def await_some(self) -> None:
         """Wait until at least one has ended, and record all that have."""
-        while not (first := wait(self._running, _GLANCE, FIRST_COMPLETED).done):
+        while not (first := wait(self._running, _POLL_SECONDS, FIRST_COMPLETED).done):
             pass
         began = max(self._began[self._running[future].number] for future in first)
-        deadline, done = time.monotonic() + _GRACE * (time.monotonic() - began), first
+        deadline, done = time.monotonic() + _WAIT_SHARE * (time.monotonic() - began), first
         while len(done) < len(self._running) and (left := deadline - time.monotonic()) > 0:
-            done = wait(self._running, min(left, _GLANCE)).done
+            done = wait(self._running, min(left, _POLL_SECONDS)).done
         for future in [future for future in self._running if future in done]:
             sample = self._running.pop(future)
             if not self._may_restart(sample, future):
                 record(self._run, sample, self._outcome(sample, future))
 
     def _may_restart(self, sample: Sample, future: Future[Outcome]) -> bool:
-        """Once, for a command that was ended from outside, as by a batch job's time limit."""
+        """True once for a command that was ended from outside, as by a batch job's time limit."""
         ended = not future.cancelled() and isinstance(future.exception(), CancelledError)
         if not ended or sample.number in self._restarted:
             return False
@@ -120,7 +120,7 @@ class _Crew:
         return True
 
     def _outcome(self, sample: Sample, future: Future[Outcome]) -> Outcome:
-        """What is not the function's fault raises, so that its request stays pending."""
+        """A fault of the disk or the executor raises, so that the request stays pending."""
         folder = self._run.folder_of(sample)
         if outcome := stored_outcome(folder):
             return outcome
@@ -137,7 +137,7 @@ class _Crew:
         return outcome
 
     def finish(self, error: Exception) -> None:
-        """The driver cannot go on, but what is running may have cost hours already."""
+        """After an error in the driver, wait for the running evaluations and record them."""
         if unfinished := sum(not future.done() for future in self._running):
             _log.error(
                 "%s\nWaiting for %d running evaluations to end.", describe(error), unfinished

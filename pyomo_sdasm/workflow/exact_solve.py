@@ -56,7 +56,7 @@ class Truth:
 def true_functions(
     problem: Problem, slots: Sequence[Slot]
 ) -> tuple[list[Differenced], list[Truth]]:
-    """For the grey boxes, and for counting."""
+    """The functions with finite differences for the grey boxes, and those that count the calls."""
     for function in problem.functions:
         if function.truth is None:
             raise InputError(
@@ -92,33 +92,36 @@ def solve_exactly(
         stop = unsolved(answer, found.structure, stepper.adapting)
     else:
         exact = [0.0] * len(found.each)
-        errors, (stop, doubts) = found.errors or [math.nan] * len(exact), _verdict(found, settings)
+        errors, (stop, warnings) = (
+            found.errors or [math.nan] * len(exact),
+            _mesh_status(found, settings),
+        )
         if not stepper.adapting and mesh_check:
-            errors, doubts = mesh_review(stepper.adapter, found, exact, settings.tolerance)
-        fields = review(found, stepper.sensitivity(answer), exact, errors, doubts)
+            errors, warnings = mesh_review(stepper.adapter, found, exact, settings.tolerance)
+        fields = review(found, stepper.sensitivity(answer), exact, errors, warnings)
         fields["_signatures"] = stepper.signatures
     fields["_context"] = Context(settings.rtol, settings.atol).of(stepper.transcription)
     calls = sum(truth.calls for truth in truths)
     return Result(stop.status, stop.message, evaluations=calls, **fields)
 
 
-def _verdict(found: Adapted, settings: Settings) -> tuple[Stop, list[str]]:
-    """On the mesh of a valid solution, with its warnings."""
-    doubts = []
+def _mesh_status(found: Adapted, settings: Settings) -> tuple[Stop, list[str]]:
+    """Whether a valid solution's mesh meets the tolerance, with any warnings."""
+    warnings = []
     for each, error in zip(found.each, found.errors):
         if error > max(settings.tolerance(each.qoi), each.noise):
             stop = mesh_limit(error, found.trouble)
             return stop, [stop.message]
         if error > settings.tolerance(each.qoi):
-            doubts.append(
+            warnings.append(
                 f"The tolerance is below what the solver can resolve (about {each.noise:.1g})."
                 " For a QoI near zero, give atol."
             )
-    return Stop("solved", "Solved with the true functions."), doubts
+    return Stop("solved", "Solved with the true functions."), warnings
 
 
 def _best(stepper: Stepper) -> Adapted:
-    """From all the starts, on a mesh that meets the tolerance if there is one."""
+    """The best solution of all the starts, on a mesh that meets the tolerance if there is one."""
     adapter = stepper.adapter
 
     def goals(qois: Array) -> Array:

@@ -42,7 +42,7 @@ def conclude(study: Study, stop: Stop) -> Result:
 def _mesh_errors(
     study: Study, state: State, found: MeshSolution, stop: Stop
 ) -> tuple[list[float], list[str]]:
-    """For each quantity, with their warnings."""
+    """The mesh's error in each quantity, and any warnings."""
     steps, stepper = state.step.each, study.stepper
     if stepper.adapting:
         errors = [step.mesh_error for step in steps]
@@ -67,8 +67,8 @@ def _run_warnings(study: Study, stop: Stop) -> Iterator[str]:
         yield from findings(ledger, study.settings, study.stepper.fitter, study.state, stop.status)
 
 
-def announce(result: Result) -> Result:
-    """In Python, a failure or a warning must not go unseen by one who reads only `qoi`."""
+def log_warnings(result: Result) -> Result:
+    """Log any failure and warnings, since a caller in Python may read only `qoi`."""
     if result.status in FAILURES:
         _log.error("%s: %s", result.status, result.message)
     for warning in result.warnings:

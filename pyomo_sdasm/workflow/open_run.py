@@ -19,14 +19,14 @@ from pyomo_sdasm.runs.ledger import Ledger
 from pyomo_sdasm.runs.locking import locked
 from pyomo_sdasm.runs.outcomes import collect
 from pyomo_sdasm.runs.settings import Settings
-from pyomo_sdasm.runs.table_import import Intake, take_in
+from pyomo_sdasm.runs.table_import import RowCounts, import_table
 from pyomo_sdasm.tables.sources import Table
 from pyomo_sdasm.workflow.finish_run import conclude
 
 Folder = str | os.PathLike[str]
 Options = dict[str, Any]  # those of `refine`; None stands for one that was not given
 
-# What may change in a run that has begun. The rest would make its steps mean different things.
+# What may change in a run that has begun. Other options would make its steps incomparable.
 _ADJUSTABLE = ("budget", "rtol", "atol", "retries", "max_failures", "mesh_check")
 
 
@@ -49,7 +49,7 @@ def new_study(
     """Nothing is written until the model, the options and any table have all been accepted."""
     path = Path(out).absolute()
     require_unused(path)
-    study = _begun(problem, path, options, workers, model)
+    study = _create(problem, path, options, workers, model)
     if study.settings.budget and all(function.truth is None for function in problem.functions):
         raise InputError(
             "With truth=None there is nothing to call. Use ask and tell, or give a table as the"
@@ -64,44 +64,44 @@ def new_study(
 
 @contextlib.contextmanager
 def old_study(problem: Problem, out: Folder, options: Options) -> Iterator[Study]:
-    """To drive a run further. Whoever resumes one that failures have stopped has mended them."""
+    """Reopen a run to drive it further. If failures stopped it, their count starts again."""
     with _opened(out, driving=True) as run:
         if run.summary.get("status") == "evaluation_failed":
-            run.ledger.forgive()
-        yield _continued(problem, run, options, reread=True)
+            run.ledger.reset_failure_count()
+        yield _reopen(problem, run, options, reread=True)
 
 
 @contextlib.contextmanager
 def asked_study(
     problem: Problem, out: Folder, options: Options, count: int, model: Options | None = None
 ) -> Iterator[Study]:
-    """To ask of a run, which begins here if the folder holds none."""
+    """Open a run for `ask`, or begin one if the folder holds none."""
     path, study = Path(out).absolute(), None
     if not is_run(path):
         require_unused(path)
-        study = _begun(problem, path, options, count, model)
+        study = _create(problem, path, options, count, model)
         path.mkdir(parents=True, exist_ok=True)
     with locked(path, driving=False):
-        if study is None or is_run(path):  # perhaps since a moment ago
-            study = _continued(problem, _current(path), options)
+        if study is None or is_run(path):  # another process may have just begun it
+            study = _reopen(problem, _current(path), options)
         study.run.model = model or study.run.model
         study.run.save()
         yield study
 
 
-def record_table(out: Folder, table: Any, replace: bool = False) -> Intake:
-    """Told results reach the disk before the model is so much as loaded."""
+def record_table(out: Folder, table: Any, replace: bool = False) -> RowCounts:
+    """Store the results before the model is loaded, so that an error there cannot lose them."""
     with _opened(out, driving=False) as run:
-        intake = take_in(run.ledger, table, answering=True, replace=replace)
+        counts = import_table(run.ledger, table, answering=True, replace=replace)
         run.summary = {}
         run.save()
-        return intake
+        return counts
 
 
 def update(problem: Problem, out: Folder, options: Options) -> Result:
     """Solve with what has been told."""
     with _opened(out, driving=False) as run:
-        study = _continued(problem, run, options)
+        study = _reopen(problem, run, options)
         study.advance()
         return conclude(study, study.stop())
 
@@ -121,7 +121,7 @@ def _current(path: Path) -> Run:
     return run
 
 
-def _begun(
+def _create(
     problem: Problem, path: Path, options: Options, workers: int, model: Options | None
 ) -> Study:
     options, table = _without_table(options)
@@ -131,12 +131,12 @@ def _begun(
     ledger = Ledger(stepper.signatures, units=_units(stepper))
     ledger.follow_quantities(fingerprints(problem._quantities))
     if table is not None:
-        take_in(ledger, table, answering=False)
+        import_table(ledger, table, answering=False)
     request_design(ledger, stepper, workers)
     return Study(stepper, Run(path, ledger, stepper.settings.to_data(), model))
 
 
-def _continued(problem: Problem, run: Run, options: Options, reread: bool = False) -> Study:
+def _reopen(problem: Problem, run: Run, options: Options, reread: bool = False) -> Study:
     options, table = _without_table(options)
     stepper = prepared(problem, _adjusted(run, options))
     truths = [function.truth for function in problem.functions]
@@ -144,14 +144,14 @@ def _continued(problem: Problem, run: Run, options: Options, reread: bool = Fals
     run.ledger.follow_quantities(fingerprints(problem._quantities))
     run.settings, run.summary = stepper.settings.to_data(), {}
     if table is not None:
-        take_in(run.ledger, table, answering=False)
+        import_table(run.ledger, table, answering=False)
     if stepper.settings.strategy == "lh":
         request_design(run.ledger, stepper)
     return Study(stepper, run)
 
 
 def _units(stepper: Stepper) -> dict[str, dict[str, str]]:
-    """They go into the record, since `tell` reads its table before the model is loaded."""
+    """Stored in the record, since `tell` reads its table before the model is loaded."""
     return {slot.signature.name: dict(slot.units) for slot in stepper.transcription.slots}
 
 

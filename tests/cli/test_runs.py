@@ -209,3 +209,15 @@ def test_help_and_the_list_of_models_import_nothing_heavy():
     ran = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
     assert ran.returncode == 0, ran.stderr
     assert "batch-reactor" in ran.stdout
+
+
+def test_a_run_imports_no_heavy_library_that_it_does_not_use():
+    line = f"-X importtime -m pyomo_sdasm refine toy.py --budget 3 --json {QUICK}"
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    ran = subprocess.run(
+        [sys.executable, *line.split()], env=environment, capture_output=True, text=True
+    )
+    imported = {row.rpartition("|")[2].strip() for row in ran.stderr.splitlines()}
+    assert ran.returncode == 0 and "casadi" in imported, ran.stderr
+    unused = "matplotlib pint openpyxl loky jinja2 idaes distributed scipy.stats scipy.integrate"
+    assert not imported & set(unused.split())

@@ -88,13 +88,15 @@ def test_the_tracking_error_matches_an_independent_least_squares_fit():
     for row in runs.itertuples():
         planned = sd.refine(steered(), row.evaluations, preset="paper").trajectory[1:]
 
-        def flown(u):
+        def tracked(u):
             return np.cumsum(np.sin(2 * u) + 0.3) / 4
 
         def misses(u, planned=planned):
-            return np.append(5**0.5 * (flown(u) - planned.x), 2**0.5 * (u - planned.u))
+            return np.append(5**0.5 * (tracked(u) - planned.x), 2**0.5 * (u - planned.u))
 
-        reached = flown(least_squares(misses, planned.u, xtol=1e-14, ftol=1e-14, gtol=1e-14).x)[-1]
+        reached = tracked(least_squares(misses, planned.u, xtol=1e-14, ftol=1e-14, gtol=1e-14).x)[
+            -1
+        ]
         assert abs(reached - row.qoi) > 1e-6
         assert row.tracking_qoi == pytest.approx(reached, abs=2e-8)
         assert row.tracking_error == pytest.approx(abs(row.qoi / reached - 1), rel=0.02)

@@ -114,7 +114,7 @@ def test_a_folder_of_other_files_is_left_alone(tmp_path):
 
 
 def test_a_folder_with_a_driver_can_be_read_but_not_changed(tmp_path, monkeypatch):
-    monkeypatch.setattr(locking, "_PATIENCE", 0.01)
+    monkeypatch.setattr(locking, "_WAIT_SECONDS", 0.01)
     running, go = threading.Event(), threading.Event()
 
     def truth(x, u):

@@ -5,7 +5,7 @@ import pytest
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.runs.ledger import Ledger
-from pyomo_sdasm.runs.table_import import Intake, take_in
+from pyomo_sdasm.runs.table_import import RowCounts, import_table
 
 
 def ledger_of(pending=(), known=(), noise=0.0):
@@ -19,7 +19,7 @@ def ledger_of(pending=(), known=(), noise=0.0):
 
 
 def tell(ledger, *rows, answering=True):
-    return take_in(ledger, pd.DataFrame(rows, columns=["x", "y"]), answering)
+    return import_table(ledger, pd.DataFrame(rows, columns=["x", "y"]), answering)
 
 
 @pytest.mark.parametrize(
@@ -27,13 +27,13 @@ def tell(ledger, *rows, answering=True):
 )
 def test_a_row_answers_a_request_that_is_near_or_rounds_to_it(told, answers):
     ledger = ledger_of([0.3412345])
-    assert tell(ledger, (told, 1.0)) == Intake(answers=answers, gifts=1 - answers)
+    assert tell(ledger, (told, 1.0)) == RowCounts(answers=answers, unrequested=1 - answers)
     assert ledger.evaluations == answers
     assert [sample.inputs for sample in ledger.select("ok")] == [[told]]
 
 
 def test_a_lost_trailing_zero_is_no_coarser_rounding():
-    assert tell(ledger_of([0.3412345]), (0.3, 1.0), (0.75, 2.0)) == Intake(gifts=2)
+    assert tell(ledger_of([0.3412345]), (0.3, 1.0), (0.75, 2.0)) == RowCounts(unrequested=2)
 
 
 def test_close_requests_each_get_their_own_row():
@@ -44,25 +44,25 @@ def test_close_requests_each_get_their_own_row():
 
 def test_an_old_row_with_fewer_digits_is_known_and_answers_nothing():
     ledger = ledger_of([0.125], known=[(0.12345678, 7.6543219)])
-    assert tell(ledger, (0.1235, 7.654)) == Intake(repeats=1)
+    assert tell(ledger, (0.1235, 7.654)) == RowCounts(repeats=1)
     assert [sample.status for sample in ledger.samples] == ["ok", "pending"]
 
 
 def test_a_request_rounded_onto_a_known_sample_is_not_left_pending():
     ledger = ledger_of([0.352], known=[(0.35, 2.0)])
-    assert tell(ledger, (0.35, 2.0)) == Intake(answers=1)
+    assert tell(ledger, (0.35, 2.0)) == RowCounts(answers=1)
     assert ledger.samples[1].status == "failed"
     assert "keep more digits" in ledger.samples[1].cause
 
 
 def test_an_initial_table_answers_nothing():
     ledger = ledger_of([0.5])
-    assert tell(ledger, (0.501, 1.0), answering=False) == Intake(gifts=1)
+    assert tell(ledger, (0.501, 1.0), answering=False) == RowCounts(unrequested=1)
 
 
 def test_a_stray_mark_in_the_functions_name_loses_no_row():
     table = pd.DataFrame({"function": ["g", "G.", "ｇ"], "x": [0.1, 0.5, 0.9], "y": 1.0})
-    assert take_in(ledger_of(), table, answering=True) == Intake(gifts=3)
+    assert import_table(ledger_of(), table, answering=True) == RowCounts(unrequested=3)
 
 
 def test_a_late_success_clears_a_failed_point():
@@ -80,7 +80,7 @@ def test_a_point_that_a_row_may_be_a_rounding_of_is_not_asked_for():
 
 
 def test_only_a_noisy_function_may_differ_at_one_point():
-    assert tell(ledger_of(known=[(0.5, 2.4)], noise=0.1), (0.5, 2.0)) == Intake(gifts=1)
+    assert tell(ledger_of(known=[(0.5, 2.4)], noise=0.1), (0.5, 2.0)) == RowCounts(unrequested=1)
     with pytest.raises(InputError, match=r"row .*, column y: 2.0 contradicts the 2.4"):
         tell(ledger_of(known=[(0.5, 2.4)]), (0.5, 2.0))
 
@@ -92,12 +92,14 @@ def test_tables_cannot_add_up_to_more_than_the_limit(monkeypatch):
 
 
 def replace(ledger, *rows):
-    return take_in(ledger, pd.DataFrame(rows, columns=["x", "y"]), answering=True, replace=True)
+    return import_table(
+        ledger, pd.DataFrame(rows, columns=["x", "y"]), answering=True, replace=True
+    )
 
 
 def test_replacing_keeps_the_old_value_and_the_exact_inputs():
     ledger = ledger_of(known=[(0.123456, 9.0), (0.5, 2.0)])
-    assert replace(ledger, (0.1235, 1.0), (0.5, 2.0)) == Intake(repeats=1, replacements=1)
+    assert replace(ledger, (0.1235, 1.0), (0.5, 2.0)) == RowCounts(repeats=1, replacements=1)
     mended = ledger.samples[0]
     assert (mended.inputs, mended.outputs) == ([0.123456], [1.0])
     assert [old["values"] for old in mended.replaced] == [{"y": 9.0}]
@@ -107,9 +109,9 @@ def test_replacing_keeps_the_old_value_and_the_exact_inputs():
 def test_the_old_row_does_not_come_back_unless_it_is_told_to_replace(new):
     ledger = ledger_of(known=[(0.5, 9.0)])
     replace(ledger, (0.5, new))
-    assert tell(ledger, (0.5, 9.0)) == Intake(repeats=1)
+    assert tell(ledger, (0.5, 9.0)) == RowCounts(repeats=1)
     assert "replaced earlier" in ledger.notes[0]
-    assert replace(ledger, (0.5, 9.0)) == Intake(replacements=1)
+    assert replace(ledger, (0.5, 9.0)) == RowCounts(replacements=1)
     assert [sample.outputs for sample in ledger.samples] == [[9.0]]
 
 
@@ -131,5 +133,5 @@ def test_of_noisy_replicates_the_table_must_show_which_is_replaced():
 
 def test_a_derivative_may_follow_its_value():
     ledger = ledger_of(known=[(0.5, 2.0)])
-    take_in(ledger, pd.DataFrame({"x": [0.5], "y": [2.0], "dy/dx": [3.0]}), answering=True)
+    import_table(ledger, pd.DataFrame({"x": [0.5], "y": [2.0], "dy/dx": [3.0]}), answering=True)
     assert [sample.derivatives for sample in ledger.samples] == [{"dy/dx": 3.0}]

@@ -33,9 +33,9 @@ def labelled(*labels):
 
 @pytest.fixture
 def read(tmp_path):
-    def read(text, layout=AERO, units=UNITS, **options):
+    def read(text, signature=AERO, units=UNITS, **options):
         (tmp_path / "t.txt").write_text(text, "utf-8")
-        return read_table(Table(tmp_path / "t.txt", **options), [layout], units)
+        return read_table(Table(tmp_path / "t.txt", **options), [signature], units)
 
     return read
 

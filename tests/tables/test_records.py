@@ -18,16 +18,16 @@ CLEAN = "alpha,CL,CD\n-0.1,-0.5,0.001\n0.25,1.125,0.04\n"
 EXPECTED = [((-0.1,), (-0.5, 0.001)), ((0.25,), (1.125, 0.04))]
 
 
-def records_in(source, layouts):
-    return read_table(source, layouts).records
+def records_in(source, signatures):
+    return read_table(source, signatures).records
 
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content, *layouts):
+    def read(content, *signatures):
         path = tmp_path / "old.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return records_in(path, layouts or [AERO])
+        return records_in(path, signatures or [AERO])
 
     return read
 
@@ -55,7 +55,7 @@ SPELLINGS = {
     "unit row and rule": CLEAN.replace("CD\n", "CD\nrad,-,1/s\n---,---,---\n"),
     "rearranged": 'id,cd,ALPHA,cl,note\na,.001,-.1,-.5,"x,\ny"\nb,.04,.25,1.125\nMean,1,0,1',
     "joined tables": "alpha,CL,CD\n-0.1,-0.5,0.001\n\ufeffCD,CL,alpha\n0.04,1.125,0.25",
-    "a cause that starts with a number": 'alpha,CL,CD,cause\n-0.1,-0.5,0.001,"3 tries, then ok"\n0.25,1.125,0.04',
+    "numeric cause": 'alpha,CL,CD,cause\n-0.1,-0.5,0.001,"3 tries, then ok"\n0.25,1.125,0.04',
     "repeated rows": CLEAN + CLEAN,
     "retried failure": CLEAN.replace("CD\n", "CD\n-0.1,failed,\n") + "0.25,,FAILED",
 }
@@ -104,10 +104,10 @@ def test_a_name_picks_its_code_page(read):
 
 
 def test_exact_case_tells_names_apart(read):
-    layout = Signature("f", ("t", "T"), ("Y",), (0, 0), (9, 9))
-    assert pairs(read("T [K],y,t\n1,2,3", layout)) == [((3, 1), (2,))]
+    signature = Signature("f", ("t", "T"), ("Y",), (0, 0), (9, 9))
+    assert pairs(read("T [K],y,t\n1,2,3", signature)) == [((3, 1), (2,))]
     with pytest.raises(InputError, match="no column t"):
-        read("T,Y\n1,2", layout)
+        read("T,Y\n1,2", signature)
 
 
 def test_noisy_replicates_and_inputs_slightly_outside_are_kept(read):
