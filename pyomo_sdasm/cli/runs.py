@@ -48,10 +48,7 @@ def refine(
       sdasm refine glider.py --set mass=300 --initial old.csv --workers 4
     """
     source = Source.parse(model, assignments)
-    with (
-        stdout_kept_clean(),
-        new_folder(out, source.title) as folder,
-    ):
+    with stdout_kept_clean(), new_folder(out, source.title) as folder:
         path = folder.absolute()  # now, since a model file may change the working directory
         problem = source.load()
         settings["initial"] = table_from(settings["initial"], settings)

@@ -40,9 +40,7 @@ class Outcome:
     notes: Sequence[str] = ()  # what was chosen or converted in reading a program's output
 
 
-def checked_outcome(
-    returned: Any, outputs: tuple[str, ...], derivatives: Iterable[str] = ()
-) -> Outcome:
+def outcome_of(returned: Any, outputs: tuple[str, ...], derivatives: Iterable[str] = ()) -> Outcome:
     """Take the outputs, and the derivatives that are finite, from what the function returned."""
     # Duck typing admits a pandas Series, which is not a Mapping.
     if not hasattr(returned, "keys"):

@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pyomo_sdasm.errors import InputError, quoted
-from pyomo_sdasm.evaluation.outcome import Outcome, checked_outcome, missing_outputs
+from pyomo_sdasm.evaluation.outcome import Outcome, missing_outputs, outcome_of
 from pyomo_sdasm.evaluation.printed_values import Form, Printed, printed_values
 from pyomo_sdasm.tables.labels import FAILURE_WORDS
 from pyomo_sdasm.tables.names import (
     Match,
+    caveat,
     derivative_names,
     fold,
     match,
-    note_on_match,
     plain,
     split_title,
 )
@@ -63,7 +63,7 @@ def line_with(texts: Sequence[str], files: Iterable[Path]) -> str:
 class Printout(dict[str, Any]):
     """The values that a program has printed, by their titles, and under other spellings too.
 
-    `names` has, for a name of the model, what the program calls it. With `note_failure_words`,
+    `names` has, for a name of the model, what the program calls it. With `note_failures`,
     a word such as "failed" after the values gets a note.
     """
 
@@ -72,13 +72,11 @@ class Printout(dict[str, Any]):
         text: str,
         head: str = "",
         names: Mapping[str, str] | None = None,
-        note_failure_words: bool = True,
+        note_failures: bool = True,
     ) -> None:
         text = _COLOURS.sub("", text)
         self._printed, self._names = printed_values(text, head), names or {}
-        lines = enumerate(
-            text.splitlines() if note_failure_words and FAILURE_WORDS.search(text) else ()
-        )
+        lines = enumerate(text.splitlines() if note_failures and FAILURE_WORDS.search(text) else ())
         self._failure_lines = {number: line for number, line in lines if FAILURE_WORDS.search(line)}
         self._by_stem: dict[str, list[Printed]] = {}
         for printed in self._printed:
@@ -114,9 +112,7 @@ class Printout(dict[str, Any]):
             return Outcome(None, f"{error}, then resume", fatal=True, incomplete=True)
 
         last = max((printed.line for printed, _ in choices.values()), default=0)
-        trouble = [
-            line.strip()[:100] for number, line in self._failure_lines.items() if number >= last
-        ]
+        trouble = [line.strip()[:100] for n, line in self._failure_lines.items() if n >= last]
         if missing := [name for name in outputs if name not in choices]:
             if trouble:
                 return Outcome(None, f"printed no {', '.join(missing)}: {trouble[-1]}")
@@ -129,7 +125,7 @@ class Printout(dict[str, Any]):
                 " failure= with the text that means failure, or [] if none does"
             )
         values = {name: printed.value for name, (printed, _) in choices.items()}
-        outcome = checked_outcome(values, outputs, derivatives)
+        outcome = outcome_of(values, outputs, derivatives)
         if outcome.values is None:
             return outcome
         values = {n: converted.get(n, Conversion())(value) for n, value in outcome.values.items()}
@@ -159,7 +155,7 @@ class Printout(dict[str, Any]):
             notes.append(f"{printed.label!r} was read as {name}")
         if wanted and not chosen and best.closeness != Match.EXACT:
             spare = [p.label for p in self._printed if p.title not in (*taken, printed.title)]
-            notes.append(note_on_match(name, printed.title, best.closeness, spare, remedy))
+            notes.append(caveat(name, printed.title, best.closeness, spare, remedy))
         return printed, list(filter(None, notes))
 
 

@@ -20,9 +20,9 @@ from pyomo_sdasm.evaluation.command import Command
 from pyomo_sdasm.evaluation.command_process import CommandFailed, Ending, recorded_ending
 from pyomo_sdasm.evaluation.outcome import (
     Outcome,
-    checked_outcome,
     describe,
     locked,
+    outcome_of,
     reserve,
     store_outcome,
     stored_outcome,
@@ -34,7 +34,6 @@ from pyomo_sdasm.tables.names import derivative_names
 Truth = Callable[..., Any]
 
 _ATTEMPT = ".attempt"
-_WORKER_DIED = "the worker process died; it may have passed its memory or time limit"
 
 
 @dataclass(frozen=True)
@@ -141,14 +140,13 @@ def _run(task: Task, lock: tuple[int, ...]) -> Outcome:
     begun = marker.is_file() and marker.read_bytes() == task.attempt.encode()
     with suppress(OSError):
         marker.write_text(task.attempt)
-    if task.on_dask and _mark_on_scheduler(task.attempt) and not begun:
-        return Outcome(None, _WORKER_DIED)
-    if isinstance(task.truth, Command):
+    begun_elsewhere = task.on_dask and _mark_on_scheduler(task.attempt) and not begun
+    if isinstance(task.truth, Command) and not begun_elsewhere:
         if begun and not recorded_ending(task.folder):
             raise CancelledError(f"the command in {task.folder} was ended with its worker")
         return _read(task.truth, task, task.truth._run(task.inputs, task.folder, lock))
-    if begun:
-        return Outcome(None, _WORKER_DIED)
+    if begun or begun_elsewhere:
+        return Outcome(None, "the worker process died; it may have passed its memory or time limit")
     start = time.perf_counter()
     outcome = _attempt(task, lambda: task.truth(**task.inputs))
     return replace(outcome, seconds=time.perf_counter() - start)
@@ -185,7 +183,7 @@ def _checked(
 ) -> Outcome:
     if isinstance(returned, Printout):
         return returned.outcome(inputs, outputs, units)
-    return checked_outcome(returned, outputs, derivative_names(inputs, outputs))
+    return outcome_of(returned, outputs, derivative_names(inputs, outputs))
 
 
 def _failure(error: BaseException, truth: Truth, inputs: Iterable[str]) -> Outcome:

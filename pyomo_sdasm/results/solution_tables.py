@@ -19,6 +19,7 @@ from pyomo_sdasm.structure.layout import Role, Slot
 from pyomo_sdasm.structure.series import all_series
 from pyomo_sdasm.surrogates.finite_differences import Differenced
 from pyomo_sdasm.surrogates.protocol import Weights
+from pyomo_sdasm.tables.names import derivative_names
 from pyomo_sdasm.transcription.copying import private_copy
 from pyomo_sdasm.transcription.pipeline import Transcription
 
@@ -132,9 +133,8 @@ class Solved:
         columns |= dict(zip(signature.inputs, weights.points.T))
         columns |= dict(zip(signature.outputs, weights.values.T))
         if weights.gradients is not None:
-            for i, j in np.ndindex(weights.gradients.shape[1:]):
-                name = f"d{signature.outputs[i]}/d{signature.inputs[j]}"
-                columns[name] = weights.gradients[:, i, j]
+            names = derivative_names(signature.inputs, signature.outputs)
+            columns |= dict(zip(names, weights.gradients.reshape(len(weights.points), -1).T))
         # A first point has weight only where an initial condition or a link uses the function.
         sizes = np.abs(weights.values).max(axis=1)
         idle = slot.firsts[~(sizes[slot.firsts] > 1e-7 * sizes.max())]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from pyomo_sdasm.errors import quoted
 from pyomo_sdasm.evaluation.command import Command
-from pyomo_sdasm.evaluation.outcome import Outcome, checked_outcome, stored_outcome
+from pyomo_sdasm.evaluation.outcome import Outcome, outcome_of, stored_outcome
 from pyomo_sdasm.evaluation.run_once import Task, Truth, read_again
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.runs.folder import Run
@@ -33,9 +33,7 @@ def collect(run: Run) -> None:
 def record(run: Run, sample: Sample, outcome: Outcome) -> None:
     ledger, function = run.ledger, run.ledger.signature(sample.function)
     if outcome.values and not outcome.values.keys() >= set(function.outputs):
-        outcome = checked_outcome(
-            outcome.values, function.outputs
-        )  # they changed while it was running
+        outcome = outcome_of(outcome.values, function.outputs)  # they changed while it was running
     ledger.settle(sample, _outputs(function, outcome.values), outcome.cause)
     _annotate(sample, function, outcome)
     for failure in ledger.select("failed", function=function):

@@ -15,18 +15,17 @@ def evaluations(sheet: Sheet, signatures: Sequence[Signature]) -> Iterator[tuple
     unmatched = []
     for entry in sheet.entries:
         function = entry.text("function")
-        if not function or any("function" in signature.columns for signature in signatures):
-            matched = _functions_by_cells(entry, signatures)
+        if not function:
+            matched = _by_cells(entry, signatures)
         elif alias is not None:
             matched = list(signatures) if plain(function) == alias else []
             if matched and alias != plain(signatures[0].name):
                 sheet.notes.append(f"{entry.source}: {alias!r} was read as {signatures[0].name}")
         else:
-            matched = _functions_by_name(entry, function, signatures)
+            matched = _by_name(entry, function, signatures)
         unmatched += [] if matched else [entry]
-        yield from (
-            (entry, f) for f in matched if entry.status != "pending" or _has_outputs(entry, f)
-        )
+        finished = entry.status != "pending"
+        yield from ((entry, f) for f in matched if finished or _has_outputs(entry, f))
     if unmatched:
         functions = quoted(entry.text("function") for entry in unmatched)
         sheet.notes.append(f"{rows_of(unmatched)}: skipped, since the function is {functions}")
@@ -36,7 +35,7 @@ def _alias(entries: list[Entry], signature: Signature) -> str:
     """What the table calls the only function, since another study may have named it otherwise."""
     named = [entry for entry in entries if entry.filled("function")]
     functions = {plain(entry.text("function")) for entry in named}
-    if plain(signature.name) in functions or not functions or "function" in signature.columns:
+    if plain(signature.name) in functions or not functions:
         return plain(signature.name)
     fitting = {plain(e.text("function")): e for e in named if _has_outputs(e, signature)}
     candidates = sorted(fitting or functions)
@@ -48,35 +47,27 @@ def _alias(entries: list[Entry], signature: Signature) -> str:
     return candidates[0]
 
 
-def _functions_by_name(
-    entry: Entry, function: str, signatures: Sequence[Signature]
-) -> list[Signature]:
-    matched = [signature for signature in signatures if signature.name == function] or [
-        signature for signature in signatures if signature.name.casefold() == function.casefold()
-    ]
+def _by_name(entry: Entry, function: str, signatures: Sequence[Signature]) -> list[Signature]:
+    exact = [f for f in signatures if f.name == function]
+    matched = exact or [f for f in signatures if f.name.casefold() == function.casefold()]
     # Rows of another study's function are skipped, but a misspelt name is an error.
-    if len(matched) != 1 and any(_has_outputs(entry, signature) for signature in signatures):
+    if len(matched) != 1 and any(_has_outputs(entry, f) for f in signatures):
         raise InputError(
             f"{entry.where}, column function: expected one of "
-            f"{', '.join(signature.name for signature in signatures)}, found {function!r}"
+            f"{', '.join(f.name for f in signatures)}, found {function!r}"
         )
     return matched
 
 
-def _functions_by_cells(entry: Entry, signatures: Sequence[Signature]) -> list[Signature]:
+def _by_cells(entry: Entry, signatures: Sequence[Signature]) -> list[Signature]:
     """The functions whose cells the row fills. Partly filled ones count, and are refused later."""
-    present = [
-        signature for signature in signatures if entry.cells.keys() >= set(signature.columns)
-    ]
-    located = [signature for signature in present if all(map(entry.filled, signature.inputs))]
-    explained = {name for signature in located for name in signature.columns}
+    present = [f for f in signatures if entry.cells.keys() >= set(f.columns)]
+    located = [f for f in present if all(map(entry.filled, f.inputs))]
+    unexplained = set(filter(entry.filled, entry.cells)).difference(*(f.columns for f in located))
     matched = [
-        signature
-        for signature in present
-        if any(
-            entry.filled(n) and (signature in located or n not in explained)
-            for n in signature.outputs
-        )
+        f
+        for f in present
+        if (f in located and _has_outputs(entry, f)) or unexplained & {*f.outputs}
     ]
     return matched or located or present
 

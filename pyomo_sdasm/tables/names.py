@@ -59,9 +59,7 @@ def match(title: str, name: str, names: Collection[str] = ()) -> Match | None:
     return Match.WITH_UNIT if stem == name else Match.OTHER_CASE_WITH_UNIT
 
 
-def note_on_match(
-    name: str, title: str, closeness: Match, others: Iterable[str], remedy: str
-) -> str:
+def caveat(name: str, title: str, closeness: Match, others: Iterable[str], remedy: str) -> str:
     """A note for the user on reading `title` as `name`, or "" if none is needed.
 
     Raises `InputError` if one of the `others` fits as well, as `CLtot` does beside `Cl` for `CL`.

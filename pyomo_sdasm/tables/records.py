@@ -25,7 +25,7 @@ Units = Mapping[str, Mapping[str, str]]  # the model's, by function and by name
 
 @dataclass(frozen=True)
 class Record:
-    """One evaluation, in its signature's order and units. It failed if `outputs` is `None`."""
+    """One evaluation, in its function's order and units. It failed if `outputs` is `None`."""
 
     function: str
     inputs: tuple[float, ...]
@@ -78,8 +78,8 @@ def read_table(table: Any, signatures: Sequence[Signature], units: Units | None 
 
 def _wanted(table: Table, signatures: Sequence[Signature]) -> Wanted:
     given, constants = table.names or {}, table.constants or {}
-    inputs = [name for signature in signatures for name in signature.inputs]
-    columns = [name for signature in signatures for name in signature.columns]
+    inputs = [name for f in signatures for name in f.inputs]
+    columns = [name for f in signatures for name in f.columns]
     derivatives = [name for f in signatures for name in derivative_names(f.inputs, f.outputs)]
     titles = {name: given.get(name, name) for name in (*columns, *derivatives, *BOOKKEEPING)}
     for name in given.keys() - titles.keys():
@@ -89,9 +89,7 @@ def _wanted(table: Table, signatures: Sequence[Signature]) -> Wanted:
         )
     for name in constants.keys() - set(inputs):
         raise InputError(f"constants has {name!r}, but the inputs are {quoted(inputs, 30)}")
-    groups = [
-        [name for name in signature.columns if name not in constants] for signature in signatures
-    ]
+    groups = [[name for name in f.columns if name not in constants] for f in signatures]
     return Wanted(titles, groups, frozenset(given))
 
 
@@ -107,7 +105,7 @@ def _no_header(
         )
     grid, header = max(found, key=lambda pair: len(pair[1].columns))
     group = max(wanted.groups, key=lambda group: len(header.columns.keys() & group))
-    signature = signatures[wanted.groups.index(group)]
+    function = signatures[wanted.groups.index(group)]
     missing = [name for name in group if name not in header.columns]
     where, titles = f"{grid.name}, row {header.row.label}", ", ".join(header.titles)
     if sum(map(looks_numeric, re.split(r"[\s,;|=]+", titles))) > 1:
@@ -116,11 +114,11 @@ def _no_header(
             f" evaluation, with the columns {', '.join(group)}"
         )
     remedy = name_it.format(missing[0])
-    if missing[0] in signature.inputs:
+    if missing[0] in function.inputs:
         remedy += f", or give its value with --constant {missing[0]}=X or constants="
     return InputError(
         f"{where}: no column {', '.join(wanted.titles[name] for name in missing)}; "
-        f"{signature.name} needs {', '.join(group)}, and the row has {titles[:200]}; {remedy}"
+        f"{function.name} needs {', '.join(group)}, and the row has {titles[:200]}; {remedy}"
     )
 
 
@@ -130,20 +128,16 @@ def _records(
     for entry in sheet.entries:
         _add_constants(entry, table.constants or {})
     matched = list(evaluations(sheet, signatures))
-    failed = {
-        (entry, signature) for entry, signature in matched if _has_failed(entry, signature, table)
-    }
+    failed = {(entry, f) for entry, f in matched if _has_failed(entry, f, table)}
     for function in signatures:
-        good = [
-            e for e, signature in matched if signature is function and (e, signature) not in failed
-        ]
+        good = [e for e, f in matched if f is function and (e, f) not in failed]
         sheet.notes += check_statuses(good) if table.failure is None else ()
         sheet.notes += label_notes(good)
     known: dict[tuple[str, int], dict[str, Conversion]] = {}
-    for entry, signature in matched:
-        if (key := (signature.name, id(entry.units))) not in known:  # entries share their header's
-            known[key] = _conversions(sheet, entry, signature, units.get(signature.name, {}))
-        yield _record(sheet, entry, signature, known[key], (entry, signature) in failed)
+    for entry, function in matched:
+        if (key := (function.name, id(entry.units))) not in known:  # entries share their header's
+            known[key] = _conversions(sheet, entry, function, units.get(function.name, {}))
+        yield _record(sheet, entry, function, known[key], (entry, function) in failed)
 
 
 def _add_constants(entry: Entry, constants: Mapping[str, float]) -> None:
@@ -154,12 +148,10 @@ def _add_constants(entry: Entry, constants: Mapping[str, float]) -> None:
 
 
 def _conversions(
-    sheet: Sheet, entry: Entry, signature: Signature, model: Mapping[str, str]
+    sheet: Sheet, entry: Entry, function: Signature, model: Mapping[str, str]
 ) -> dict[str, Conversion]:
-    derivatives = derivative_names(signature.inputs, signature.outputs)
-    stated = {
-        n: unit for n, unit in entry.units.items() if n in signature.columns or n in derivatives
-    }
+    derivatives = derivative_names(function.inputs, function.outputs)
+    stated = {n: u for n, u in entry.units.items() if n in function.columns or n in derivatives}
     try:
         found, notes = conversions(stated, model, derivatives)
     except InputError as error:
@@ -168,15 +160,15 @@ def _conversions(
     return found
 
 
-def _has_failed(entry: Entry, signature: Signature, table: Table) -> bool:
-    marked = any(entry.text(name).casefold() == FAILED for name in signature.outputs)
+def _has_failed(entry: Entry, function: Signature, table: Table) -> bool:
+    marked = any(entry.text(name).casefold() == FAILED for name in function.outputs)
     return marked or entry.has_failed(table.failure)
 
 
 def _record(
     sheet: Sheet,
     entry: Entry,
-    signature: Signature,
+    function: Signature,
     converted: Mapping[str, Conversion],
     failed: bool,
 ) -> Record:
@@ -184,15 +176,13 @@ def _record(
 
     def number(name: str, advice: str = "") -> float:
         if name not in entry.cells:
-            raise InputError(f"{entry.where}: {signature.name} needs a column {name}")
+            raise InputError(f"{entry.where}: {function.name} needs a column {name}")
         value, conversion = sheet.number(entry, name, advice), converted.get(name, Conversion())
         written[name] = value, conversion.scale
         return conversion(value)
 
-    inputs = tuple(map(number, signature.inputs))
-    for name, value, lower, upper in zip(
-        signature.inputs, inputs, signature.lower, signature.upper
-    ):
+    inputs = tuple(map(number, function.inputs))
+    for name, value, lower, upper in zip(function.inputs, inputs, function.lower, function.upper):
         margin = _MARGIN * (upper - lower)
         if not lower - margin <= value <= upper + margin:
             raise InputError(
@@ -203,17 +193,17 @@ def _record(
         cause = entry.text("cause") or "marked as failed"
         if cause.startswith("'") and cause[1:].startswith(FORMULA_STARTS):  # from write_csv
             cause = cause[1:]
-        return Record(signature.name, inputs, None, entry.where, cause, written=written)
+        return Record(function.name, inputs, None, entry.where, cause, written=written)
     advice = f"; if the evaluation failed, write {FAILED} there, or else remove the row"
-    outputs = tuple(number(name, advice) for name in signature.outputs)
-    names = derivative_names(signature.inputs, signature.outputs)
+    outputs = tuple(number(name, advice) for name in function.outputs)
+    names = derivative_names(function.inputs, function.outputs)
     derivatives = {n: number(n) for n in names if looks_numeric(entry.cells.get(n, ""))}
-    return Record(signature.name, inputs, outputs, entry.where, "", derivatives, written)
+    return Record(function.name, inputs, outputs, entry.where, "", derivatives, written)
 
 
 def _distinct(records: Iterable[Record], signatures: Sequence[Signature]) -> list[Record]:
     """Drop repeats, and failures at a point that also succeeded. Refuse contradictions."""
-    by_name = {signature.name: signature for signature in signatures}
+    by_name = {f.name: f for f in signatures}
     kept: dict[Record, None] = {}  # an ordered set
     at_point: dict[tuple[str, tuple[float, ...]], list[Record]] = {}
     counts = dict.fromkeys(by_name, 0)
@@ -236,13 +226,13 @@ def _distinct(records: Iterable[Record], signatures: Sequence[Signature]) -> lis
     return list(kept)
 
 
-def _repeats(record: Record, earlier: Record, signature: Signature) -> bool:
+def _repeats(record: Record, earlier: Record, function: Signature) -> bool:
     """Whether a record adds nothing to an earlier one at the same point."""
     if record.outputs is None or earlier.outputs is None:
         return True
-    if signature.noisy:
+    if function.noisy:
         return record.outputs == earlier.outputs
-    for name, new, old in zip(signature.outputs, record.outputs, earlier.outputs):
+    for name, new, old in zip(function.outputs, record.outputs, earlier.outputs):
         if not math.isclose(new, old, rel_tol=1e-12):  # a spreadsheet keeps 15 digits
             raise InputError(
                 f"{record.where}, column {name}: {new!r} contradicts {old!r} at the same inputs in "

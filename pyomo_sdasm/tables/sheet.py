@@ -20,7 +20,7 @@ from pyomo_sdasm.tables.cells import (
 )
 from pyomo_sdasm.tables.header import Header, Wanted, match_header
 from pyomo_sdasm.tables.labels import Entry, rows_of, summaries, unlabelled_summary
-from pyomo_sdasm.tables.names import Match, note_on_match, split_title
+from pyomo_sdasm.tables.names import Match, caveat, split_title
 from pyomo_sdasm.tables.number_formats import parse_number
 from pyomo_sdasm.tables.units import is_blank, is_convertible, is_unit
 
@@ -91,10 +91,9 @@ class Sheet:
                 candidate = match_header(row, self._wanted, self._grid.delimiter)
                 prose = is_comment(row) and len(candidate.titles) != len(header.titles)
                 if any(map(candidate.has, self._wanted.groups)) and not prose:
-                    kept = units if candidate.titles == header.titles else {}
-                    units = self._check_header(
-                        candidate, kept | self._units_above(above, candidate)
-                    )
+                    units = units if candidate.titles == header.titles else {}
+                    units = units | self._units_above(above, candidate)
+                    units = self._check_header(candidate, units)
                     header, begun = candidate, False
                 elif begun and any(c.isalpha() for cell in row.cells for c in str(cell)):
                     heading = heading or row
@@ -132,7 +131,7 @@ class Sheet:
                 continue
             if name not in self._wanted.chosen or closeness == Match.QUALIFIED:
                 try:
-                    note = note_on_match(self._wanted.titles[name], title, closeness, spare, remedy)
+                    note = caveat(self._wanted.titles[name], title, closeness, spare, remedy)
                 except InputError as error:
                     raise InputError(f"{where}: {error}") from None
                 self.notes += [f"{self._grid.name}: {note}"] if note else []
@@ -162,8 +161,8 @@ class Sheet:
         texts = units_of(row, self._grid.delimiter)
         if self._grid.delimiter == WHITESPACE and len(texts) != len(header.titles):
             return {}
-        picked = {n: str(text) for n, text in header.pick(texts).items() if n not in BOOKKEEPING}
-        stated = {name: text for name, text in picked.items() if not is_blank(text)}
+        picked = header.pick(texts).items()
+        stated = {n: str(u) for n, u in picked if n not in BOOKKEEPING and not is_blank(str(u))}
         pairs = [(u, model) for n, u in stated.items() if (model := self._model_units.get(n))]
         fits = pairs and all(is_convertible(*pair) for pair in pairs)
         return stated if fits and all(map(is_unit, stated.values())) else {}
