@@ -21,8 +21,8 @@ from pyomo_sdasm.evaluation.command_process import CommandFailed, Ending, record
 from pyomo_sdasm.evaluation.outcome import (
     Outcome,
     describe,
-    judge,
     locked,
+    outcome_of,
     reserve,
     store_outcome,
     stored_outcome,
@@ -46,6 +46,7 @@ class Task:
     folder: Path
     units: Mapping[str, str] = field(default_factory=dict)  # the model's, by name
     attempt: str = field(default_factory=lambda: uuid.uuid4().hex)  # copies of a task share it
+    on_dask: bool = False
 
     def __post_init__(self) -> None:
         # A worker has a working directory of its own, and the true function may change it.
@@ -92,7 +93,7 @@ def evaluate(task: Task) -> Outcome:
 
 
 def read_again(task: Task) -> Outcome | None:
-    """What the task's command makes of the output in its folder, if it ran to a good end there."""
+    """Read the stored output of the task's command again, if it ended with exit code 0."""
     ending = recorded_ending(task.folder)
     if isinstance(task.truth, Command) and ending and ending.code == 0:
         return _read(task.truth, task, ending)
@@ -107,18 +108,18 @@ def call(
 ) -> dict[str, float]:
     """Call a cheap true function and check its result, keeping no record."""
     try:
-        outcome = _judged(truth(**inputs), tuple(inputs), outputs, units or {})
+        outcome = _checked(truth(**inputs), tuple(inputs), outputs, units or {})
     except (Exception, SystemExit) as error:
         raise _failed_at(inputs, _failure(error, truth, inputs)) from error
     if outcome.values is None:
         raise _failed_at(inputs, outcome)
     if isinstance(truth, Command):
-        truth._say(outcome.notes)
+        truth._log_notes(outcome.notes)
     return {name: outcome.values[name] for name in outputs}
 
 
 def _disk_fault(folder: Path, cause: str) -> int | None:
-    """The error's number if a failure came of a full disk, which says nothing about the point."""
+    """The errno if a full disk caused the failure, which then does not count against the point."""
     for code in (errno.ENOSPC, errno.EDQUOT):
         words = os.strerror(code)  # Windows has none for a quota
         if words in cause and not words.startswith("Unknown error"):
@@ -131,30 +132,44 @@ def _disk_fault(folder: Path, cause: str) -> int | None:
 
 
 def _run(task: Task, lock: tuple[int, ...]) -> Outcome:
-    """Dask sends the task of a dead worker to another, but only the run's driver may try again."""
+    """Dask sends the task of a dead worker to another, but only the run's driver may try again.
+
+    So the start is marked in the folder, and on the scheduler for workers that share no folder.
+    """
     marker = task.folder / _ATTEMPT
     begun = marker.is_file() and marker.read_bytes() == task.attempt.encode()
     with suppress(OSError):
         marker.write_text(task.attempt)
-    if isinstance(task.truth, Command):
+    begun_elsewhere = task.on_dask and _mark_on_scheduler(task.attempt) and not begun
+    if isinstance(task.truth, Command) and not begun_elsewhere:
         if begun and not recorded_ending(task.folder):
             raise CancelledError(f"the command in {task.folder} was ended with its worker")
         return _read(task.truth, task, task.truth._run(task.inputs, task.folder, lock))
-    if begun:
+    if begun or begun_elsewhere:
         return Outcome(None, "the worker process died; it may have passed its memory or time limit")
     start = time.perf_counter()
     outcome = _attempt(task, lambda: task.truth(**task.inputs))
     return replace(outcome, seconds=time.perf_counter() - start)
 
 
+def _mark_on_scheduler(attempt: str) -> bool:
+    """From a Dask worker, mark the attempt as started. Returns whether it already was."""
+    from distributed import Event
+
+    started = Event(f"sdasm-{attempt}")
+    already = started.is_set()
+    started.set()
+    return already
+
+
 def _read(command: Command, task: Task, ending: Ending) -> Outcome:
-    outcome = _attempt(task, lambda: command._harvest(task.folder, ending))
+    outcome = _attempt(task, lambda: command._read_outputs(task.folder, ending))
     return replace(outcome, seconds=ending.seconds)
 
 
 def _attempt(task: Task, produce: Callable[[], Any]) -> Outcome:
     try:
-        return _judged(produce(), tuple(task.inputs), task.outputs, task.units)
+        return _checked(produce(), tuple(task.inputs), task.outputs, task.units)
     except CommandFailed as error:
         return _failure(error, task.truth, task.inputs)
     except (Exception, SystemExit) as error:
@@ -163,12 +178,12 @@ def _attempt(task: Task, produce: Callable[[], Any]) -> Outcome:
         return _failure(error, task.truth, task.inputs)
 
 
-def _judged(
+def _checked(
     returned: Any, inputs: tuple[str, ...], outputs: tuple[str, ...], units: Mapping[str, str]
 ) -> Outcome:
     if isinstance(returned, Printout):
         return returned.outcome(inputs, outputs, units)
-    return judge(returned, outputs, derivative_names(inputs, outputs))
+    return outcome_of(returned, outputs, derivative_names(inputs, outputs))
 
 
 def _failure(error: BaseException, truth: Truth, inputs: Iterable[str]) -> Outcome:

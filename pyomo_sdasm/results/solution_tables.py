@@ -19,6 +19,7 @@ from pyomo_sdasm.structure.layout import Role, Slot
 from pyomo_sdasm.structure.series import all_series
 from pyomo_sdasm.surrogates.finite_differences import Differenced
 from pyomo_sdasm.surrogates.protocol import Weights
+from pyomo_sdasm.tables.names import derivative_names
 from pyomo_sdasm.transcription.copying import private_copy
 from pyomo_sdasm.transcription.pipeline import Transcription
 
@@ -48,12 +49,12 @@ class Solved:
         ]
 
     def model(self) -> Any:
-        """A copy of its own for each caller, who may change it."""
+        """A new copy for each call, since the caller may change it."""
         self._load()
         return private_copy(self._transcription.model, None)[0]
 
     def _load(self) -> None:
-        """Put the solution into the transcription's model, with None in what it leaves open."""
+        """Put the solution into the transcription's model, with None for unused variables."""
         transcription, solution = self._transcription, self._solution
         translation, structure = transcription.translation, transcription.structure
         load_solution(transcription.model, translation, solution.x, solution.multipliers)
@@ -69,7 +70,7 @@ class Solved:
         transcription, tables = self._transcription, self._tables
         columns, roles = {}, dict(zip(tables.leading, ("time", PHASE)))
         units = {tables.time: transcription.time_unit, "qoi": transcription.quantities[0].unit}
-        for name, role, unit, values in self._courses():
+        for name, role, unit, values in self._time_series():
             if name not in roles and not np.isnan(values).all():
                 columns[name], roles[name] = values, role
             if unit and roles.get(name) == role:
@@ -90,8 +91,8 @@ class Solved:
             "units": {name: unit for name, unit in units.items() if unit},
         }
 
-    def _courses(self) -> Iterator[tuple[str, str, str, Any]]:
-        """(name, role, unit, values) of all that varies in time. The model's own names lead."""
+    def _time_series(self) -> Iterator[tuple[str, str, str, Any]]:
+        """(name, role, unit, values) of all that varies in time. The model's names come first."""
         structure, x = self._transcription.structure, self._solution.x
         timeline = structure.timeline
         expressions = all_series(self._transcription.model, timeline.axes, pyo.Expression)
@@ -132,9 +133,8 @@ class Solved:
         columns |= dict(zip(signature.inputs, weights.points.T))
         columns |= dict(zip(signature.outputs, weights.values.T))
         if weights.gradients is not None:
-            for i, j in np.ndindex(weights.gradients.shape[1:]):
-                name = f"d{signature.outputs[i]}/d{signature.inputs[j]}"
-                columns[name] = weights.gradients[:, i, j]
+            names = derivative_names(signature.inputs, signature.outputs)
+            columns |= dict(zip(names, weights.gradients.reshape(len(weights.points), -1).T))
         # A first point has weight only where an initial condition or a link uses the function.
         sizes = np.abs(weights.values).max(axis=1)
         idle = slot.firsts[~(sizes[slot.firsts] > 1e-7 * sizes.max())]

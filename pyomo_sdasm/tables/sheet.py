@@ -2,9 +2,9 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
-from itertools import dropwhile
+from itertools import chain, dropwhile, pairwise
 
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.tables.cells import (
@@ -13,16 +13,16 @@ from pyomo_sdasm.tables.cells import (
     Cell,
     Grid,
     Row,
-    Unsaved,
+    UnsavedFormula,
     is_comment,
     looks_numeric,
     units_of,
 )
 from pyomo_sdasm.tables.header import Header, Wanted, match_header
-from pyomo_sdasm.tables.labels import Entry, rows_of, summaries
-from pyomo_sdasm.tables.names import Match, doubt, split_title
+from pyomo_sdasm.tables.labels import Entry, rows_of, summaries, unlabelled_summary
+from pyomo_sdasm.tables.names import Match, caveat, split_title
 from pyomo_sdasm.tables.number_formats import parse_number
-from pyomo_sdasm.tables.units import is_blank, is_unit
+from pyomo_sdasm.tables.units import is_blank, is_convertible, is_unit
 
 BOOKKEEPING = ("function", "status", "cause")
 _OUR_LABELS = ("origin", "step")  # in a run's samples.csv
@@ -37,12 +37,23 @@ class Sheet:
     `notes` says what was chosen or skipped that could change the samples.
     """
 
-    def __init__(self, grid: Grid, header: Header, wanted: Wanted) -> None:
-        self._grid, self._wanted = grid, wanted
+    def __init__(
+        self, grid: Grid, header: Header, wanted: Wanted, model_units: Mapping[str, str]
+    ) -> None:
+        self._grid, self._wanted, self._model_units = grid, wanted, model_units
         self._quantities = list(dict.fromkeys(name for group in wanted.groups for name in group))
         self.notes: list[str] = []
         rows = list(self._read(header))
         skipped = summaries([entry for entry, _, _ in rows], self._quantities)
+        rest = [entry for entry, _, _ in rows if entry not in skipped]
+        possibly, certainly = unlabelled_summary(rest, self._quantities)
+        if certainly:
+            skipped.append(rest[-1])
+        elif possibly:
+            self.notes.append(
+                f"{rest[-1].where}: read as a sample, though it is the mean or the sum of the other"
+                " rows; if it is a summary, start it with Total, or withdraw it with tell --replace"
+            )
         if skipped:
             self.notes.append(f"{rows_of(skipped)}: skipped as a summary of other rows")
         self.entries = []
@@ -55,7 +66,7 @@ class Sheet:
         """The finite number in a cell, or an `InputError` that names its row and column."""
         cell = entry.cells[name]
         place = f"{entry.where}, column {name}"
-        if isinstance(cell, Unsaved):
+        if isinstance(cell, UnsavedFormula):
             raise InputError(
                 f"{place}: the formula {cell[:40]} has no saved value; open the workbook in a"
                 " spreadsheet program and save it"
@@ -69,18 +80,21 @@ class Sheet:
     def _read(self, header: Header) -> Iterator[tuple[Entry, Row, Header]]:
         first, commented = header.row, []
         units: dict[str, str] = {}
-        begun, heading = False, None  # whether the header has data yet; text among that data
-        for row in dropwhile(lambda row: row != first, self._grid.rows()):
+        begun, heading = False, None  # whether data has followed the header; a text row in it
+        pairs = pairwise(chain([Row(0, [""])], self._grid.rows()))
+        for above, row in dropwhile(lambda pair: pair[1] != first, pairs):
             entry = Entry(self._grid.name, row.label, header.pick(row.cells), units, {})
             if row != first and not begun and (stated := self._units_in(row, header)) is not None:
                 units = units | stated
             elif not any(looks_numeric(entry.cells.get(name, "")) for name in self._quantities):
                 # Tables that were joined end to end may order their columns differently.
-                rival = match_header(row, self._wanted, self._grid.delimiter)
-                prose = is_comment(row) and len(rival.titles) != len(header.titles)
-                if any(map(rival.has, self._wanted.groups)) and not prose:
-                    units = self._adopt(rival, units if rival.titles == header.titles else {})
-                    header, begun = rival, False
+                candidate = match_header(row, self._wanted, self._grid.delimiter)
+                prose = is_comment(row) and len(candidate.titles) != len(header.titles)
+                if any(map(candidate.has, self._wanted.groups)) and not prose:
+                    units = units if candidate.titles == header.titles else {}
+                    units = units | self._units_above(above, candidate)
+                    units = self._check_header(candidate, units)
+                    header, begun = candidate, False
                 elif begun and any(c.isalpha() for cell in row.cells for c in str(cell)):
                     heading = heading or row
             elif is_comment(row):
@@ -101,23 +115,23 @@ class Sheet:
     def _note(self, row: Row, text: str) -> None:
         self.notes.append(f"{self._grid.name}, row {row.label}: {text}")
 
-    def _adopt(self, header: Header, units: dict[str, str]) -> dict[str, str]:
-        """Refuse or note each doubtful choice of a column. Returns the units, by name."""
+    def _check_header(self, header: Header, units: dict[str, str]) -> dict[str, str]:
+        """Refuse or note each ambiguous choice of a column. Returns the units, by name."""
         where, units = f"{self._grid.name}, row {header.row.label}", dict(units)
         spare = [header.titles[index] for index in header.spare]
-        for name, (index, *twins) in header.columns.items():
+        for name, (index, *duplicates) in header.columns.items():
             title, closeness = header.titles[index], header.closeness[name]
             remedy = f"choose with --name {name}=TITLE or sd.Table(..., names=...)"
-            if twins:
-                both = " and ".join(f"{i + 1} ({header.titles[i]})" for i in (index, *twins))
-                if len({header.titles[i] for i in (index, *twins)}) == 1:
+            if duplicates:
+                both = " and ".join(f"{i + 1} ({header.titles[i]})" for i in (index, *duplicates))
+                if len({header.titles[i] for i in (index, *duplicates)}) == 1:
                     remedy = "rename or remove one"
                 raise InputError(f"{where}: columns {both} both name {name}; {remedy}")
             if name in BOOKKEEPING:
                 continue
             if name not in self._wanted.chosen or closeness == Match.QUALIFIED:
                 try:
-                    note = doubt(self._wanted.titles[name], title, closeness, spare, remedy)
+                    note = caveat(self._wanted.titles[name], title, closeness, spare, remedy)
                 except InputError as error:
                     raise InputError(f"{where}: {error}") from None
                 self.notes += [f"{self._grid.name}: {note}"] if note else []
@@ -126,13 +140,13 @@ class Sheet:
         return units
 
     def _units_in(self, row: Row, header: Header) -> dict[str, str] | None:
-        """By name, if the row is one of units. A `1` is a unit only beside others."""
+        """By name, if the row is one of units. `1` counts as a unit only beside other units."""
         texts = units_of(row, self._grid.delimiter)
         picked = {n: str(text) for n, text in header.pick(texts).items() if n not in BOOKKEEPING}
-        said = [text for text in picked.values() if text not in ("", "1")]
-        if not said or any(map(looks_numeric, said)) or FAILED in map(str.casefold, said):
+        stated = [text for text in picked.values() if text not in ("", "1")]
+        if not stated or any(map(looks_numeric, stated)) or FAILED in map(str.casefold, stated):
             return None
-        if not (all if "1" in picked.values() or is_comment(row) else any)(map(is_unit, said)):
+        if not (all if "1" in picked.values() or is_comment(row) else any)(map(is_unit, stated)):
             return None
         if self._grid.delimiter == WHITESPACE and len(texts) != len(header.titles):
             if all(map(is_unit, texts)) and not all(map(is_blank, texts)):
@@ -141,6 +155,17 @@ class Sheet:
         if "1" in picked.values():
             self._note(row, "read as units, and not as a sample")
         return {name: text for name, text in picked.items() if not is_blank(text)}
+
+    def _units_above(self, row: Row, header: Header) -> dict[str, str]:
+        """A title may read as a unit too, so these must convert to the model's units."""
+        texts = units_of(row, self._grid.delimiter)
+        if self._grid.delimiter == WHITESPACE and len(texts) != len(header.titles):
+            return {}
+        picked = header.pick(texts).items()
+        stated = {n: str(u) for n, u in picked if n not in BOOKKEEPING and not is_blank(str(u))}
+        pairs = [(u, model) for n, u in stated.items() if (model := self._model_units.get(n))]
+        fits = pairs and all(is_convertible(*pair) for pair in pairs)
+        return stated if fits and all(map(is_unit, stated.values())) else {}
 
     def _labels(self, row: Row, header: Header) -> dict[int, Cell]:
         """The cells that are not read as values, with a remark after the last column."""
@@ -154,7 +179,7 @@ class Sheet:
         return labels
 
     def _check_width(self, row: Row, header: Header, where: str) -> None:
-        """Refuse a row whose cells may have slipped under the wrong titles."""
+        """Refuse a row whose cells may be shifted against the titles."""
         width = len(header.titles)
         if self._grid.delimiter == WHITESPACE:
             remark = len(row.cells) > width and not looks_numeric(row.cells[width - 1])
@@ -184,12 +209,13 @@ class Sheet:
 
     @cached_property
     def _decimal_marks(self) -> set[str]:
-        """The marks that some cell uses, beyond doubt, before its decimals."""
+        """The decimal marks of the cells that are not ambiguous."""
         texts = (
             _ungrouped(cell)
             for entry in self.entries
-            for cell in entry.cells.values()
-            if isinstance(cell, str) and looks_numeric(cell) and not _EITHER_WAY.fullmatch(cell)
+            for name, cell in entry.cells.items()
+            if name not in BOOKKEEPING and isinstance(cell, str)
+            if looks_numeric(cell) and not _EITHER_WAY.fullmatch(cell)
         )
         return {mark for text in texts for mark in ".," if mark in text}
 
