@@ -174,7 +174,7 @@ class Evidence:
         return self._fit(best)
 
     def hold(self, parameters: Parameters) -> Fit:
-        return self._fit(self.at(self.theta(parameters)))
+        return self._fit(self.at(self.theta(parameters), with_step=False))
 
     def _fit(self, point: _Point) -> Fit:
         hypothesis, view = self._hypothesis, self._view
@@ -189,7 +189,7 @@ class Evidence:
             hypothesis, found, cost, point.freedom, point.precision / found["sigma"] ** 2, view
         )
 
-    def at(self, theta: Array) -> _Point:
+    def at(self, theta: Array, with_step: bool = True) -> _Point:
         box, n, found = self._hypothesis.box, len(self._y), np.exp(theta)
         d = len(box.lower)
         sigma, radial = found[d], Radial(self._hypothesis.kernel, found[:d] * box.width)
@@ -211,12 +211,15 @@ class Evidence:
         distance = (theta - self._centre) / self._width
         value = misfit / 2 + n * theta[d] + volume + distance @ distance / 2
 
-        # d value = trace(W dK) / 2, where W = K^-1 - K^-1 y y' K^-1 / sigma^2.
-        through_trend, alpha = q[:n].T @ inverse, rest @ inverse
+        through_trend, learned = q[:n].T @ inverse, 1 - (q[n:] ** 2).sum(axis=1)
         precision = inverse.T @ inverse - through_trend.T @ through_trend
+        point = _Point(theta, value, max(n - learned.sum(), 0.0), precision)
+        if not with_step:
+            return point
+
+        # d value = trace(W dK) / 2, where W = K^-1 - K^-1 y y' K^-1 / sigma^2.
+        alpha, by_size = rest @ inverse, learned - trend**2
         w = precision - alpha * alpha[:, None]
-        learned = 1 - (q[n:] ** 2).sum(axis=1)
-        by_size = learned - trend**2
         gradient = distance / self._width + self._groups @ by_size
         gradient += self._noises @ w.diagonal() * (found / sigma) ** 2
         gradient[:d] += w.ravel() @ by_length.reshape(n * n, d) / 2
@@ -237,13 +240,13 @@ class Evidence:
             np.where(free & free[:, None], hessian, np.eye(len(theta))), free * gradient
         )
         step *= max(np.log(misfit / n + 1e-300), 1.0)  # far out, the misfit grows exponentially
-        return _Point(theta, value, gradient, step, max(n - learned.sum(), 0.0), precision)
+        return point._replace(gradient=gradient, step=step)
 
 
 class _Point(NamedTuple):
     theta: Array
     value: float
-    gradient: Array
-    step: Array  # Newton's
     freedom: float
     precision: Array
+    gradient: Array = np.zeros(0)
+    step: Array = np.zeros(0)  # Newton's

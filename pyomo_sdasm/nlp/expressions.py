@@ -5,8 +5,6 @@ into its *shape*, a postfix program that all its copies share, and the variables
 fill the shape's slots. CasADi then differentiates each shape once, however fine the mesh.
 """
 
-import enum
-import functools
 import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -48,13 +46,6 @@ class Row:
         return not any(name in _ROUGH or detail in _ROUGH for name, detail in steps)
 
 
-class _Node(enum.Enum):
-    NUMBER = enum.auto()
-    VARIABLE = enum.auto()
-    NAMED = enum.auto()
-    OPERATION = enum.auto()
-
-
 _OPERATIONS = (
     (pe.SumExpression, "sum"),
     (pe.ProductExpression, "mul"),
@@ -71,22 +62,23 @@ _OPERATIONS = (
     (pe.AndExpression, "min"),  # of conditions, which are 0 or 1
     (pe.OrExpression, "max"),
 )
-_NODES: dict[type, tuple[_Node, str]] = dict.fromkeys(native_types, (_Node.NUMBER, ""))
+_KINDS: dict[type, str] = dict.fromkeys(native_types, "number")
 
 
-def _classify(node: Any) -> tuple[_Node, str]:
+def _classify(node: Any) -> str:
+    """'number', 'variable', 'named', one of the operations, or 'unknown'. Kept for each type."""
     cls = type(node)
     if not hasattr(node, "is_potentially_variable"):
-        kind = _Node.NUMBER, ""
+        kind = "number"
     elif node.is_named_expression_type():
-        kind = _Node.NAMED, ""
+        kind = "named"
     elif node.is_variable_type():
-        kind = _Node.VARIABLE, ""
+        kind = "variable"
     elif node.is_expression_type() and not isinstance(node, pe.numeric_expr.NPV_Mixin):
-        kind = _Node.OPERATION, next((n for c, n in _OPERATIONS if issubclass(cls, c)), "")
+        kind = next((name for base, name in _OPERATIONS if issubclass(cls, base)), "unknown")
     else:
-        kind = _Node.NUMBER, ""
-    _NODES[cls] = kind
+        kind = "number"
+    _KINDS[cls] = kind
     return kind
 
 
@@ -98,8 +90,17 @@ def _number(node: Any) -> float:
 
 
 def _is_number(node: Any) -> bool:
-    kind, _ = _NODES.get(type(node)) or _classify(node)
-    return kind is _Node.NUMBER or (kind is _Node.VARIABLE and node.fixed)
+    kind = _KINDS.get(type(node)) or _classify(node)
+    return kind == "number" or (kind == "variable" and node.fixed)
+
+
+class _Postfix(NamedTuple):
+    """A term while it is being read."""
+
+    shape: list[Any]  # a variable's slot, None for the next number, or (operation, detail)
+    slots: dict[int, int]  # of each column
+    numbers: list[float]
+    kept: dict[int, int]  # a key for each named expression, so that it is computed once
 
 
 class Reader:
@@ -108,6 +109,7 @@ class Reader:
     def __init__(self) -> None:
         self.variables: list[Any] = []
         self._columns: dict[int, int] = {}
+        self._shapes: dict[Shape, Shape] = {}  # so that equal shapes share their memory
         self._constraints: dict[int, tuple[Any, tuple[Row, Bounds]]] = {}
 
     def column(self, variable: Any) -> int:
@@ -146,76 +148,69 @@ class Reader:
         return row
 
     def _split(self, node: Any, factor: float, row: Row) -> None:
-        kind, operation = _NODES.get(type(node)) or _classify(node)
-        if kind is _Node.NUMBER or (kind is _Node.VARIABLE and node.fixed):
+        """Add factor * node to `row`."""
+        kind = _KINDS.get(type(node)) or _classify(node)
+        if kind == "number" or (kind == "variable" and node.fixed):
             row.constant += factor * _number(node)
-        elif kind is _Node.VARIABLE:
+        elif kind == "variable":
             column = self.column(node)
             row.linear[column] = row.linear.get(column, 0.0) + factor
-        elif kind is _Node.NAMED:
+        elif kind == "named":
             self._split(_contents(node), factor, row)
-        elif operation == "if" and is_fixed(node.args[0]):
+        elif kind == "if" and is_fixed(node.args[0]):
             self._split(_branch(node), factor, row)
-        elif operation == "sum":
+        elif kind == "sum":
             for argument in node.args:
                 self._split(argument, factor, row)
-        elif operation == "neg":
+        elif kind == "neg":
             self._split(node.args[0], -factor, row)
-        elif operation == "mul" and _is_number(node.args[0]):
+        elif kind == "mul" and _is_number(node.args[0]):
             self._split(node.args[1], factor * _number(node.args[0]), row)
-        elif operation == "mul" and _is_number(node.args[1]):
+        elif kind == "mul" and _is_number(node.args[1]):
             self._split(node.args[0], factor * _number(node.args[1]), row)
-        elif operation == "div" and _is_number(node.args[1]):
+        elif kind == "div" and _is_number(node.args[1]):
             self._split(node.args[0], factor / _number(node.args[1]), row)
         elif factor:
-            term = self._term(node, factor)
-            if term.columns:
-                row.terms.append(term)
+            self._append(node, term := _Postfix([], {}, [], {}))
+            if term.slots:
+                shape = self._shapes.setdefault(shape := tuple(term.shape), shape)
+                row.terms.append(Term(factor, shape, list(term.slots), term.numbers))
             else:
                 row.constant += factor * _number(_decided(node))
 
-    def _term(self, root: Any, factor: float) -> Term:
-        """A shape holds a variable's slot, None for the next number, or (operation, detail)."""
-        shape: list[Any] = []
-        slots: dict[int, int] = {}
-        numbers: list[float] = []
-        kept: dict[int, int] = {}
-
-        def visit(node: Any) -> None:
-            kind, operation = _NODES.get(type(node)) or _classify(node)
-            if kind is _Node.NUMBER or (kind is _Node.VARIABLE and node.fixed):
-                numbers.append(_number(node))
-                shape.append(None)
-            elif kind is _Node.VARIABLE:
-                shape.append(slots.setdefault(self.column(node), len(slots)))
-            elif kind is _Node.NAMED:
-                if id(node) in kept:
-                    shape.append(("recall", kept[id(node)]))
-                else:
-                    visit(_contents(node))
-                    shape.append(("keep", kept.setdefault(id(node), len(kept))))
-            elif operation == "if" and is_fixed(node.args[0]):
-                visit(_branch(node))
-            elif operation == "pow" and is_fixed(node.args[1]):
-                # In the shape, so that x**2 is a product and has derivatives at x <= 0.
-                visit(node.args[0])
-                shape.append(("power", _number(_decided(node.args[1]))))
-            elif operation:
-                arguments = node.args
-                for argument in arguments:
-                    visit(argument)
-                shape.append(_instruction(operation, node, len(arguments)))
-            elif node.is_fixed():
-                visit(_number(node))
+    def _append(self, node: Any, term: _Postfix) -> None:
+        """Add the instructions that compute `node` to `term`."""
+        kind, shape = _KINDS.get(type(node)) or _classify(node), term.shape
+        if kind == "number" or (kind == "variable" and node.fixed):
+            term.numbers.append(_number(node))
+            shape.append(None)
+        elif kind == "variable":
+            shape.append(term.slots.setdefault(self.column(node), len(term.slots)))
+        elif kind == "named":
+            if id(node) in term.kept:
+                shape.append(("recall", term.kept[id(node)]))
             else:
-                raise ValueError(
-                    f"it uses {node.getname()} ({type(node).__name__}), which has no derivatives"
-                    " here. Write it with Pyomo's own functions, as a grey box, or as a"
-                    " ComponentFunction"
-                )
-
-        visit(root)
-        return Term(factor, tuple(shape), list(slots), numbers)
+                self._append(_contents(node), term)
+                shape.append(("keep", term.kept.setdefault(id(node), len(term.kept))))
+        elif kind == "if" and is_fixed(node.args[0]):
+            self._append(_branch(node), term)
+        elif kind == "pow" and is_fixed(node.args[1]):
+            # In the shape, so that x**2 is a product and has derivatives at x <= 0.
+            self._append(node.args[0], term)
+            shape.append(("power", _number(_decided(node.args[1]))))
+        elif kind != "unknown":
+            arguments = node.args
+            for argument in arguments:
+                self._append(argument, term)
+            shape.append(_instruction(kind, node, len(arguments)))
+        elif node.is_fixed():
+            self._append(_number(node), term)
+        else:
+            raise ValueError(
+                f"it uses {node.getname()} ({type(node).__name__}), which has no derivatives"
+                " here. Write it with Pyomo's own functions, as a grey box, or as a"
+                " ComponentFunction"
+            )
 
 
 def as_bounds(lower: float | None, upper: float | None) -> Bounds:
@@ -261,10 +256,4 @@ def _instruction(operation: str, node: Any, count: int) -> tuple[str, Any]:
         return operation, node.getname()
     if operation in ("less", "between"):
         return operation, node.strict
-    return _shared(operation, count)
-
-
-@functools.cache
-def _shared(operation: str, count: int) -> tuple[str, int]:
-    """One tuple for all equal instructions, so that shapes are small and compare by identity."""
     return operation, count

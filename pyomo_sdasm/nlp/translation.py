@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -115,10 +116,9 @@ def translate(
     bounds += [(-np.inf, np.inf)] * len(goals)
 
     pieces: list[Piece] = [_grey_box(b, places, objective_row, reader) for b, places in boxes]
-    rows += [Row(linear={column: 1.0}) for column in range(len(reader.variables))]
-    pieces += [_linear_part(rows), Terms.of(rows)]
-    constants = np.array([row.constant for row in rows])
     variables = list(reader.variables)
+    pieces += [_linear_part(rows, len(variables)), Terms.of(rows)]
+    constants = np.append([row.constant for row in rows], np.zeros(len(variables)))
     lower, upper = np.array(bounds + [_bounds(variable) for variable in variables]).T
     function = VectorFunction(constants, pieces, len(variables))
     return Translation(function, lower, upper, owners + variables, variables, objective_row, sense)
@@ -140,10 +140,14 @@ def _bounds(variable: Any) -> Bounds:
         raise ModelError(f"A bound of '{variable.name}' has no value. Give it one.") from error
 
 
-def _linear_part(rows: list[Row]) -> Linear:
-    entries = [(i, j, a) for i, row in enumerate(rows) for j, a in row.linear.items() if a]
-    i, j, a = np.array(entries, dtype=float).reshape(-1, 3).T
-    return Linear(i.astype(int), j.astype(int), a.copy())
+def _linear_part(rows: list[Row], n_variables: int) -> Linear:
+    """Of `rows`, and of one more row for each variable."""
+    i = np.repeat(np.arange(len(rows)), [len(row.linear) for row in rows])
+    j = np.fromiter(chain.from_iterable(row.linear for row in rows), int)
+    a = np.fromiter(chain.from_iterable(row.linear.values() for row in rows), float)
+    own, used = np.arange(n_variables), a != 0
+    coefficients = np.append(a[used], np.ones(n_variables))
+    return Linear(np.append(i[used], len(rows) + own), np.append(j[used], own), coefficients)
 
 
 def external_model(block: Any) -> Any:

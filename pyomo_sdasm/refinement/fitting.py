@@ -79,7 +79,7 @@ class Fitter:
         key, kept = b"".join(p.tobytes() for p in parts if p is not None), self._kept[name]
         if output.cheap or key not in kept:
             kept[key] = explain(output, kernel)
-        for old in list(kept)[: -_CHECKED - 1]:
+        for old in list(kept)[: -1 if len(output.values) > _MANY else -_CHECKED - 1]:
             if old != key:
                 del kept[old]
         return kept[key]

@@ -49,7 +49,7 @@ class Interpolant:
         jet = jet._replace(values=jet.values + self.offset)
         return _exponential(jet, self.sign, order) if self.sign else jet
 
-    @cached_property
+    @property
     def errors(self) -> Sequence[KernelError]:
         norms = self.norms or tuple(self.native_norms)
         return [KernelError(self.kernel, *pair, self) for pair in zip(norms, self.spreads or norms)]
