@@ -164,7 +164,7 @@ class Evidence:
         best, reach = self.at(self.theta(start)), _REACH
         for _ in range(_MOST_STEPS):
             step = best.step * reach / max(np.abs(best.step).max(), reach)
-            step = np.clip(step, *(self._bounds.T - best.theta))
+            step = step.clip(*(self._bounds.T - best.theta))
             if -best.gradient @ step < _CLOSE_ENOUGH:
                 break
             trial = self.at(best.theta + step)
@@ -180,7 +180,7 @@ class Evidence:
         hypothesis, view = self._hypothesis, self._view
         found = dict(zip(self.names, np.exp(point.theta).tolist()))
         cost = (
-            np.nan_to_num(point.value, nan=np.inf)
+            (np.inf if np.isnan(point.value) else point.value)
             + len(self._y) * np.log(view.scale)
             + view.cost
             + hypothesis.penalty
@@ -236,9 +236,8 @@ class Evidence:
         pulls -= pulls @ q @ q.T
         hessian = pulls @ pulls.T / 2 + np.diag(self._width**-2 + _DAMPING * (1 + np.abs(gradient)))
         free = np.where(gradient > 0, theta > self._bounds[:, 0], theta < self._bounds[:, 1])
-        step = -np.linalg.solve(
-            np.where(free & free[:, None], hessian, np.eye(len(theta))), free * gradient
-        )
+        hessian = np.where(free & free[:, None], hessian, np.eye(len(theta)))
+        step = -lapack.dgesv(hessian, free * gradient)[2]
         step *= max(np.log(misfit / n + 1e-300), 1.0)  # far out, the misfit grows exponentially
         return point._replace(gradient=gradient, step=step)
 

@@ -92,8 +92,9 @@ class _Callback(casadi.Callback):
 class Ipopt:
     """Solves one program again and again, while the numbers inside its grey boxes change."""
 
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    def __init__(self, program: Program, options: Mapping[str, Any] | None = None) -> None:
+        """These `options` hold for every solve."""
+        self.program, self._options = program, {**_DEFAULTS, **(options or {})}
         self._solvers: dict[tuple[Any, ...], casadi.Function] = {}
         self._error: BaseException | None = None
         dense = casadi.Sparsity.dense
@@ -148,7 +149,7 @@ class Ipopt:
                     "inputs_check": False,
                     "print_time": False,
                     "show_eval_warnings": False,
-                    "ipopt": {**_DEFAULTS, **options},
+                    "ipopt": {**self._options, **options},
                 },
             )
         return self._solvers[key]

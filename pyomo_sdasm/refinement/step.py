@@ -73,26 +73,29 @@ class Stepper:
         surrogates = self.fitter(ledger, [start.point.x[s.inputs] for s in slots] if start else ())
         self.adapter.use(surrogates)
         self.transcription.use(surrogates)
-        state = weigh(self, ledger, surrogates, self._solve(ledger, start))
-        if self.adapting and not self._is_premature(ledger, state.step):
+        crude = self._began_crudely(ledger)
+        brief = crude and not ledger.steps and not self._is_spent(ledger)
+        warm = start.point if start and not (crude and len(ledger.steps) == 1) else None
+        was_relaxed = bool(ledger.steps) and ledger.steps[-1].solve == "relaxed"
+        answer = self.solver.solve_briefly() if brief else self.solver.solve(warm, was_relaxed)
+        state = weigh(self, ledger, surrogates, answer)
+        gave_up = brief and not answer.solved
+        if self.adapting and not (gave_up or self._is_premature(ledger, state.step)):
             known = self._known_mesh_errors(ledger, state, start)
             state = self._with_mesh_errors(state, known) if known else self._adapted(ledger, state)
         if self.transcription.optimising and self.method.guarded:
             state = self._restarted(ledger, state)
         return _with(state, elements=len(self.solver.structure.spans))
 
-    def _solve(self, ledger: Ledger, start: Start | None) -> Answer:
-        """A first surrogate from very few samples can keep an optimiser busy for hundreds of
-        iterations, and its optimum is a worse start than the user's guess. So its solve is brief,
-        and the second step starts afresh. If it fails, one sample is placed without its help."""
-        steps = ledger.steps
-        if self.transcription.optimising and self.method.guarded and len(steps) < 2:
-            samples = steps[0].samples if steps else len(ledger.select("ok"))
-            if samples < sum(len(function.inputs) + _GUESS for function in self.signatures):
-                last = self._is_spent(ledger)
-                return self.solver.solve() if steps or last else self.solver.solve_briefly()
-        was_relaxed = bool(steps) and steps[-1].solve == "relaxed"
-        return self.solver.solve(start.point if start else None, was_relaxed)
+    def _began_crudely(self, ledger: Ledger) -> bool:
+        """Whether the first step of a control problem has too few samples to test even a plane.
+
+        Such a surrogate can keep IPOPT busy for hundreds of iterations, and its optimum is a worse
+        start than the user's guess. So the first solve is brief, and the second starts afresh.
+        """
+        samples = ledger.steps[0].samples if ledger.steps else len(ledger.select("ok"))
+        few = samples < sum(len(function.inputs) + _GUESS for function in self.signatures)
+        return few and self.transcription.optimising and self.method.guarded
 
     def _begin(self, start: Start | None) -> Start | None:
         """Go to the start's mesh. A start that a changed model or option cannot use is dropped."""

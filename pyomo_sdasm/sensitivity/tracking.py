@@ -123,7 +123,6 @@ class Tracking:
         self._distance = _Distance(row, weights.at(solver.scaler(x)), x)
         others = np.arange(function.n_rows)
         others[row] = -1
-        # A restricted grey box is a copy, which would keep the functions that it holds now.
         pieces = [p.restrict(others) if row in p.rows else p for p in function.pieces]
         pieces.append(self._distance)
         function = VectorFunction(function.constants * (others >= 0), pieces, len(x))

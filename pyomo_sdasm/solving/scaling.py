@@ -15,6 +15,9 @@ from pyomo_sdasm.structure.layout import Role, Structure
 # A variable is scaled as at least this share of the size that would move one of its equations.
 _FLOOR = 1e-2
 
+# An output below this share of the change that its inputs can cause is taken as zero.
+_ZERO = 1e-6
+
 # An input is scaled as at least this share of its domain, or a surrogate's round-off would show.
 _INPUT = 1e-2
 
@@ -108,6 +111,7 @@ class Scaler:
 
         seen = _largest(series_of, np.abs(x), self._series)
         seen = np.where(seen > 0, np.maximum(seen, self._least), self._limits)
+        seen = self._with_output_ranges(seen, jacobian)
         sizes, given = self._with_level_tails(seen, rows, series), self._given[first:]
         for _ in range(3):
             sizes = np.where(given > 0, given, sizes)
@@ -127,6 +131,18 @@ class Scaler:
         each = np.maximum(row_sizes[self._groups], _largest(own.row, own.data, len(given)))
         each = np.where(given > 0, given, np.where(each > 0, each, 1.0))
         return Scaling(variables, each, self._objective(x, jacobian, variables))
+
+    def _with_output_ranges(self, sizes: Array, jacobian: sparse.csr_matrix) -> Array:
+        """`sizes`, with each output that is zero scaled by how far its inputs' sizes move it.
+
+        Where a function is zero, its surrogate gives round-off, which says nothing of its size.
+        """
+        series_of = self._structure.series_of
+        for slot in self._structure.slots:
+            moves = abs(jacobian[slot.rows.ravel()]) @ sizes[series_of]
+            ranges = _largest(series_of[slot.outputs.ravel()], moves, self._series)
+            sizes = np.where(sizes < _ZERO * ranges, ranges, sizes)
+        return sizes
 
     def _with_level_tails(self, sizes: Array, rows: Indices, series: Indices) -> Array:
         """Ahead of a front in a discretised PDE, values fall by a factor from cell to cell.

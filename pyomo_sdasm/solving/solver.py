@@ -55,6 +55,10 @@ _WARM = _COLD | {
 # The barrier falls steadily, and the start is not pushed off its bounds.
 CAREFUL = _COMMON | {"max_iter": 300, "bound_push": 1e-6, "bound_frac": 1e-6}
 
+# MUMPS's codes for METIS and for QAMD, which allows for the dense column of a free duration.
+_NESTED_DISSECTION, _MINIMUM_DEGREE = 5, 6
+_WIDE = 20  # variables at each time point, at which the two are equally fast
+
 _BRIEF = _COLD | {"max_iter": 40}
 _APPROACH = _COLD | {"max_iter": 25}
 _DAMPING = 10.0  # the Hessian's stand-in, in scaled units
@@ -117,20 +121,27 @@ class Solver:
         rows[self.transcription.definitions.rows] = True
         return rows
 
+    def _ipopt(self, program: Program) -> Ipopt:
+        """Minimum degree orders a narrow band well. With 100 states, it is 7 times slower."""
+        wide = len(program.free) > _WIDE * len(self.structure.timeline.times)
+        return Ipopt(
+            program, {"mumps_pivot_order": _NESTED_DISSECTION if wide else _MINIMUM_DEGREE}
+        )
+
     @functools.cached_property
     def _exact(self) -> Ipopt:
-        return Ipopt(self.program)
+        return self._ipopt(self.program)
 
     @functools.cached_property
     def _gradient_steps(self) -> Ipopt:
-        return Ipopt(self._program(diagonal=_DAMPING))
+        return self._ipopt(self._program(diagonal=_DAMPING))
 
     @functools.cached_property
     def _elastic(self) -> Ipopt:
         """Everything may give way but the dynamics and the bounds on what the optimiser sets."""
         chosen = self.structure.role >= Role.CONTROL
         hard = self.dynamics | np.append(np.zeros(len(self.dynamics) - len(chosen), bool), chosen)
-        return Ipopt(self._program(np.where(hard, 0.0, _PENALTY)))
+        return self._ipopt(self._program(np.where(hard, 0.0, _PENALTY)))
 
     def solve(self, start: Point | None = None, relaxed: bool = False) -> Answer:
         """The first way that works. `start` is an earlier solution, a `relaxed` one or not."""
@@ -264,7 +275,7 @@ def _stops_time(structure: Structure, x: Array) -> bool:
 
 
 def _outgrown(solution: Solution) -> bool:
-    """A guess that is round-off in place of zero gives sizes that no tolerance can be met in."""
+    """Whether a variable grew so far beyond its scale that no tolerance can be met."""
     z = np.abs(solution.z[: len(solution.scaled.program.free)])
     return bool(np.isfinite(z).all() and z.max(initial=0.0) > _OUTGROWN)
 

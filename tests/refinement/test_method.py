@@ -11,6 +11,7 @@ import pyomo_sdasm as sd
 from pyomo_sdasm.models.flight import ode
 from pyomo_sdasm.refinement.estimate import _surprise
 from pyomo_sdasm.runs.steps import Step
+from pyomo_sdasm.solving import solver
 from tests import toys
 
 
@@ -190,3 +191,27 @@ def test_a_simulation_that_an_early_surrogate_leads_out_of_the_domain_comes_back
     )
     result = sd.refine(sd.Problem(m, [law], m.x[20]), 60, rtol=1e-4)
     assert (result.status, result.qoi) == ("converged", pytest.approx(0.4986371, rel=1e-4))
+
+
+def test_the_second_step_of_a_control_problem_does_not_rest_on_the_first(monkeypatch):
+    """If the brief first solve fails, one sample is placed without it, and the run goes on."""
+    monkeypatch.setitem(solver._BRIEF, "max_iter", 1)
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 1))
+    m.x, m.f, m.u = pyo.Var(m.t), pyo.Var(m.t), pyo.Var(m.t, bounds=(0, 1), initialize=0.2)
+    ode(m.x, lambda t: m.f[t])
+    m.x[0].fix(0)
+    m.distance = pyo.Objective(expr=m.x[1], sense=pyo.maximize)
+    law = sd.ComponentFunction(
+        "law",
+        {"u": m.u, "x": m.x},
+        {"f": m.f},
+        {"u": (0, 1), "x": (0, 1)},
+        lambda u, x: {"f": math.sin(3 * u) - x},
+    )
+    problem = sd.Problem(m, [law], nfe=4)
+    result = sd.refine(problem, 25, rtol=1e-3)
+    assert list(result.history.solve[:2]) == ["failed", "solved"]
+    assert result.status == "converged"
+    assert result.qoi == pytest.approx(1 - math.exp(-1), rel=1e-3)
+    assert sd.refine(problem, 3).status == "budget_spent"  # a last step is never brief

@@ -123,7 +123,8 @@ def test_a_bound_from_a_formula_that_is_level_at_the_listed_times_is_noted():
     assert not solve(constant).warnings
 
 
-def test_a_guess_whose_output_is_round_off_in_place_of_zero():
+@pytest.mark.parametrize("offset", [0.0, 1e-15, 1e-13, 1e-12, 1e-6])
+def test_a_guess_whose_output_is_round_off_in_place_of_zero(offset):
     """Particle steering. The linear tangent law takes 0.554571."""
     m = timed()
     m.T = pyo.Var(bounds=(0, None), initialize=1)
@@ -136,11 +137,11 @@ def test_a_guess_whose_output_is_round_off_in_place_of_zero():
         state[1].fix(end)
     m.objective = pyo.Objective(expr=m.T)
     lift = law(
-        m, lambda x: {"r": 100 * math.sin(x) + 1e-12}, inputs={"x": m.u}, domain={"x": (-2, 2)}
+        m, lambda x: {"r": 100 * math.sin(x) + offset}, inputs={"x": m.u}, domain={"x": (-2, 2)}
     )
     solver = Solver(transcribe(problem(m, [lift])))
     solver.transcription.use(
         true_functions(solver.transcription.problem, solver.structure.slots)[0]
     )
     answer = solver.solve()
-    assert (answer.start, answer.solution.cost) == ("simulated", approx(0.554571, rel=1e-4))
+    assert answer.feasible and answer.solution.cost == approx(0.554571, rel=1e-4)
