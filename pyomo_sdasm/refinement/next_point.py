@@ -18,7 +18,7 @@ from pyomo_sdasm.runs.ledger import Ledger
 _EXPLORE_EVERY = 4
 _IGNORANT = 0.1  # a typical error, as a share of the outputs' own spread, that is worth exploring
 _UNSAMPLED = 0.1  # the share of the weight that may lie far from all samples
-_ASTRAY = 0.1  # in domain widths outside it
+_ASTRAY = 0.02  # in domain widths: outside the domain, and from a sample
 _NEGLIGIBLE = 1e-3  # a gain, as a share of the bound
 
 
@@ -54,7 +54,7 @@ class Chooser:
             or self._refinement()
             or self._exploration()
             or self._test()
-            or self._way_back()
+            or self._at_the_edge()
         )
 
     @property
@@ -67,7 +67,7 @@ class Chooser:
         return self._within_tolerance() and self._before_stopping() is None
 
     def _before_stopping(self) -> Choice | None:
-        return self._exploration() or self._widest_gap(_UNSAMPLED)
+        return self._exploration() or self._at_the_edge() or self._widest_gap(_UNSAMPLED)
 
     def _test(self) -> Choice | None:
         """For a bound that meets the tolerance, but has been too small or is not yet borne out."""
@@ -79,15 +79,22 @@ class Chooser:
             self._widest_gap(-1.0) if met and not pending and not self._within_tolerance() else None
         )
 
-    def _way_back(self) -> Choice | None:
-        """A poor surrogate may lead a simulation out of the domain, where no sample can follow."""
-        step = self._state.step
-        short = 0 < self._settings.tolerance(step.qoi) < step.error_estimate
-        for function, situation in self._situations() if short and self._method.guarded else ():
-            path = situation.domain.to_unit(situation.weights.points)
-            if np.abs(path - 0.5).max() > 0.5 + _ASTRAY and self._may_explore(function):
-                rng = random_source(self._settings.seed, self._ledger)
-                return Choice(function, self._ledger.territory(function).emptiest(rng), "explore")
+    def _at_the_edge(self) -> Choice | None:
+        """The point of the domain nearest to where a simulation has left it farthest.
+
+        Often the surrogate alone leads it out, as when a rate stays positive with its reactant
+        used up. The weights are then those of a wrong trajectory, and may not show the error.
+        """
+        for function, situation in self._situations() if self._method.guarded else ():
+            domain, path = situation.domain, situation.weights.points
+            outside = (np.abs(path - domain.clip(path)) / domain.width).max(axis=1)
+            edge, territory = (
+                domain.clip(path[[outside.argmax()]]),
+                self._ledger.territory(function),
+            )
+            new = territory.clearance(edge).item() > _ASTRAY and territory.appeal(edge).item() > 0.5
+            if outside.max() > _ASTRAY and new and self._may_explore(function):
+                return Choice(function, edge[0], "explore")
         return None
 
     def _may_explore(self, function: Signature) -> bool:

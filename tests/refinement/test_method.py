@@ -3,9 +3,11 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
+from scipy.integrate import solve_ivp
 
 import pyomo_sdasm as sd
 from pyomo_sdasm.models.flight import ode
@@ -215,3 +217,38 @@ def test_the_second_step_of_a_control_problem_does_not_rest_on_the_first(monkeyp
     assert result.status == "converged"
     assert result.qoi == pytest.approx(1 - math.exp(-1), rel=1e-3)
     assert sd.refine(problem, 3).status == "budget_spent"  # a last step is never brief
+
+
+def test_a_trajectory_that_left_the_domain_is_sampled_at_the_edge_before_the_run_stops():
+    """A catalyst h is bound at the rate 280 f h and freed at 1.81 (0.0057 - h), using up f.
+
+    From these samples the rate stays positive at h < 0. Then f is used up early, and its final
+    value no longer depends on that stretch.
+    """
+
+    def rates(f, h, bound):
+        return 0.0007 - bound, 1.81 * (0.0057 - h) - bound
+
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 60))
+    m.f, m.h, m.bound = pyo.Var(m.t), pyo.Var(m.t), pyo.Var(m.t)
+    ode(m.f, lambda t: rates(m.f[t], m.h[t], m.bound[t])[0])
+    ode(m.h, lambda t: rates(m.f[t], m.h[t], m.bound[t])[1])
+    m.f[0].fix(0.6)
+    m.h[0].fix(0.0057)
+    inputs, domain = {"f": m.f, "h": m.h}, {"f": (0, 0.8), "h": (0, 0.006)}
+    law = sd.ComponentFunction(
+        "law", inputs, {"bound": m.bound}, domain, lambda f, h: {"bound": 280 * f * h}
+    )
+    table = pd.DataFrame({"f": [0.016, 0.445, 0.44, 4e-4], "h": [0.0057, 0.0024, 0.006, 0.0046]})
+    table["bound"] = 280 * table.f * table.h
+    result = sd.refine(sd.Problem(m, [law], m.f[60]), 40, initial=table, rtol=1e-3)
+    exact = solve_ivp(
+        lambda t, y: rates(*y, 280 * y[0] * y[1]),
+        (0, 60),
+        [0.6, 0.0057],
+        "Radau",
+        rtol=1e-9,
+        atol=1e-13,
+    )
+    assert (result.status, result.qoi) == ("converged", pytest.approx(exact.y[0, -1], rel=1e-3))
