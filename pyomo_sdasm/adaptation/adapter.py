@@ -53,6 +53,7 @@ class Adapter:
         self.first = Solver(transcribe(problem))
         self._recent: dict[Ends, Solver] = {}
         self._functions: Sequence[Smooth] = ()
+        self._refusal = ""  # why the last mesh could not be built
 
     def use(self, functions: Sequence[Smooth]) -> None:
         """Put these functions into the grey boxes, on every mesh."""
@@ -70,7 +71,7 @@ class Adapter:
             try:
                 self._recent[ends] = Solver(transcribe(self._problem, ends))
             except ModelError as error:
-                _log.debug("no finer mesh: %s", error)
+                self._refusal = str(error).split(". ")[0].rstrip(".")
                 return None
         solver = self._recent.pop(ends)
         self._recent = dict([*self._recent.items(), (ends, solver)][-_CACHED_MESHES:])
@@ -114,9 +115,8 @@ class Adapter:
             if not current.answer.solved:
                 following = self._after_failure(current) if small else None
             elif (check := self._measure_best(current)) is None:
-                return last or _without_estimate(
-                    current, "a finer mesh would be past the limit of size"
-                )
+                why = f"a finer mesh cannot be built ({self._refusal})"
+                return last or _without_estimate(current, why)
             elif not check.fine.answer.solved:
                 last, following = (
                     last or _without_estimate(current, _failure(check.fine)),

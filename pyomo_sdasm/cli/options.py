@@ -59,15 +59,15 @@ mesh_check = click.option(
 atol = _number("--atol", "The same, in the QoI's units.")
 mesh_tolerance = together(_number("--rtol", "Adapt the mesh to this relative error."), atol)
 stopping = together(
-    _count("--budget", "The most true evaluations, in all.  [default: 20]"),
+    _count("--budget", "The most true evaluations, in all. A new run has 20."),
     _number("--rtol", "Stop at this relative error estimate, once a step confirms it."),
     atol,
-    _count("--retries", "Further tries for a point that fails.  [default: 0]"),
-    _count("--max-failures", "Stop after N failed points in a row.  [default: 3]"),
+    _count("--retries", "Further tries for a point that fails. A new run has 0."),
+    _count("--max-failures", "Stop after N failed points in a row. A new run has 3."),
     mesh_check,
 )
 method = together(
-    _option(int, "S", "--seed", "The same seed gives the same run.  [default: 0]"),
+    _option(int, "S", "--seed", "The same seed gives the same serial run.  [default: 0]"),
     _name("--strategy", "sd (default), solution, meb, lh or variance."),
     preset,
     click.option(

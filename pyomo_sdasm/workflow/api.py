@@ -215,17 +215,22 @@ def _run_to_end(study: Study, executor: Executor, workers: int) -> Result:
 
 @contextlib.contextmanager
 def _temporary_folder(problem: Problem) -> Iterator[Path]:
-    """A folder for a run that was given none. After an error it is kept, if it has evaluations."""
-    manual = [function.truth is None for function in getattr(problem, "functions", ())]
+    """A folder for a run that was given none.
+
+    It is kept after an error, and if a `Command` stopped the run: its output can be read again.
+    """
+    truths = [function.truth for function in getattr(problem, "functions", ())]
+    manual = [truth is None for truth in truths]
     if any(manual) and not all(manual):
         raise InputError("A function with truth=None needs ask and tell, in a folder: pass out=.")
     folder = Path(tempfile.mkdtemp(prefix="sdasm-"))
+    keep = True
     try:
         yield folder
-    except BaseException:
-        if (folder / EVALUATIONS).is_dir():
+        commands = any(isinstance(truth, Command) for truth in truths)
+        keep = commands and load(folder).status == "evaluation_failed"
+    finally:
+        if keep and (folder / EVALUATIONS).is_dir():
             _log.error("The evaluations so far are kept in %s. Pass it to resume.", folder)
         else:
             shutil.rmtree(folder, ignore_errors=True)
-        raise
-    shutil.rmtree(folder, ignore_errors=True)

@@ -236,3 +236,10 @@ def test_ends_that_the_solution_does_not_need_are_dropped():
 
 def test_only_the_elements_that_count_are_split():
     assert pieces_for_error(np.array([1.0, 0.1, 1e-4]), 0.02, 4).tolist() == [4, 2, 1]
+
+
+def test_the_reason_why_a_finer_mesh_cannot_be_built_is_given(monkeypatch):
+    monkeypatch.setattr("pyomo_sdasm.transcription.discretisation.MAX_POINTS", 10)
+    result = sd.solve(problem(decay(), nfe=2), rtol=1e-9)
+    assert result.status == "mesh_limit"
+    assert "cannot be built (The mesh would have" in result.message

@@ -1,5 +1,6 @@
 """Each fault is refused by name, before the true function is called."""
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
@@ -23,6 +24,7 @@ from tests.small_models import decay, force, law, problem, refused, regulator, s
         ({"outputs": {"x": None}}, "both an input and an output"),
         ({"outputs": {"status": None}}, "tables reserve"),
         ({"noise": -1}, "standard deviation"),
+        ({"noise": np.array([0.1, 0.2])}, "standard deviation"),
     ],
 )
 def test_bad_declarations(changes, pattern):

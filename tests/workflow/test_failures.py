@@ -1,4 +1,5 @@
 import math
+import tempfile
 from pathlib import Path
 
 import pandas as pd
@@ -131,4 +132,14 @@ def test_a_run_without_a_folder_keeps_its_evaluations_when_cut_short(tmp_path, m
     assert sd.resume(problem(truth), kept).evaluations == 4
     assert len(calls) == 5
     sd.refine(problem(), 4, **QUICK)
+    assert list(tmp_path.iterdir()) == [kept]
+
+
+def test_without_a_folder_a_commands_unread_output_is_kept(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    result = sd.refine(problem(sd.Command(["echo", "force = 1"])), **QUICK)
+    (kept,) = tmp_path.iterdir()
+    assert result.status == "evaluation_failed" and f"kept in {kept}" in caplog.text
+    assert any(b"force = 1" in file.read_bytes() for file in kept.glob("evaluations/*/*"))
+    sd.refine(problem(sd.Command(["echo", "f = 1"])), 3, **QUICK)
     assert list(tmp_path.iterdir()) == [kept]
