@@ -31,7 +31,7 @@ def honesty(runs):
     final = np.array([r["errors"][-1] / r["rtol"] for r in runs if r["status"] == "converged"])
     return {
         "covered %": 100 * np.mean(errors <= estimates + ROUND_OFF),
-        "overstated": np.median(estimates / np.maximum(errors, 1e-16)),
+        "overstated": np.nanmedian(estimates / np.maximum(errors, 1e-16)),
         "runs": len(runs),
         "converged": len(final),
         "within rtol": (final <= 1).sum(),

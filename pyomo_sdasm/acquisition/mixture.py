@@ -82,8 +82,12 @@ class _Output:
 
 
 class MixtureBound:
-    """The root of the sum of the squares of the outputs' bounds."""
+    """The root of the sum of the squares of the outputs' bounds.
 
+    On a trajectory that has diverged it can overflow. It is then NaN, which meets no tolerance.
+    """
+
+    @np.errstate(over="ignore", invalid="ignore")
     def __init__(self, situation: Situation) -> None:
         self.outputs = [
             _Output(situation, output, explanations)
@@ -92,6 +96,7 @@ class MixtureBound:
         self.estimate = float(np.linalg.norm([output.estimate for output in self.outputs]))
         self.from_noise = float(np.linalg.norm([o.sharp[0].from_noise for o in self.outputs]))
 
+    @np.errstate(over="ignore", invalid="ignore")
     def __call__(self, candidates: Array) -> Array:
         afters = [
             o.after(candidates)

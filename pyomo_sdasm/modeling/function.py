@@ -116,14 +116,14 @@ class ComponentFunction:
 
     def _deviations(self) -> tuple[float | None, ...]:
         """The noise of each output, with None where it is to be estimated."""
-        noise = self.noise if np.ndim(self.noise) else self.noise or 0.0
+        noise = 0.0 if self.noise is None else self.noise
         given = noise if isinstance(noise, Mapping) else dict.fromkeys(self.outputs, noise)
         for name, level in given.items():
             if name not in self.outputs:
                 self._refuse(
                     f"has noise for '{name}', but its outputs are {', '.join(self.outputs)}"
                 )
-            is_size = isinstance(level, numbers.Real) and 0 <= level < math.inf
+            is_size = isinstance(level, numbers.Real) and 0 <= float(level) < math.inf
             if not (is_size or (isinstance(level, str) and level == "estimate")):
                 self._refuse(f"needs a standard deviation or 'estimate' as noise, not {level!r}")
         levels = (given.get(name, 0.0) for name in self.outputs)

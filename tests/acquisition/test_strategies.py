@@ -104,6 +104,14 @@ def test_an_explanation_counts_by_its_probability():
     assert mixed(0.002) < 1.1 and 30 < mixed(0.2) < mixed(0.5) < 100
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_bound_that_overflows_is_unknown_and_raises_no_numpy_warning():
+    now = situation(0, gradients=False)
+    diverged = replace(now, weights=replace(now.weights, values=1e200 * now.weights.values))
+    bound = MixtureBound(diverged)
+    assert np.isnan(bound.estimate) and np.isnan(bound(CANDIDATES)).all()
+
+
 def test_an_explanation_that_disagrees_widens_the_bound_and_is_what_a_push_takes():
     now = situation(2, gradients=False, norms=(1e-6,))
     kernel, effect = now.errors[0].kernel, abs(now.weights.values.sum())
