@@ -1,1 +1,1 @@
-"""The loop: fit, solve, weigh, choose, stop. It evaluates nothing itself."""
+"""The loop: fit, solve, compute weights, choose a point, stop. It evaluates nothing itself."""

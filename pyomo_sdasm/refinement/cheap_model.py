@@ -1,4 +1,4 @@
-"""A surrogate of a function's cheap model, which is dense where the trajectory runs."""
+"""A surrogate of a function's cheap model, sampled densely along the trajectory."""
 
 import math
 import warnings
@@ -18,16 +18,16 @@ from pyomo_sdasm.spreading import spread_out
 from pyomo_sdasm.surrogates.interpolant import Interpolant
 from pyomo_sdasm.surrogates.protocol import Weights
 
-_ON_PATH = 50  # points, and as many beside it
-_BESIDE = 0.02  # in domain widths
-_APART = 2e-3  # in domain widths
+_ON_PATH = 50  # points on the trajectory; as many again lie at a random _OFFSET from it
+_OFFSET = 0.02  # in domain widths
+_MIN_SPACING = 2e-3  # in domain widths
 
 
 class CheapModel:
-    """Points at which it fails are left out, and so are outputs that it does not give."""
+    """Calls and fits a cheap model. Skips points where it fails, and outputs that it lacks."""
 
     def __init__(self, function: Signature, cheap: Callable[..., Mapping[str, Any]]) -> None:
-        self._function, self._cheap, self._fault = function, cheap, ""
+        self._function, self._cheap, self._last_error = function, cheap, ""
         self._known: dict[bytes, list[float]] = {}
         d = len(function.inputs)
         unit = latin_hypercube(20 + 10 * d, d, np.random.default_rng(0), 10)
@@ -35,9 +35,10 @@ class CheapModel:
         self._given = np.isfinite(self(self._design)).sum(axis=0) > d + 2
         if not self._given.any():
             raise ModelError(
-                f"The cheap model of '{function.name}' gives none of {', '.join(function.outputs)}"
-                f" ({self._fault or 'they are not finite'}). It takes {', '.join(function.inputs)}"
-                " as keywords and returns a dict, as truth does."
+                f"The cheap model of '{function.name}' returns none of"
+                f" {', '.join(function.outputs)} ({self._last_error or 'they are not finite'})."
+                f" It must take {', '.join(function.inputs)} as keywords and return a dict, as"
+                " truth does."
             )
 
     def __call__(self, points: Array) -> Array:
@@ -54,22 +55,25 @@ class CheapModel:
                 warnings.simplefilter("ignore", RuntimeWarning)
                 found = self._cheap(**dict(zip(function.inputs, point)))
             if not any(name in found.keys() for name in function.outputs):  # noqa: SIM118
-                self._fault = f"it returns {', '.join(map(str, found.keys())) or 'nothing'}"
+                self._last_error = f"it returns {', '.join(map(str, found.keys())) or 'nothing'}"
             return [
                 float(np.asarray(found.get(name, math.nan)).item()) for name in function.outputs
             ]
         except Exception as error:  # the user's code
-            self._fault = describe(error)
+            self._last_error = describe(error)
             return [math.nan] * len(function.outputs)
 
     def surrogates(self, samples: Array, path: Array | None = None) -> list[list[Interpolant]]:
-        """For each output, those of `Output.cheap`. They pass through the true `samples`."""
+        """For each output, the interpolants for `Output.cheap`.
+
+        The cheap model is also evaluated at `samples`, the points of the true evaluations.
+        """
         domain = self._function.domain
         near = domain.clip(samples)
         if path is not None:
             unit = domain.to_unit(domain.clip(path))
-            unit = unit[spread_out(unit, _ON_PATH, apart=_APART)[0]]
-            beside = unit + _BESIDE * np.random.default_rng(0).standard_normal(unit.shape)
+            unit = unit[spread_out(unit, _ON_PATH, apart=_MIN_SPACING)[0]]
+            beside = unit + _OFFSET * np.random.default_rng(0).standard_normal(unit.shape)
             near = np.vstack([near, domain.from_unit(beside), domain.from_unit(unit)])
         points = np.array(list(dict.fromkeys(map(tuple, np.vstack([self._design, near])))))
         return [
@@ -79,7 +83,7 @@ class CheapModel:
         ]
 
     def error(self, weights: Weights, output: int, surrogate: Interpolant) -> float:
-        """The effect on the QoI of the surrogate's distance from the cheap model itself."""
+        """The error in the QoI due to the difference between the cheap model and `surrogate`."""
         points = self._function.domain.clip(weights.points)
         gaps = self(points)[:, output] - surrogate.jet(points, 0).values[:, 0]
         return abs(float(weights.values[:, output] @ np.where(np.isfinite(gaps), gaps, 0.0)))

@@ -28,8 +28,8 @@ if TYPE_CHECKING:
     from pyomo_sdasm.refinement.step import Stepper
 
 _SOLVER_ACCURACY = 1e-9  # relative; no estimate is smaller
-_NONLINEAR = 1.2  # a change beyond this many estimates is not of first order
-_UNTESTED = 0.3  # of its forecast; no estimate is smaller
+_NONLINEAR = 1.2  # a change larger than this many estimates is not of first order
+_MIN_FORECAST_SHARE = 0.3  # no estimate is smaller than this share of the predicted bound
 
 
 @dataclass(frozen=True)
@@ -42,25 +42,26 @@ class State:
     sensitivity: Sensitivity | None = None
     situations: Sequence[Situation] = ()
     bounds: Sequence[MixtureBound | PointwiseBound] = ()
-    elsewhere: Sequence[Weights] = ()  # of a solution that the surrogates' errors allow
+    shifted_weights: Sequence[Weights] = ()  # of the solution with shifted surrogates
     others: Mapping[str, State] = field(default_factory=dict)  # for the further quantities
 
     @property
     def each(self) -> dict[str, State]:
-        """For each quantity, as if it were the only one."""
+        """A state for each quantity, as if it were the only one."""
         states = {FIRST: self, **self.others}
         return {q: replace(s, step=self.step.about(q), others={}) for q, s in states.items()}
 
     @property
     def at_solver_accuracy(self) -> bool:
-        """Whether both the bound and the last change are lost in IPOPT's own tolerance."""
+        """Whether both the bound and the last change are below IPOPT's own accuracy."""
         floor = _SOLVER_ACCURACY * abs(self.step.qoi)
         return self.step.bound <= floor and self.step.change <= floor
 
 
-def weigh(
+def estimate_errors(
     stepper: Stepper, ledger: Ledger, surrogates: Sequence[Surrogate], answer: Answer
 ) -> State:
+    """The state after a solve, with the weights and the error estimate of each quantity."""
     transcription, solution = stepper.transcription, answer.solution
     counts = len(ledger.steps), ledger.evaluations, len(ledger.select("ok"))
     step = Step(*counts, "failed", solution.iterations, note=solution.status)
@@ -69,18 +70,18 @@ def weigh(
     shared, states = stepper.sensitivity(answer), {}
     for k, quantity in enumerate(stepper.quantities):
         sensitivity = shared.about(k, stepper.qoi_is_cost(answer, k))
-        blank = State(surrogates, answer, step, sensitivity)
-        states[quantity] = _weighed(stepper, ledger.about(quantity), blank, k)
-        if states[FIRST].step.solve == "relaxed":  # only the violation counts
+        base = State(surrogates, answer, step, sensitivity)
+        states[quantity] = _estimate_for_quantity(stepper, ledger.about(quantity), base, k)
+        if states[FIRST].step.solve == "relaxed":  # then the weights are those of the violation
             break
     step = Step.joined({quantity: state.step for quantity, state in states.items()})
     return replace(states.pop(FIRST), step=step, others=states)
 
 
-def _weighed(stepper: Stepper, ledger: Ledger, blank: State, quantity: int) -> State:
-    """For one quantity."""
-    surrogates, answer, step = blank.surrogates, blank.answer, blank.step
-    transcription, sensitivity = stepper.transcription, blank.sensitivity
+def _estimate_for_quantity(stepper: Stepper, ledger: Ledger, base: State, quantity: int) -> State:
+    """Complete `base` with the bounds and the error estimate of one quantity."""
+    surrogates, answer, step = base.surrogates, base.answer, base.step
+    transcription, sensitivity = stepper.transcription, base.sensitivity
     assert sensitivity is not None
     qoi = transcription.qoi(answer.solution.x, quantity)
     situations = [
@@ -93,25 +94,26 @@ def _weighed(stepper: Stepper, ledger: Ledger, blank: State, quantity: int) -> S
         map(stepper.fitter.cheap_error, stepper.signatures, (s.weights for s in situations))
     )
     if transcription.optimising and answer.violations:
-        hopeless = answer.penalty > 3 * bound
-        step = replace(step, solve="relaxed", note=answer.violations[0], hopeless=hopeless)
+        infeasible = answer.penalty > 3 * bound
+        step = replace(step, solve="relaxed", note=answer.violations[0], hopeless=infeasible)
     else:
         change = abs(qoi - ledger.steps[-1].qoi) if ledger.steps else math.nan
         step = replace(step, solve="solved", note="", qoi=qoi, change=change, bound=bound)
-        checked = _checked(ledger, step) if stepper.method.guarded else bound
+        checked = _checked_bound(ledger, step) if stepper.method.safeguards else bound
         step = replace(step, error_estimate=max(checked, _SOLVER_ACCURACY * abs(qoi)))
     state = State(surrogates, answer, step, sensitivity, situations, bounds)
     within = step.error_estimate <= stepper.settings.tolerance(qoi)
-    if within and stepper.method.guarded:
-        return _beyond_first_order(stepper, state, quantity)
+    if within and stepper.method.safeguards:
+        return _with_nonlinear_check(stepper, state, quantity)
     return state
 
 
-def _beyond_first_order(stepper: Stepper, state: State, quantity: int) -> State:
-    """Solve again with the surrogates pushed to either side of their bounds.
+def _with_nonlinear_check(stepper: Stepper, state: State, quantity: int) -> State:
+    """Solve again with the surrogates shifted by their error bounds, in each direction.
 
     An error can move the trajectory to where the weights are quite different. If the QoI then moves
-    by more than the estimate, that is the estimate, and those weights count in the next choice.
+    by more than _NONLINEAR estimates, that change becomes the estimate, and the next point is
+    chosen with those weights. If such a solve fails, the estimate is twice the tolerance.
     """
     transcription, step = stepper.transcription, state.step
     bounds = [bound for bound in state.bounds if isinstance(bound, MixtureBound)]
@@ -127,7 +129,7 @@ def _beyond_first_order(stepper: Stepper, state: State, quantity: int) -> State:
                 state = replace(state, step=replace(step, error_estimate=estimate))
                 if valid:
                     weights = stepper.sensitivity(answer, quantity).weights()
-                    state = replace(state, elsewhere=weights)
+                    state = replace(state, shifted_weights=weights)
     finally:
         transcription.use(state.surrogates)
     return state
@@ -157,27 +159,28 @@ def _end_to_end(slot: Slot, timeline: Timeline) -> Array:
     return times + shifts[slot.place]
 
 
-def _checked(ledger: Ledger, step: Step) -> float:
-    """The bound, held against how well the latest samples were predicted.
+def _checked_bound(ledger: Ledger, step: Step) -> float:
+    """The bound, raised if recent bounds were too small or if it fell more than predicted.
 
-    A bound far below its forecast rests on an explanation that was made to fit the last sample, and
-    that no sample has yet tested.
+    A bound far below its forecast depends on an explanation that was fitted to the last sample, and
+    that no new sample has tested.
     """
     forecasts = [
         s.forecast for s in ledger.samples if s.step == step.step and s.forecast is not None
     ]
     return max(
-        step.bound * _surprise([*ledger.steps, step]), _UNTESTED * min(forecasts, default=0.0)
+        step.bound * _underestimate_factor([*ledger.steps, step]),
+        _MIN_FORECAST_SHARE * min(forecasts, default=0.0),
     )
 
 
-def _surprise(steps: Sequence[Step]) -> float:
-    """The factor by which recent bounds fell short of twice the change that followed them.
+def _underestimate_factor(steps: Sequence[Step]) -> float:
+    """The factor by which recent bounds were smaller than twice the next change in the QoI.
 
-    A miss is halved with each step since.
+    A step's factor is halved with each later step. The result is between 1 and 100.
     """
     factor, floor = 1.0, 10 * _SOLVER_ACCURACY * abs(steps[-1].qoi) or 1e-300
     for before, after in itertools.pairwise(steps[-5:]):
-        miss = 2 * after.change / max(before.bound, floor)
-        factor = float(np.fmax(factor / 2, miss))
+        ratio = 2 * after.change / max(before.bound, floor)
+        factor = float(np.fmax(factor / 2, ratio))
     return min(max(factor, 1.0), 100.0)

@@ -19,9 +19,9 @@ from pyomo_sdasm.surrogates.interpolant import KernelSurrogate, SideBySide
 from pyomo_sdasm.surrogates.kernels import Kernel
 from pyomo_sdasm.surrogates.protocol import Explanation, Smooth, Weights
 
-_CHECKED = 2  # of the newest samples, against the fits that came before them
-_MOST_DOUBT = 30.0
-_MANY = 100  # samples, from which a fit is too dear to repeat for that check
+_NEWEST = 2  # samples, each of which is checked against the fit made without it
+_MAX_WIDENING = 30.0
+_MAX_SAMPLES = 100  # with more, the extra fits for that check take too long
 
 
 @dataclass(frozen=True)
@@ -31,18 +31,18 @@ class Fitted:
 
 
 class Fitter:
-    """A fit follows from the samples alone. The latest few are kept for `_doubt`."""
+    """Fits the surrogates. The last few fits are cached for `_widening_factor`."""
 
     def __init__(self, method: Method, functions: Sequence[ComponentFunction]) -> None:
         self._method = method
-        cheap = [function for function in functions if method.guarded]
+        cheap = [function for function in functions if method.safeguards]
         self._cheap = {f.name: CheapModel(Signature.of(f), f.cheap) for f in cheap if f.cheap}
-        self._kept: dict[tuple[str, int], dict[bytes, list[Explained]]] = defaultdict(dict)
+        self._cache: dict[tuple[str, int], dict[bytes, list[Explained]]] = defaultdict(dict)
         self.latest: dict[str, Fitted] = {}
 
     def __call__(self, ledger: Ledger, paths: Sequence[Array] = ()) -> list[KernelSurrogate]:
         """`paths` has each function's inputs on the last trajectory, if there is one."""
-        with np.errstate(all="ignore"):  # a hypothesis that overflows is one that loses
+        with np.errstate(all="ignore"):  # a hypothesis that overflows is never the best
             for k, function in enumerate(ledger.signatures):
                 self.latest[function.name] = self._fitted(
                     function, ledger, paths[k] if paths else None
@@ -52,7 +52,7 @@ class Fitter:
     def _fitted(self, function: Signature, ledger: Ledger, path: Array | None) -> Fitted:
         points, values = ledger.points(function, "ok"), ledger.values(function)
         domain, kernel = function.domain, self._method.kernel(len(function.inputs))
-        if kernel is not None and not self._method.guarded:
+        if kernel is not None and not self._method.safeguards:
             first = self._method.design_size(function)
             return Fitted(interpolate(domain, points, values, kernel, first))
         gradients, cheap = ledger.gradients(function), self._cheap.get(function.name)
@@ -63,8 +63,12 @@ class Fitter:
             slopes = gradients[:, i] if function.gradients else None
             output = Output(domain, points, values[:, i], slopes, noise, baselines[i])
             fit = partial(self._explained, (function.name, i), kernel)
-            doubt = 1.0 if cheap or len(points) > _MANY else _doubt(fit, output, chosen)
-            explained.append([each.widened(doubt) for each in fit(output)])
+            widening = (
+                1.0
+                if cheap or len(points) > _MAX_SAMPLES
+                else _widening_factor(fit, output, chosen)
+            )
+            explained.append([each.widened(widening) for each in fit(output)])
         explanations = [
             [Explanation(e.probability, e.interpolant, e.interpolant.errors[0]) for e in each]
             for each in explained
@@ -76,16 +80,16 @@ class Fitter:
         self, name: tuple[str, int], kernel: Kernel | None, output: Output
     ) -> list[Explained]:
         parts = (output.points, output.values, output.gradients)
-        key, kept = b"".join(p.tobytes() for p in parts if p is not None), self._kept[name]
-        if output.cheap or key not in kept:
-            kept[key] = explain(output, kernel)
-        for old in list(kept)[: -1 if len(output.values) > _MANY else -_CHECKED - 1]:
+        key, cache = b"".join(p.tobytes() for p in parts if p is not None), self._cache[name]
+        if output.cheap or key not in cache:
+            cache[key] = explain(output, kernel)
+        for old in list(cache)[: -1 if len(output.values) > _MAX_SAMPLES else -_NEWEST - 1]:
             if old != key:
-                del kept[old]
-        return kept[key]
+                del cache[old]
+        return cache[key]
 
     def cheap_functions(self, functions: Sequence[Signature]) -> list[Smooth]:
-        """Stand-ins before any evaluation; none unless each output has a cheap model."""
+        """Surrogates of the cheap models alone; empty unless every output has a cheap model."""
         found: list[Smooth] = []
         for function in functions:
             if function.name not in self._cheap:
@@ -97,7 +101,7 @@ class Fitter:
         return found
 
     def cheap_error(self, function: Signature, weights: Weights) -> float:
-        """No true sample shows how far the cheap model's surrogate is off between the samples."""
+        """The error in the QoI from interpolating the cheap model, which true samples miss."""
         return sum(
             self._cheap[function.name].error(
                 weights, output, replace(part.baseline, sign=part.sign)
@@ -107,17 +111,17 @@ class Fitter:
         )
 
 
-def _doubt(
+def _widening_factor(
     fit: Callable[[Output], list[Explained]], output: Output, chosen: Sequence[bool]
 ) -> float:
-    """The factor on an output's bounds, if its newest samples were not as predicted.
+    """The factor on an output's bounds, above 1 if its newest samples were predicted badly.
 
-    An explanation that was made to fit such a sample has yet to predict one.
+    The new fit matches those samples, but has not yet been tested on a new one.
     """
-    doubt, count = 1.0, len(output.values)
-    for k in range(max(count - _CHECKED, 3), count):
+    widening, count = 1.0, len(output.values)
+    for k in range(max(count - _NEWEST, 3), count):
         if chosen[k]:
-            doubt = max(
-                doubt / 2, 2 * miss(fit(output.before(k)), output.points[k], output.values[k])
+            widening = max(
+                widening / 2, 2 * miss(fit(output.before(k)), output.points[k], output.values[k])
             )
-    return float(np.clip(np.nan_to_num(doubt, nan=1.0), 1.0, _MOST_DOUBT))
+    return float(np.clip(np.nan_to_num(widening, nan=1.0), 1.0, _MAX_WIDENING))

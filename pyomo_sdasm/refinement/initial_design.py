@@ -12,14 +12,14 @@ from pyomo_sdasm.runs.ledger import Ledger
 from pyomo_sdasm.solving.guess import settle
 
 FEWEST_SAMPLES = 2  # of each function, for a surrogate
-_DRAWN = 0.6  # the share of its distance from the start that a blind point keeps
-_EDGE = 0.02  # in domain widths: at an edge or at zero, a function often fails or is zero
+_SHRINK = 0.6  # the factor on a design point's distance from the start of the path
+_EDGE = 0.02  # in domain widths: a margin from edges and zero, where functions often fail or vanish
 
 
 def request_design(ledger: Ledger, stepper: Stepper, workers: int = 1) -> None:
-    """A design for each function without samples, large enough to fill the workers.
+    """Request a design for each function without samples, large enough to occupy the workers.
 
-    The strategy `lh` is a design alone, so it spreads all the remaining budget.
+    The strategy `lh` has only a design, which takes all the remaining budget.
     """
     settings, method = stepper.settings, stepper.method
     left = settings.budget - ledger.asked
@@ -27,18 +27,18 @@ def request_design(ledger: Ledger, stepper: Stepper, workers: int = 1) -> None:
     needed = sum(max((settings.initial or FEWEST_SAMPLES) - n, 0) for n in counts.values())
     if left < needed and not ledger.asked:
         raise InputError(
-            f"A budget of {settings.budget} cannot pay for the initial design, which takes at"
-            f" least {needed}. Raise the budget."
+            f"A budget of {settings.budget} is too small for the initial design, which takes at"
+            f" least {needed} evaluations. Raise the budget."
         )
     if settings.strategy == "lh":
         functions, total = list(counts), left
     else:
-        # Beside a table's rows, even failed ones, the study fills the gaps point by point.
+        # A function with imported rows, even failed ones, gets its points from `Study` instead.
         functions = [f for f in counts if not ledger.select("ok", "failed", function=f)]
         wanted = sum(map(method.design_size, functions))
         total = min(left, wanted if settings.initial else max(wanted, workers))
-    sizes = _shared(total, list(map(method.design_size, functions)))
-    paths = _expected_paths(stepper) if method.informed and any(sizes) else {}
+    sizes = _apportion(total, list(map(method.design_size, functions)))
+    paths = _expected_paths(stepper) if method.along_trajectory and any(sizes) else {}
     for function, size in zip(functions, sizes):
         if size:
             tries = method.design_tries if size <= 200 else 1
@@ -48,7 +48,7 @@ def request_design(ledger: Ledger, stepper: Stepper, workers: int = 1) -> None:
             if paths and not settings.initial:
                 path = paths[function.name]
                 path = np.where(path == 0, _EDGE * function.domain.width, path)
-                unit = _along(function.domain.to_unit(path), unit)
+                unit = _design_along(function.domain.to_unit(path), unit)
             for point in function.domain.from_unit(unit):
                 ledger.request(function, point, "design")
 
@@ -57,29 +57,31 @@ def _expected_paths(stepper: Stepper) -> dict[str, Array]:
     """Each function's inputs over time, from the cheap models or else from the model's guess."""
     solver, structure = stepper.solver, stepper.solver.structure
     x = settle(structure, solver.given)
-    if stand_ins := stepper.fitter.cheap_functions(stepper.signatures):
-        stepper.transcription.use(stand_ins)
+    if cheap := stepper.fitter.cheap_functions(stepper.signatures):
+        stepper.transcription.use(cheap)
         x = answer.solution.x if (answer := solver.solve()).solved else x
     return {slot.signature.name: x[slot.inputs] for slot in structure.slots}
 
 
-def _along(path: Array, design: Array) -> Array:
+def _design_along(path: Array, design: Array) -> Array:
     """A design in the unit cube whose first point is the path's start.
 
-    The other points follow the path in the inputs that vary along it. In the rest they are those
-    of `design`, drawn towards the start.
+    The other points follow the path in the inputs that vary along it. In the other inputs they are
+    those of `design`, moved towards the start. If points come too close, `design` is used instead.
     """
     path = np.where((path > 0) & (path < 1), path, np.clip(path, _EDGE, 1 - _EDGE))
     design = design[np.argsort(np.linalg.norm(design - path[0], axis=1))]
     shares = np.linspace(0, 1 - 0.7 / len(design), len(design))
     followed = path[(shares * (len(path) - 1)).astype(int)]
-    points = np.where(np.ptp(path, axis=0) > _EDGE, followed, path[0] + _DRAWN * (design - path[0]))
+    points = np.where(
+        np.ptp(path, axis=0) > _EDGE, followed, path[0] + _SHRINK * (design - path[0])
+    )
     points[0] = path[0]
     return points if pdist(points).min(initial=1.0) > 0.1 / len(design) else design
 
 
-def _shared(total: int, shares: list[int]) -> list[int]:
-    """Whole numbers that add up to `total`. The largest give way first, so that none is starved."""
+def _apportion(total: int, shares: list[int]) -> list[int]:
+    """Whole numbers near `shares` that add up to `total`. The largest are reduced first."""
     sizes = list(shares)
     while sizes and sum(sizes) > total:
         sizes[np.argmax(sizes)] -= 1

@@ -37,15 +37,15 @@ class Method:
         return self.settings.preset == "paper"
 
     @property
-    def informed(self) -> bool:
-        """Whether the first samples are placed by what the model says of its trajectory."""
+    def along_trajectory(self) -> bool:
+        """Whether the first samples, and those that fill gaps, are placed along the trajectory."""
         return not self._paper and self.settings.strategy == "sd"
 
     def design_size(self, signature: Signature) -> int:
-        """Two samples give a simulation a first path. An optimiser needs a curvature too."""
-        blind = max(len(signature.inputs) + 2, 4 if self._paper else 0)
+        """Two samples give a simulation a first trajectory. An optimiser also needs curvature."""
+        space_filling = max(len(signature.inputs) + 2, 4 if self._paper else 0)
         least = 3 if self.optimising else 2
-        return self.settings.initial or (least if self.informed else blind)
+        return self.settings.initial or (least if self.along_trajectory else space_filling)
 
     @property
     def design_tries(self) -> int:
@@ -88,8 +88,8 @@ class Method:
         return self.settings.candidates or usual
 
     @property
-    def guarded(self) -> bool:
-        """Whether to explore, restart, and correct the estimate by what evaluations changed."""
+    def safeguards(self) -> bool:
+        """Whether to use explanations, exploration, restarts and the checks of the estimate."""
         return not self._paper
 
     @property

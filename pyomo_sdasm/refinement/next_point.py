@@ -16,9 +16,9 @@ from pyomo_sdasm.refinement.step import Stepper
 from pyomo_sdasm.runs.ledger import Ledger
 
 _EXPLORE_EVERY = 4
-_IGNORANT = 0.1  # a typical error, as a share of the outputs' own spread, that is worth exploring
+_WORTH_EXPLORING = 0.1  # the least typical error, as a share of the outputs' spread
 _UNSAMPLED = 0.1  # the share of the weight that may lie far from all samples
-_ASTRAY = 0.02  # in domain widths: outside the domain, and from a sample
+_EDGE_DISTANCE = 0.02  # in domain widths: the least distance outside the domain, and from a sample
 _NEGLIGIBLE = 1e-3  # a gain, as a share of the bound
 
 
@@ -32,12 +32,12 @@ class Choice:
 
 
 def random_source(seed: int, ledger: Ledger) -> np.random.Generator:
-    """It follows from the record alone, so a resumed run draws what the first would have."""
+    """A generator that depends only on the seed and the ledger, so a resumed run repeats it."""
     return np.random.default_rng([seed, len(ledger.samples)])
 
 
 class Chooser:
-    """The choices open after a step that has a solution, for the sake of one quantity."""
+    """Chooses the next point for one quantity, after a step that has a solution."""
 
     def __init__(self, stepper: Stepper, ledger: Ledger, state: State) -> None:
         self._stepper, self._ledger, self._state = stepper, ledger, state
@@ -53,13 +53,13 @@ class Chooser:
             (due and self._exploration())
             or self._refinement()
             or self._exploration()
-            or self._test()
+            or self._confirmation()
             or self._at_the_edge()
         )
 
     @property
     def urgency(self) -> float:
-        """The estimate in tolerances or, where there is none, as a share of the quantity."""
+        """The estimate divided by the tolerance or, without a tolerance, by the quantity."""
         step = self._state.step
         return step.error_estimate / (self._settings.tolerance(step.qoi) or abs(step.qoi) or 1.0)
 
@@ -69,8 +69,8 @@ class Chooser:
     def _before_stopping(self) -> Choice | None:
         return self._exploration() or self._at_the_edge() or self._widest_gap(_UNSAMPLED)
 
-    def _test(self) -> Choice | None:
-        """For a bound that meets the tolerance, but has been too small or is not yet borne out."""
+    def _confirmation(self) -> Choice | None:
+        """A sample to test a bound that meets the tolerance but is not yet confirmed."""
         step, pending = self._state.step, self._ledger.select("pending")
         met = (
             step.bound <= self._settings.tolerance(step.qoi) and not self._state.at_solver_accuracy
@@ -80,33 +80,36 @@ class Chooser:
         )
 
     def _at_the_edge(self) -> Choice | None:
-        """The point of the domain nearest to where a simulation has left it farthest.
+        """The point of the domain nearest to where the trajectory is farthest outside it.
 
-        Often the surrogate alone leads it out, as when a rate stays positive with its reactant
-        used up. The weights are then those of a wrong trajectory, and may not show the error.
+        Often the surrogate's error is the cause, as when a rate stays positive after its reactant
+        is used up. The weights are then those of a wrong trajectory, and may not show the error.
         """
-        for function, situation in self._situations() if self._method.guarded else ():
+        for function, situation in self._situations() if self._method.safeguards else ():
             domain, path = situation.domain, situation.weights.points
             outside = (np.abs(path - domain.clip(path)) / domain.width).max(axis=1)
             edge, territory = (
                 domain.clip(path[[outside.argmax()]]),
                 self._ledger.territory(function),
             )
-            new = territory.clearance(edge).item() > _ASTRAY and territory.appeal(edge).item() > 0.5
-            if outside.max() > _ASTRAY and new and self._may_explore(function):
+            new = (
+                territory.clearance(edge).item() > _EDGE_DISTANCE
+                and territory.appeal(edge).item() > 0.5
+            )
+            if outside.max() > _EDGE_DISTANCE and new and self._may_explore(function):
                 return Choice(function, edge[0], "explore")
         return None
 
     def _may_explore(self, function: Signature) -> bool:
-        looks = sum(
+        explored = sum(
             (s.function, s.origin) == (function.name, "explore") for s in self._ledger.samples
         )
-        return looks < 2 * len(function.inputs) + 2
+        return explored < 2 * len(function.inputs) + 2
 
     def _widest_gap(self, least: float) -> Choice | None:
-        """If more than this share of a function's weight lies far from all its samples."""
+        """A point in a gap, if more than the share `least` of the weight is far from samples."""
         choices = []
-        for function, situation in self._situations() if self._method.informed else ():
+        for function, situation in self._situations() if self._method.along_trajectory else ():
             score = Gaps(situation, self._ledger.points(function, "ok", "pending", "failed"))
             if score.unsampled > least:
                 point, gain = self._search(function, situation, score)
@@ -114,22 +117,22 @@ class Chooser:
         return self._best(choices)
 
     def _within_tolerance(self) -> bool:
-        """The estimate meets the tolerance, and the latest evaluation bore out the one before."""
+        """Whether the estimate meets the tolerance, and the last evaluation confirmed it."""
         steps = self._ledger.steps
         if len(steps) < 2 or steps[-1].samples != len(self._ledger.select("ok")):
             return False
         before, step = steps[-2:]
         tolerance = self._settings.tolerance(step.qoi)
-        credible = min(3 * tolerance, max(tolerance, before.error_estimate))
+        allowed_change = min(3 * tolerance, max(tolerance, before.error_estimate))
         total = step.error_estimate + np.nan_to_num(step.mesh_error)
-        return bool(total <= tolerance and step.change <= credible)
+        return bool(total <= tolerance and step.change <= allowed_change)
 
     def _situations(self) -> Iterator[tuple[Signature, Situation]]:
-        """With the pending points counted as known, so that a batch spreads out."""
+        """Each function's situation, with pending points counted as samples to spread a batch."""
         state = self._state
         for k, (function, situation) in enumerate(zip(self._ledger.signatures, state.situations)):
-            if state.elsewhere:
-                situation = replace(situation, weights=state.elsewhere[k], displacement=None)
+            if state.shifted_weights:
+                situation = replace(situation, weights=state.shifted_weights[k], displacement=None)
             pending = self._ledger.points(function, "pending")
             yield function, situation.given(pending) if len(pending) else situation
 
@@ -150,32 +153,35 @@ class Chooser:
         return self._best([choice for choice in choices if choice.gain > -math.inf])
 
     def _best(self, choices: list[Choice]) -> Choice | None:
-        """The greatest gain for the cost."""
+        """The choice with the largest gain per unit of cost."""
         costs = {f.name: f.cost for f in self._stepper.transcription.problem.functions}
         return max(choices, key=lambda c: c.gain / costs[c.function.name], default=None)
 
     def _by_bound(self) -> Choice | None:
-        """Here a gain is in the QoI's units, so it can be foretold and can be found negligible."""
+        """The point that most reduces the bound, unless the reduction is negligible.
+
+        This gain is in the QoI's units, so it also gives a forecast of the next bound.
+        """
         state, pending = self._state, bool(self._ledger.select("pending"))
         choices = []
         for (function, situation), known in zip(self._situations(), state.bounds):
-            bound = self._method.bound(situation) if pending or state.elsewhere else known
+            bound = self._method.bound(situation) if pending or state.shifted_weights else known
             territory = self._ledger.territory(function)
-            score = discounted(bound, situation, territory) if self._method.guarded else bound
+            score = discounted(bound, situation, territory) if self._method.safeguards else bound
             point, found = self._search(function, situation, score)
             if found > 0:
                 gain = float(bound(point[None])[0])
-                foreseen = not pending and state.step.solve == "solved"
-                forecast = max(state.step.bound - gain, 0.0) if foreseen else None
+                predictable = not pending and state.step.solve == "solved"
+                forecast = max(state.step.bound - gain, 0.0) if predictable else None
                 choices.append(Choice(function, point, "refine", gain, forecast))
         least = _NEGLIGIBLE * sum(bound.estimate for bound in state.bounds)
         worthwhile = [c for c in choices if c.gain > least and not state.at_solver_accuracy]
         return self._best(worthwhile)
 
     def _exploration(self) -> Choice | None:
-        """An optimiser avoids what a poor surrogate makes look bad, and never learns better."""
+        """A point where the surrogate is uncertain, and which the optimiser may wrongly avoid."""
         optimising = self._stepper.transcription.optimising
-        if not (optimising and self._method.guarded and self._settings.strategy == "sd"):
+        if not (optimising and self._method.safeguards and self._settings.strategy == "sd"):
             return None
         ledger, structure, choices = self._ledger, self._stepper.transcription.structure, []
         for function, situation in self._situations():
@@ -185,6 +191,10 @@ class Chooser:
                 steered = structure.steered(slot)
                 rng = random_source(self._settings.seed, ledger)
                 point, gain = by_steering(score, situation, territory, steered, rng)
-                if gain > _IGNORANT * (score.stakes @ ledger.values(function).std(axis=0)) > 0:
+                if (
+                    gain
+                    > _WORTH_EXPLORING * (score.stakes @ ledger.values(function).std(axis=0))
+                    > 0
+                ):
                     choices.append(Choice(function, point, "explore", gain))
         return self._best(choices)

@@ -28,7 +28,7 @@ def unsolved(answer: Answer, structure: Structure, adapted: bool) -> Stop:
             f"No trajectory was found that meets {violations[0]}{others}. Loosen {loosen}, or give"
             " a better first guess.",
         )
-    finer = "" if adapted else " If the mesh is too coarse, a tolerance (rtol) adapts it."
+    finer = "" if adapted else " If the mesh is too coarse, give a tolerance (rtol) to adapt it."
     if answer.solved:
         message = "The QoI is not finite at the solution. Check its expression."
     elif answer.stalled is not None:
@@ -48,7 +48,7 @@ def mesh_limit(error: float, trouble: str) -> Stop:
     size = f"stays at about {error:.2g}" if math.isfinite(error) else "is unknown"
     return Stop(
         "mesh_limit",
-        f"The mesh cannot meet the tolerance. Its error {size}: {trouble}. Look there for a jump or"
-        " a singularity in the model, loosen the tolerance, or turn off the mesh check to accept"
-        " your own mesh.",
+        f"The mesh cannot meet the tolerance. Its error {size}: {trouble}. Check the model for a"
+        " jump or a singularity there, loosen the tolerance, or turn off the mesh check to use your"
+        " own mesh.",
     )

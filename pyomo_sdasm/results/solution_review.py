@@ -98,7 +98,7 @@ def _domain_warnings(transcription: Transcription, solution: Solution) -> Iterat
             force = np.abs(solution.multipliers[rows][at_lower | at_upper]).sum()
             if force * (upper - lower) > 1e-4 * solution.scaled.scaling.objective:
                 yield (
-                    f"The optimum is held back by the domain of {where}, not by the model's own"
+                    f"The optimum is limited by the domain of {where}, not by the model's own"
                     " bounds. Widen the domain if the function can be evaluated beyond it."
                 )
 

@@ -40,7 +40,7 @@ def drive(study: Study, executor: Executor, workers: int, *watchers: Watcher) ->
     try:
         while True:
             study.advance()
-            requests = [] if study.breakdown() else study.ask(workers)
+            requests = [] if study.failure_stop() else study.ask(workers)
             study.run.save()
             waiting = [s for s in requests if s.function in truths and s not in evaluations.samples]
             starting = waiting[: workers - len(evaluations.samples)]
@@ -49,7 +49,7 @@ def drive(study: Study, executor: Executor, workers: int, *watchers: Watcher) ->
             for sample in starting:
                 evaluations.start(sample, truths[sample.function])
             if not evaluations.samples:
-                return study.breakdown() or study.stop()
+                return study.failure_stop() or study.stop()
             evaluations.await_some()
             study.run.save()
     except KeyboardInterrupt:

@@ -91,7 +91,7 @@ def test_a_useless_cheap_model_does_little_harm(exact, unaided):
 @pytest.mark.parametrize(
     ("given", "complaint"),
     [
-        ({"cheap": lambda x: {"f": x}}, "cheap model of 'drag' gives none of f .*TypeError"),
+        ({"cheap": lambda x: {"f": x}}, "cheap model of 'drag' returns none of f .*TypeError"),
         ({"cheap": lambda x, u: {"F": x}}, "it returns F"),
         ({"cheap": 3}, "function of its inputs as cheap"),
         ({"cost": 0}, "positive number as its cost"),

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 import pyomo_sdasm as sd
 from pyomo_sdasm.models.flight import ode
-from pyomo_sdasm.refinement.estimate import _surprise
+from pyomo_sdasm.refinement.estimate import _underestimate_factor
 from pyomo_sdasm.runs.steps import Step
 from pyomo_sdasm.solving import solver
 from tests import toys
@@ -73,9 +73,9 @@ def test_a_bound_that_an_evaluation_disproved_is_widened_for_a_while():
     def history(*changes):
         return [Step(0, 0, 0, "solved", 0, qoi=1.0, bound=1e-3, change=c) for c in changes]
 
-    assert _surprise(history(math.nan, 1e-4)) == 1
-    assert _surprise(history(math.nan, 8e-3)) == pytest.approx(16)
-    assert _surprise(history(math.nan, 8e-3, 1e-4, 1e-4)) == pytest.approx(4)
+    assert _underestimate_factor(history(math.nan, 1e-4)) == 1
+    assert _underestimate_factor(history(math.nan, 8e-3)) == pytest.approx(16)
+    assert _underestimate_factor(history(math.nan, 8e-3, 1e-4, 1e-4)) == pytest.approx(4)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -117,9 +117,7 @@ def test_an_infeasible_problem_names_the_limits_in_the_way_and_no_others():
 
 def test_an_estimate_that_no_step_has_confirmed_is_not_convergence():
     result = sd.refine(decay(sine), 3, rtol=100, mesh_check=False)
-    assert (
-        result.status == "budget_spent" and "no evaluation has borne it out" in result.warnings[0]
-    )
+    assert result.status == "budget_spent" and "is not yet confirmed" in result.warnings[0]
 
 
 def test_predict_takes_one_point_as_a_dict():
@@ -130,7 +128,7 @@ def test_predict_takes_one_point_as_a_dict():
 def test_the_optimiser_is_kept_inside_the_domain_and_the_user_is_told():
     result = sd.refine(steering(lambda u: {"f": u}, bounds=(0, 5)), 6, mesh_check=False)
     assert result.qoi == pytest.approx(1, rel=1e-5)
-    assert any("held back by the domain of 'u'" in warning for warning in result.warnings)
+    assert any("limited by the domain of 'u'" in warning for warning in result.warnings)
 
 
 def test_a_trajectory_that_leaves_the_domain_is_reported():

@@ -62,7 +62,7 @@ def test_scatter_that_puts_the_tolerance_out_of_reach_is_measured_and_named():
     assert result.status == "budget_spent"
     assert abs(result.qoi - AFTER_SINE) < result.error_estimate
     assert 0.25 <= float(warning(result, r"'f' of 'law' has .*scatter .*about ([\d.]+)%")[1]) <= 1
-    assert 1e-3 <= float(warning(result, r"out of reach .*rtol=([\d.e-]+)\)")[1]) < 2e-2
+    assert 1e-3 <= float(warning(result, r"this budget allows .*rtol=([\d.e-]+)\)")[1]) < 2e-2
 
 
 def test_rounding_is_not_taken_for_accuracy():

@@ -142,7 +142,7 @@ def test_a_short_table_is_filled_up_to_a_design():
     table = answered(pd.DataFrame({"x": [0.2], "u": [0.1]}))
     result = sd.refine(problem(), 4, initial=table, **QUICK)
     assert result.samples.origin.tolist() == ["imported", "design", *["refine"] * 3]
-    with pytest.raises(sd.InputError, match="cannot pay for the initial design"):
+    with pytest.raises(sd.InputError, match="is too small for the initial design"):
         sd.refine(problem(), 0, initial=table)
 
 

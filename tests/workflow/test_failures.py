@@ -112,7 +112,7 @@ def test_a_function_that_meets_a_full_disk_has_not_failed(tmp_path, external):
 def test_a_budget_that_ends_in_failures_gives_no_answer():
     result = sd.refine(problem(flaky(2)), 2, **QUICK)
     assert result.status == "evaluation_failed"
-    assert "before each function had 2 good samples" in result.message
+    assert "before each function had 2 successful evaluations" in result.message
 
 
 def test_a_run_without_a_folder_keeps_its_evaluations_when_cut_short(tmp_path, monkeypatch, caplog):
