@@ -1,1 +1,1 @@
-"""From samples to a surrogate, and to the other explanations that the samples allow."""
+"""Fitting the explanations of an output's samples. The most probable one is the surrogate."""

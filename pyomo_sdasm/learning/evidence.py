@@ -1,4 +1,4 @@
-"""How well a hypothesis explains an output's samples, at its most probable lengths and sizes.
+"""How well a hypothesis explains an output's samples, at its most probable parameters.
 
 A view of the output, scaled to unit spread, is modelled as
 
@@ -6,7 +6,7 @@ A view of the output, scaled to unit spread, is modelled as
     + a ripple + noise
 
 The priors matter only while samples are few. They expect features somewhat wider than the domain,
-and leave room for ones a hundred times narrower, and for inputs that do not matter at all.
+but allow ones a hundred times narrower, and inputs that have no effect.
 """
 
 from __future__ import annotations
@@ -36,12 +36,12 @@ _SIGMA = (0.7, 1.5, 1e-9, 1e3)
 _CURVATURE = (0.2, 1.5, 1e-9, 30.0)  # the size of the trend's quadratic coefficients
 _FEATURE = (0.3, 2.0, 1e-9, 100.0)
 _NOISE = (0.02, 3.0, 1e-7, 300.0)
-_BLUNDER = (0.5, 1.3, 1e-3, 300.0)  # the error of a wrong sample
+_WRONG_SAMPLE = (0.5, 1.3, 1e-3, 300.0)  # the error of a wrong sample
 _CONSTANT, _LINEAR = 3.0, 1.0  # the sizes of the trend's other coefficients
 
-_REACH = 2.0  # of one of Newton's steps, in the logarithms
-_MOST_STEPS, _CLOSE_ENOUGH, _DAMPING = 10, 0.1, 0.15
-_MOST_MEASUREMENTS = 150  # that the search looks at; the interpolant takes them all
+_TRUST_RADIUS = 2.0  # the longest Newton step, in the logarithms
+_MAX_STEPS, _MIN_DECREASE, _DAMPING = 10, 0.1, 0.15
+_MAX_MEASUREMENTS = 150  # used to fit the parameters; the interpolant uses all
 
 _RIPPLE_LENGTH = 0.06  # as a share of the range of the samples
 
@@ -51,17 +51,17 @@ Parameters = Mapping[Hashable, float]
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A hypothesis with numbers in it, in units of the view's scale and the box's widths."""
+    """A hypothesis with fitted parameters, in units of the view's scale and the box's widths."""
 
     hypothesis: Hypothesis
     parameters: Parameters
     cost: float  # minus the log posterior
-    freedom: float  # the measurements that the trend and the features leave over
+    freedom: float  # degrees of freedom: the measurements less those that trend and features use up
     precision: Array  # K^-1, on the measurements of `seen`
     seen: View
 
     def interpolant(self, margin: float, derivatives: bool) -> Interpolant:
-        """`margin` is the norm in units of sigma. `derivatives` come with each new evaluation."""
+        """`margin` is the norm divided by sigma. `derivatives` says if evaluations give them."""
         hypothesis, found = self.hypothesis, self.parameters
         view, sigma, d = hypothesis.view, found["sigma"], len(hypothesis.box.lower)
         lengths = np.array([found[j] for j in range(d)]) * hypothesis.box.width
@@ -74,13 +74,15 @@ class Fit:
         prior = Prior(tuple(radials), trend, hypothesis.warp, hypothesis.features, sizes)
         unknown = sum((found[n] / sigma) ** 2 * n.rows(view) for n in hypothesis.noises)
         noise = view.noise / spread**2 + unknown
-        coming = [float(np.median(noise[view.kind < 0]))]
+        next_noise = [float(np.median(noise[view.kind < 0]))]
         for j in range(d if derivatives else 0):
             rows = np.flatnonzero(view.kind == j)
             if 2 * len(rows) >= (view.kind < 0).sum() and view.probes.slopes is not None:
-                coming.append(float(np.median(noise[rows]) / view.probes.slopes[rows[0], j] ** 2))
+                next_noise.append(
+                    float(np.median(noise[rows]) / view.probes.slopes[rows[0], j] ** 2)
+                )
             else:
-                coming.append(1e100)  # it is mostly missing
+                next_noise.append(1e100)  # this derivative is mostly missing, so expect none
         return Interpolant(
             Conditioned(prior, view.probes, noise),
             view.data[:, None],
@@ -89,7 +91,7 @@ class Fit:
             (margin * spread,),
             (spread,),
             view.baseline,
-            tuple(coming),
+            tuple(next_noise),
         )
 
 
@@ -99,14 +101,14 @@ def _column_names(hypothesis: Hypothesis) -> list[Hashable]:
 
 
 def _ripple(hypothesis: Hypothesis) -> Radial:
-    """As a table that is read linearly has, about the smooth function through its entries."""
+    """A rough kernel with a short length scale, like the error of a linear lookup table."""
     points, box = hypothesis.warp(hypothesis.view.probes.points), hypothesis.box
     ranges = np.maximum(np.ptp(points, axis=0), 0.1 * box.width)
     return Radial(Rough(), _RIPPLE_LENGTH * np.sqrt(len(ranges)) * ranges)
 
 
-def _representative(view: View, box: Domain, warp: Warp, limit: int) -> View:
-    """The newest samples, which lie where it matters, and then those farthest from the chosen."""
+def _subset(view: View, box: Domain, warp: Warp, limit: int) -> View:
+    """At most about `limit` measurements: the newest samples, then those farthest from them."""
     if len(view.data) <= limit:
         return view
     samples: Indices = view.sample[view.kind < 0]
@@ -124,9 +126,9 @@ class Evidence:
     y' K^-1 y / (2 sigma^2) + n log sigma + log det K / 2, plus the priors.
     """
 
-    def __init__(self, hypothesis: Hypothesis, limit: int = _MOST_MEASUREMENTS) -> None:
+    def __init__(self, hypothesis: Hypothesis, limit: int = _MAX_MEASUREMENTS) -> None:
         self._hypothesis, box = hypothesis, hypothesis.box
-        self._view = view = _representative(hypothesis.view, box, hypothesis.warp, limit)
+        self._view = view = _subset(hypothesis.view, box, hypothesis.warp, limit)
         self._y, self._known = view.data / view.scale, view.noise / view.scale**2
         self._probes, d = hypothesis.warp.probes(view.probes), len(box.lower)
         trend = Trend(box, (_CONSTANT, _LINEAR, 1.0))
@@ -137,7 +139,7 @@ class Evidence:
             "sigma": _SIGMA,
             "bend": _CURVATURE,
             **dict.fromkeys(_column_names(hypothesis), _FEATURE),
-            **{n: _NOISE if n.sample is None else _BLUNDER for n in hypothesis.noises},
+            **{n: _NOISE if n.sample is None else _WRONG_SAMPLE for n in hypothesis.noises},
             **dict.fromkeys([RIPPLE] * hypothesis.ripple, _NOISE),
         }
         self.names, table = list(priors), np.array(list(priors.values()))
@@ -155,25 +157,28 @@ class Evidence:
         )
 
     def theta(self, parameters: Parameters) -> Array:
-        """At the prior's centre where `parameters` has no value."""
+        """The logarithms of the parameters. A missing one is set to its prior's median."""
         given = [parameters.get(name, np.nan) for name in self.names]
         return np.clip(np.where(np.isnan(given), self._centre, np.log(given)), *self._bounds.T)
 
     def maximise(self, start: Parameters) -> Fit:
-        """By Newton's method within a trust region."""
-        best, reach = self.at(self.theta(start)), _REACH
-        for _ in range(_MOST_STEPS):
-            step = best.step * reach / max(np.abs(best.step).max(), reach)
+        """The most probable fit, by Newton's method within a trust region."""
+        best, radius = self.at(self.theta(start)), _TRUST_RADIUS
+        for _ in range(_MAX_STEPS):
+            step = best.step * radius / max(np.abs(best.step).max(), radius)
             step = step.clip(*(self._bounds.T - best.theta))
-            if -best.gradient @ step < _CLOSE_ENOUGH:
+            if -best.gradient @ step < _MIN_DECREASE:
                 break
             trial = self.at(best.theta + step)
-            best, reach = (
-                (trial, _REACH) if trial.value < best.value else (best, np.abs(step).max() / 3)
+            best, radius = (
+                (trial, _TRUST_RADIUS)
+                if trial.value < best.value
+                else (best, np.abs(step).max() / 3)
             )
         return self._fit(best)
 
-    def hold(self, parameters: Parameters) -> Fit:
+    def fit_at(self, parameters: Parameters) -> Fit:
+        """The fit at these parameters, without optimising them."""
         return self._fit(self.at(self.theta(parameters), with_step=False))
 
     def _fit(self, point: _Point) -> Fit:
@@ -207,9 +212,11 @@ class Evidence:
         fitted = q @ (whitened @ q[:n])
         rest, trend = whitened - fitted[:n], fitted[n:]
         misfit = rest @ rest + trend @ trend
-        volume = np.log(np.abs(np.concatenate([lower.diagonal(), packed.diagonal(), sizes]))).sum()
+        half_log_det = np.log(
+            np.abs(np.concatenate([lower.diagonal(), packed.diagonal(), sizes]))
+        ).sum()
         distance = (theta - self._centre) / self._width
-        value = misfit / 2 + n * theta[d] + volume + distance @ distance / 2
+        value = misfit / 2 + n * theta[d] + half_log_det + distance @ distance / 2
 
         through_trend, learned = q[:n].T @ inverse, 1 - (q[n:] ** 2).sum(axis=1)
         precision = inverse.T @ inverse - through_trend.T @ through_trend
@@ -226,15 +233,17 @@ class Evidence:
         gradient[d] += n - misfit - by_size.sum() - noise @ w.diagonal()
 
         # The Hessian is close to the average information, (dK alpha)' K^-1 (dK alpha) / 2.
-        pulls = 2 * self._noises * alpha * (found[:, None] / sigma) ** 2
-        pulls -= 2 * (self._groups * trend * sizes) @ self._basis.T
-        pulls[:d], pulls[d] = (alpha @ by_length).T, 2 * gram @ alpha
+        dk_alpha = 2 * self._noises * alpha * (found[:, None] / sigma) ** 2
+        dk_alpha -= 2 * (self._groups * trend * sizes) @ self._basis.T
+        dk_alpha[:d], dk_alpha[d] = (alpha @ by_length).T, 2 * gram @ alpha
         if self._ripple is not None:
             gradient[[d, -1]] += (w * ripple).sum() * np.array([-1, 1])
-            pulls[-1] = 2 * ripple @ alpha
-        pulls = np.hstack([pulls @ inverse.T, np.zeros((len(theta), len(sizes)))])
-        pulls -= pulls @ q @ q.T
-        hessian = pulls @ pulls.T / 2 + np.diag(self._width**-2 + _DAMPING * (1 + np.abs(gradient)))
+            dk_alpha[-1] = 2 * ripple @ alpha
+        dk_alpha = np.hstack([dk_alpha @ inverse.T, np.zeros((len(theta), len(sizes)))])
+        dk_alpha -= dk_alpha @ q @ q.T
+        hessian = dk_alpha @ dk_alpha.T / 2 + np.diag(
+            self._width**-2 + _DAMPING * (1 + np.abs(gradient))
+        )
         free = np.where(gradient > 0, theta > self._bounds[:, 0], theta < self._bounds[:, 1])
         hessian = np.where(free & free[:, None], hessian, np.eye(len(theta)))
         step = -lapack.dgesv(hessian, free * gradient)[2]

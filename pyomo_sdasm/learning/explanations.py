@@ -1,7 +1,7 @@
 """The explanations that an output's samples allow, and how probable each is.
 
 An output may be smooth or rough, on plain or logarithmic scales, with breaks, ripples, scatter, a
-wrong sample or wrong derivatives. Each stage varies the best fit so far, and tries nothing else.
+wrong sample or wrong derivatives. The search is greedy: each stage varies the best fit so far.
 """
 
 from collections.abc import Hashable, Sequence
@@ -25,19 +25,21 @@ from pyomo_sdasm.learning.views import Output, views
 from pyomo_sdasm.surrogates.interpolant import Interpolant
 from pyomo_sdasm.surrogates.kernels import Kernel, Matern, Rough
 
-_MOST_FAULTS = 6
-_SCREENED = 45  # of a cheap model's samples, to choose its scales
-_PATIENCE = 5.0  # by this much a fit may trail the best, and still be worth varying
+_MAX_LOCAL_FAULTS = 6
+_SCREENING_SAMPLES = 45  # of a cheap model, used to choose its scales
+_COST_SLACK = 5.0  # a fit whose cost is within this of the best is still varied
 
-# What is supposed until the samples rule it out: ripples and scatter of these shares of the size.
-_SUPPOSED = (2e-2, 7e-3, 2.5e-3, 1e-3, 3e-4)
-_CAUTION = 0.3  # the odds on each of them
-_USUAL = 2e-3  # below this, those odds fall in proportion
-_MORE_BREAKS = 0.08  # the odds that remain on the best fit without breaks
+# Ripples and scatter of these shares of the output's size are assumed until samples rule them out.
+_PRECAUTION_SIZES = (2e-2, 7e-3, 2.5e-3, 1e-3, 3e-4)
+_PRECAUTION_ODDS = 0.3  # the odds on each of them
+_FULL_ODDS_SIZE = 2e-3  # for smaller sizes, the odds fall in proportion
+_NO_BREAKS_ODDS = 0.08  # the odds kept on the best fit without breaks, if several were found
 
-_TEMPERATURE = 1.3  # no hypothesis is exactly true, so evidence counts for less than in theory
-_RULED_OUT = 0.005
-_MARGIN, _UNSURE, _EARLY, _PER_BREAK = 3.2, 3.5, 70.0, 0.3
+_TEMPERATURE = 1.3  # weakens the evidence, since no hypothesis is exactly true
+_RULED_OUT = 0.005  # less probable explanations are dropped
+
+# The terms of `_safety_factor`.
+_MARGIN, _LOW_FREEDOM, _FEW_SAMPLES, _PER_BREAK = 3.2, 3.5, 70.0, 0.3
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Explained:
     probability: float
     fit: Fit
     interpolant: Interpolant
-    supposed: bool  # out of caution: the samples allow it, and nothing speaks for it
+    precaution: bool  # the samples allow it, but give no evidence for it
 
     def widened(self, factor: float) -> "Explained":
         norms = tuple(factor * error.norm for error in self.interpolant.errors)
@@ -53,49 +55,55 @@ class Explained:
 
 
 def explain(output: Output, kernel: Kernel | None = None) -> list[Explained]:
-    """All that the samples have not ruled out. The most probable comes first."""
+    """The explanations that the samples have not ruled out. The most probable comes first."""
     fits = _smooth_fits(output, [kernel] if kernel else list(KERNELS))
     fits += _with_wrong_derivatives(fits, output)
     fits += _with_scatter_or_ripple(fits)
     fits += _with_local_faults(fits, output)
-    if (leader := _best(fits)).hypothesis.breaks and not kernel:  # one break makes more likely
+    if (leader := _best(fits)).hypothesis.breaks and not kernel:  # one break suggests others
         fits.append(_fitted(replace(leader.hypothesis, kernel=Rough()), leader.parameters))
-    supposed = _supposed(fits, RIPPLE, 2) + _supposed(fits, SCATTER, 1)
-    if len(_best(fits).hypothesis.breaks) > 1:  # then others may lie wholly between samples
-        supposed.append((_MORE_BREAKS, _best([fit for fit in fits if not fit.hypothesis.breaks])))
-    chances = _by_kind(fits) + supposed
-    total, derivatives = sum(odds for odds, _ in chances), output.gradients is not None
+    precautions = _precautions(fits, RIPPLE, 2) + _precautions(fits, SCATTER, 1)
+    if len(_best(fits).hypothesis.breaks) > 1:  # then more may lie unseen between samples
+        precautions.append(
+            (_NO_BREAKS_ODDS, _best([fit for fit in fits if not fit.hypothesis.breaks]))
+        )
+    weighted = _by_kind(fits) + precautions
+    total, derivatives = sum(odds for odds, _ in weighted), output.gradients is not None
     return [
         Explained(
-            odds / total, fit, fit.interpolant(_margin(fit), derivatives), (odds, fit) in supposed
+            odds / total,
+            fit,
+            fit.interpolant(_safety_factor(fit), derivatives),
+            (odds, fit) in precautions,
         )
-        for odds, fit in chances
+        for odds, fit in weighted
         if odds > _RULED_OUT * total
     ]
 
 
 def plain_interpolants(output: Output) -> list[Interpolant]:
-    """For a cheap model, whose samples are many: one of it as it is, and one of its logarithm."""
+    """Smooth fits of a cheap model's many samples: of its values, and of their logarithm."""
     found = []
-    for view in views(output, narrow_logarithm=True):
+    for view in views(output, always_logarithm=True):
         scales = on_each_scale(output, view, Matern(3.5))
-        best = _best([Evidence(hypothesis, _SCREENED).maximise({}) for hypothesis in scales])
+        best = _best(
+            [Evidence(hypothesis, _SCREENING_SAMPLES).maximise({}) for hypothesis in scales]
+        )
         found.append(
-            Evidence(best.hypothesis, 2 * _SCREENED)
+            Evidence(best.hypothesis, 2 * _SCREENING_SAMPLES)
             .maximise(best.parameters)
             .interpolant(1.0, False)
         )
     return found
 
 
-def _margin(fit: Fit) -> float:
-    """The norm in units of sigma.
+def _safety_factor(fit: Fit) -> float:
+    """The native-space norm divided by the fitted sigma.
 
-    Sampling where a fit expects most makes it overconfident, above all while the samples are few,
-    or few are left over from the trend to tell sigma and the lengths. So does placing breaks where
-    they explain most.
+    A fit is overconfident, because it chose its own samples. That is worse with few samples, with
+    few degrees of freedom left to estimate sigma and the lengths, and with breaks placed to fit.
     """
-    margin = _MARGIN + _UNSURE / (1 + fit.freedom / 3) + _EARLY / len(fit.seen.data) ** 2
+    margin = _MARGIN + _LOW_FREEDOM / (1 + fit.freedom / 3) + _FEW_SAMPLES / len(fit.seen.data) ** 2
     return margin * (1 + _PER_BREAK * sum(found.sharp for found in fit.hypothesis.breaks))
 
 
@@ -113,7 +121,7 @@ def _stretched(fit: Fit, factor: float) -> Parameters:
 
 
 def _smooth_fits(output: Output, kernels: Sequence[Kernel]) -> list[Fit]:
-    """Each choice of scales with the first kernel, and the best with the other kernels."""
+    """Fit each choice of scales with the first kernel, and the best with the other kernels."""
     first, *others = kernels
     fits = [_fitted(h, {}) for view in views(output) for h in on_each_scale(output, view, first)]
     leader = _best(fits)
@@ -125,7 +133,7 @@ def _smooth_fits(output: Output, kernels: Sequence[Kernel]) -> list[Fit]:
 
 
 def _with_wrong_derivatives(fits: Sequence[Fit], output: Output) -> list[Fit]:
-    """Wrong ones spoil the choice of scales and lengths, so the values alone make that choice."""
+    """A fit with noise on the derivatives. Its scales and lengths start from the values alone."""
     plain = fits[0].hypothesis
     if not (noises := [Noise(j) for j in np.unique(plain.view.kind).tolist() if j >= 0]):
         return []
@@ -133,15 +141,17 @@ def _with_wrong_derivatives(fits: Sequence[Fit], output: Output) -> list[Fit]:
     chosen, latent = alone.hypothesis, replace(alone.interpolant(1.0, False), sign=0, baseline=None)
     kind = chosen.view.sign, chosen.view.baseline is None
     view = next(v for v in views(output) if (v.sign, v.baseline is None) == kind)
-    misses = (view.data - view.probes.read(latent)[:, 0]) / view.scale
+    residuals = (view.data - view.probes.read(latent)[:, 0]) / view.scale
     start = dict(alone.parameters)
-    start.update((n, np.sqrt(np.average(misses**2, weights=n.rows(view) + 1e-99))) for n in noises)
+    start.update(
+        (n, np.sqrt(np.average(residuals**2, weights=n.rows(view) + 1e-99))) for n in noises
+    )
     hypothesis = replace(chosen, view=view).plus(*noises)
     return [_fitted(hypothesis, start)]
 
 
 def _with_scatter_or_ripple(fits: Sequence[Fit]) -> list[Fit]:
-    """Either passes for roughness, so the kernel and the lengths start afresh."""
+    """Fits with a ripple or scatter. Both look like roughness, so kernel and lengths are reset."""
     smooth = replace(_best(fits).hypothesis, kernel=fits[0].hypothesis.kernel)
     found = [_fitted(replace(smooth, ripple=True), {RIPPLE: 0.03})]
     if SCATTER not in smooth.noises:
@@ -150,7 +160,7 @@ def _with_scatter_or_ripple(fits: Sequence[Fit]) -> list[Fit]:
 
 
 def _on_other_scales(fit: Fit, fits: Sequence[Fit]) -> list[Fit]:
-    """A fault spoils the choice of scales. So if `fit` beats `fits`, that choice is made again."""
+    """If `fit` beats `fits`, try it on the other scales, which were compared without its faults."""
     own = fit.hypothesis
     start: Parameters = {noise: fit.parameters[noise] for noise in own.noises}
     plain = [f.hypothesis for f in fits if f.hypothesis.is_plain(fits[0].hypothesis.kernel)]
@@ -162,49 +172,49 @@ def _on_other_scales(fit: Fit, fits: Sequence[Fit]) -> list[Fit]:
 
 
 def _with_local_faults(fits: Sequence[Fit], output: Output) -> list[Fit]:
-    """Breaks and wrong samples, one more in each round.
+    """Fits with local faults, which are breaks and wrong samples. Each round adds one.
 
-    A table's kinks explain it only together. So while the best fit is rough, the rounds go on with
-    a rough kernel for as long as they do not fall far behind.
+    A lookup table fits well only once several of its kinks are found. So while the best fit is
+    rough, the rounds go on with a rough kernel, as long as their cost stays near the best.
     """
     found: list[Fit] = []
-    guide, first = _best(fits), fits[0].hypothesis
-    for _ in range(_MOST_FAULTS if len(output.values) > 3 else 0):
+    current, first = _best(fits), fits[0].hypothesis
+    for _ in range(_MAX_LOCAL_FAULTS if len(output.values) > 3 else 0):
         best = _best([*fits, *found])
-        # A fault passes for roughness or scatter, so each try is without them.
-        noises = tuple(n for n in guide.hypothesis.noises if n != SCATTER or n in first.noises)
-        base = replace(guide.hypothesis, kernel=first.kernel, ripple=False, noises=noises)
-        new = _with_break(base, guide, best.cost, output)
-        if wrong := _wrong_sample(guide):
+        # A fault looks like roughness or scatter, so each try starts without those.
+        noises = tuple(n for n in current.hypothesis.noises if n != SCATTER or n in first.noises)
+        base = replace(current.hypothesis, kernel=first.kernel, ripple=False, noises=noises)
+        new = _with_break(base, current, best.cost, output)
+        if wrong := _wrong_sample(current):
             new.append(fit := _fitted(base.plus(wrong), {wrong: 0.3}))
             new += _on_other_scales(fit, [*fits, *found])
             if (fit := _best(new)).cost < best.cost and wrong in fit.parameters:
-                # Or it is a narrow peak, which one sample has touched.
+                # The sample may instead lie on a narrow peak.
                 base = replace(fit.hypothesis, noises=noises)
-                new += _with_break(base, Evidence(base).hold(fit.parameters), best.cost, output)
+                new += _with_break(base, Evidence(base).fit_at(fit.parameters), best.cost, output)
         rough = best.hypothesis.ripple or best.hypothesis.kernel == Rough()
         if new and rough and any(f.hypothesis.kernel == Rough() for f in fits):
-            new.append(_fitted(replace(_best(new).hypothesis, kernel=Rough()), guide.parameters))
+            new.append(_fitted(replace(_best(new).hypothesis, kernel=Rough()), current.parameters))
         found += new
-        if not new or (guide := _best(new)).cost > best.cost + _PATIENCE * rough:
+        if not new or (current := _best(new)).cost > best.cost + _COST_SLACK * rough:
             break
     return found
 
 
-def _with_break(base: Hypothesis, guide: Fit, to_beat: float, output: Output) -> list[Fit]:
-    """With a break explained, the lengths are right, and may show its place better."""
-    if not (found := likeliest_break(guide, output.domain)):
+def _with_break(base: Hypothesis, current: Fit, to_beat: float, output: Output) -> list[Fit]:
+    """Fits with one more break. Its position is searched again with the refitted lengths."""
+    if not (found := likeliest_break(current, output.domain)):
         return []
-    fit = _fitted(base.plus(found), _stretched(guide, 1.5))
-    if fit.cost < to_beat + _PATIENCE:
-        again = likeliest_break(Evidence(base).hold(fit.parameters), output.domain)
+    fit = _fitted(base.plus(found), _stretched(current, 1.5))
+    if fit.cost < to_beat + _COST_SLACK:
+        again = likeliest_break(Evidence(base).fit_at(fit.parameters), output.domain)
         if again and again != found:
             return [fit, _fitted(base.plus(again), fit.parameters)]
     return [fit]
 
 
 def _wrong_sample(fit: Fit) -> Noise | None:
-    """The one that the others predict worst, if it stands out."""
+    """Noise on the sample that the others predict worst, if it stands out."""
     view, y = fit.seen, fit.seen.data / fit.seen.scale
     scores = (
         (view.kind < 0) * (fit.precision @ y) ** 2 / np.maximum(fit.precision.diagonal(), 1e-300)
@@ -219,7 +229,7 @@ def _odds(fit: Fit, leader: Fit, waived: float = 0.0) -> float:
 
 
 def _by_kind(fits: Sequence[Fit]) -> list[tuple[float, Fit]]:
-    """Probabilities. Of the fits that differ from the best in one way, the best stands for all."""
+    """(probability, best fit) for each group of fits that differ from the best in the same way."""
     leader = _best(fits)
     kinds: dict[object, list[Fit]] = {}
     for fit in sorted(fits, key=lambda fit: fit.cost):
@@ -238,11 +248,11 @@ def _difference(one: Hypothesis, other: Hypothesis) -> object:
     return one.kernel if one.breaks == other.breaks or one.kernel == Rough() else "breaks"
 
 
-def _supposed(fits: Sequence[Fit], kind: Hashable, most: int) -> list[tuple[float, Fit]]:
-    """The sizes of RIPPLE or SCATTER that would matter most, of those that need not have shown yet.
+def _precautions(fits: Sequence[Fit], kind: Hashable, most: int) -> list[tuple[float, Fit]]:
+    """(odds, fit) for the `most` important sizes of RIPPLE or SCATTER that are not ruled out.
 
-    A few samples always pass for smooth, so it takes samples that were predicted more closely than
-    such a size to rule it out. A ripple stands for small kinks and jumps too.
+    A few samples always look smooth. A size is ruled out only by samples that were predicted more
+    accurately than that. A ripple also represents small kinks and jumps.
     """
     leader = _best(fits)
     found: dict[float, tuple[float, Fit]] = {}
@@ -251,18 +261,22 @@ def _supposed(fits: Sequence[Fit], kind: Hashable, most: int) -> list[tuple[floa
         if kind not in base.parameters:
             own = replace(own, ripple=True) if kind == RIPPLE else own.plus(SCATTER)
         evidence, waived = Evidence(own), PENALTIES[kind] * (kind not in leader.parameters)
-        for share in _SUPPOSED:
+        for share in _PRECAUTION_SIZES:
             level = share * own.view.size / own.view.scale
             if level > 1.3 * leader.parameters.get(kind, 0.0):
-                fit = evidence.hold({**base.parameters, kind: level})
-                odds = _CAUTION * min(share / _USUAL, 1.0) * _odds(fit, leader, waived)
+                fit = evidence.fit_at({**base.parameters, kind: level})
+                odds = (
+                    _PRECAUTION_ODDS
+                    * min(share / _FULL_ODDS_SIZE, 1.0)
+                    * _odds(fit, leader, waived)
+                )
                 if odds > found.get(share, (_RULED_OUT,))[0]:
                     found[share] = odds, fit
     return [found[share] for share in sorted(found, key=lambda s: -s * found[s][0] ** 0.5)[:most]]
 
 
-def miss(explained: Sequence[Explained], point: Array, value: float) -> float:
-    """How far a new sample is from the surrogate, as a share of what the explanations allowed."""
+def prediction_error(explained: Sequence[Explained], point: Array, value: float) -> float:
+    """A new sample's distance from the surrogate, as a share of the explanations' widest bound."""
     parts = [each.interpolant for each in explained if each.probability > _RULED_OUT * 5]
     means = np.array([part.jet(point[None], 0).values.item() for part in parts])
     errors = [part.errors[0] for part in parts]

@@ -14,10 +14,10 @@ from pyomo_sdasm.surrogates.radial import Radial
 def interpolate(
     domain: Domain, points: Array, values: Array, kernel: Kernel, first: int
 ) -> KernelSurrogate:
-    """The norms are those of the interpolant of the `first` samples, and stay so.
+    """The norms are fixed at those of the interpolant of the `first` samples.
 
-    The paper's length is 3 in raw radians, about six widths of its domain. Inputs with ranges
-    unlike those get six of their own widths.
+    The paper's length scale is 3 radians, about six widths of its domain. It is used if every
+    input's range is between 0.1 and 1. Otherwise each input gets six times its own range.
     """
     like_the_paper = ((domain.width >= 0.1) & (domain.width <= 1)).all()
     radial = Radial(kernel, np.where(like_the_paper, 3.0, 6 * domain.width))

@@ -1,4 +1,4 @@
-"""What an output may be like, and how likely that is before any sample."""
+"""The hypotheses about an output, and their prior probabilities."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ from pyomo_sdasm.surrogates.features import Break, Feature, Multiples, Warp
 from pyomo_sdasm.surrogates.kernels import Gaussian, Kernel, Matern, Rough
 from pyomo_sdasm.surrogates.protocol import Domain
 
-# Minus the log of the odds against a function that is smooth and exact.
+# Penalties: minus the log of the prior odds, relative to a smooth function without noise.
 KERNELS = {Matern(4.5): 0.0, Gaussian(): 0.0, Matern(2.5): 0.5, Rough(): 1.5}
 _LOGARITHM, _CHEAP, _WRONG_DERIVATIVES = 1.0, -1.0, 2.0
-_LOCAL_FAULT = 2.5  # a break or a wrong sample, besides the odds against its place
+_LOCAL_FAULT = 2.5  # for a break or a wrong sample, plus a penalty for its position
 
 RIPPLE = "ripple"  # the name of its size among the parameters
 
@@ -69,7 +69,7 @@ class Hypothesis:
         )
 
     def is_plain(self, kernel: Kernel) -> bool:
-        """Whether it is as `on_each_scale` gives it."""
+        """Whether it has this kernel, and no ripple, breaks or noise."""
         return self.kernel is kernel and not (self.ripple or self.breaks or self.noises)
 
     def plus(self, *parts: Feature | Noise) -> Hypothesis:
@@ -79,7 +79,7 @@ class Hypothesis:
 
 
 def on_each_scale(output: Output, view: View, kernel: Kernel) -> Iterator[Hypothesis]:
-    """A smooth function of the inputs, or of their logarithms."""
+    """The hypotheses that the view is smooth in the inputs, or in their logarithms."""
     noises = (SCATTER,) if output.noise is None else ()
     choices: list[tuple[Warp, tuple[Feature, ...]]] = [(warp, ()) for warp in warps(output)]
     if view.baseline:

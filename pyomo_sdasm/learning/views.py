@@ -1,4 +1,4 @@
-"""The scales on which an output may be simple: as it is, or as a logarithm of logarithms."""
+"""The scales on which an output is fitted: plain or logarithmic, for it and for its inputs."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,9 +12,9 @@ from pyomo_sdasm.surrogates.features import Logarithm, Warp
 from pyomo_sdasm.surrogates.interpolant import Interpolant
 from pyomo_sdasm.surrogates.protocol import Domain, Probes
 
-_WIDE = 3.0  # a logarithm is tried for what has one sign and varies by this factor
-_CLOSE = 0.1  # or for an input that comes this close to an edge, as a share of its farthest
-_KNEE = 1e-3  # as a share of the distance of the closest sample
+_WIDE = 3.0  # a logarithm is tried for values of one sign that vary by this factor
+_CLOSE = 0.1  # or for an input whose distance from an edge falls to this share of its largest
+_KNEE = 1e-3  # `Logarithm.knee`, as a share of the closest sample's distance from the origin
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,9 @@ class Output:
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """The measurements of an output or its logarithm, less a baseline and their mean."""
+    """The measurements of an output or its logarithm, minus a baseline and their mean."""
 
-    probes: Probes  # the values, then the derivatives for each domain width
+    probes: Probes  # the values, then the derivatives times the domain's widths
     data: Array
     sample: Indices  # of each measurement
     kind: Indices  # of each measurement: -1 for a value, or the input of a derivative
@@ -47,7 +47,7 @@ class View:
     sign: int
     offset: float
     scale: float  # of the data's variation
-    size: float  # what the whole output amounts to on this scale
+    size: float  # the output's mean magnitude on this scale; 1 for a logarithm
     baseline: Interpolant | None
     cost: float  # minus the log density that goes with the change of variable
 
@@ -56,8 +56,8 @@ class View:
         return replace(self, probes=self.probes.take(rows), cost=cost, **parts)
 
 
-def views(output: Output, narrow_logarithm: bool = False) -> Iterator[View]:
-    """The output, its logarithm if that is promising, and each of them less the cheap model's."""
+def views(output: Output, always_logarithm: bool = False) -> Iterator[View]:
+    """The output, its logarithm if it varies widely, and each of them minus the cheap model."""
     values, at_origin = output.values, np.zeros(len(output.values), dtype=bool)
     for log in origins(output):  # where a power law is exactly zero
         at_origin |= log.side * (output.points[:, log.index] - log.origin) <= 0
@@ -65,7 +65,7 @@ def views(output: Output, narrow_logarithm: bool = False) -> Iterator[View]:
     one_sign = len(kept) > 1 and (np.sign(kept[0]) * kept > 3 * (output.noise or 0.0)).all()
     sign = int(np.sign(kept[0])) if one_sign else 0
     yield _view(output, 0, None)
-    if sign and (narrow_logarithm or np.abs(kept).max() > _WIDE * np.abs(kept).min()):
+    if sign and (always_logarithm or np.abs(kept).max() > _WIDE * np.abs(kept).min()):
         yield _view(output, sign, None)
     for cheap in output.cheap:
         if cheap.sign in (0, sign):
@@ -87,7 +87,7 @@ def _view(output: Output, sign: int, baseline: Interpolant | None) -> View:
     cost, sizes = 0.0, np.abs(values[sample])
     if sign:
         data, noise = np.where(is_value, np.log(sizes), data / values[sample]), noise / sizes**2
-        # A zero that is expected counts as much as a value that is predicted to 1%.
+        # A zero at an origin gets the likelihood of a value that is predicted to 1%.
         cost = np.log(sizes).sum() + dropped.sum() * np.log(0.01 * sizes.max())
     size = 1.0 if sign else np.abs(data[is_value]).mean()
     if baseline is not None:
@@ -121,7 +121,7 @@ def rounding_variance(values: Array) -> Array:
 
 
 def warps(output: Output) -> Iterator[Warp]:
-    """None; logarithms of the inputs that span a wide range; and of those that near an origin."""
+    """No warp; logarithms of the inputs with a wide range; and also of those near an origin."""
     lower, upper = output.domain.lower.tolist(), output.domain.upper.tolist()
     wide = {
         j: Logarithm(j, min(abs(low), abs(high)) / 2, side=math.copysign(1, low))
@@ -137,9 +137,10 @@ def warps(output: Output) -> Iterator[Warp]:
 
 
 def origins(output: Output) -> list[Logarithm]:
-    """From zero or an edge of the domain, if samples come close and the output is small there.
+    """Logarithms of an input's distance from an origin, which is zero or an edge of the domain.
 
-    Close to zero, the output may be of any size. The closest origin comes first.
+    An origin is used if samples come close to it and the output is small there. Very close to zero,
+    the output may be of any size. The origin with the closest sample comes first.
     """
     found, sizes, domain = [], np.abs(output.values), output.domain
     for j, y in enumerate(output.points.T):

@@ -94,7 +94,7 @@ class _OutputFindings:
         self, ledger: Ledger, function: Signature, output: int, explained: Sequence[Explained]
     ) -> None:
         self._ledger, self._function, self._output = ledger, function, output
-        self._explained = [each for each in explained if not each.supposed]
+        self._explained = [each for each in explained if not each.precaution]
         self._fit, self._surrogate = explained[0].fit, explained[0].interpolant
         self._name = f"Output '{function.outputs[output]}' of '{function.name}'"
         self._points = ledger.points(function, "ok")

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.learning.explanations import Explained, explain, miss
+from pyomo_sdasm.learning.explanations import Explained, explain, prediction_error
 from pyomo_sdasm.learning.fixed import interpolate
 from pyomo_sdasm.learning.views import Output
 from pyomo_sdasm.modeling.function import ComponentFunction, Signature
@@ -122,6 +122,7 @@ def _widening_factor(
     for k in range(max(count - _NEWEST, 3), count):
         if chosen[k]:
             widening = max(
-                widening / 2, 2 * miss(fit(output.before(k)), output.points[k], output.values[k])
+                widening / 2,
+                2 * prediction_error(fit(output.before(k)), output.points[k], output.values[k]),
             )
     return float(np.clip(np.nan_to_num(widening, nan=1.0), 1.0, _MAX_WIDENING))
