@@ -139,8 +139,8 @@ def stock_loop(problem, budget):
             np.array(path), nlp.get_duals()[-slot.rows.size :].reshape(slot.rows.shape)
         )
         now = Situation(domain, surrogate.errors, weights, mesh.times, mesh.weights)
-        territory = search.Territory(domain, points, points[:0])
-        best, _ = search.among_candidates(PointwiseBound(now), now, territory, 20, rng)
+        tried = search.TriedPoints(domain, points, points[:0])
+        best, _ = search.among_candidates(PointwiseBound(now), now, tried, 20, rng)
         points = np.vstack([points, best])
 
 

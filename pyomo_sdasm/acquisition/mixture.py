@@ -10,13 +10,13 @@ from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.surrogates.protocol import Explanation, Smooth
 
 _RISK = 0.02  # the chance that an explanation's own bound is exceeded, if it is true
-_DISAGREEMENT = 1.5  # the margin on what an explanation says that the surrogate is wrong by
-_REFUTED = 0.2  # the share of the evidence expected of a sample that is counted on
-_MINOR = 0.05  # a smaller share of a bound does not steer the search
+_DISAGREEMENT = 1.5  # the factor on the difference between an explanation's QoI and the surrogate's
+_EVIDENCE_SHARE = 0.2  # the share of a sample's expected evidence that the search relies on
+_MINOR = 0.05  # the search ignores parts with a smaller share of a bound
 
 
 def exceedance(level: Array, bounds: Array) -> Array:
-    """The chance that an error exceeds `level`, with the heavy tail of Student's t_4."""
+    """The chance that an error exceeds `level`. It falls as level^-4, as for Student's t_4."""
     return (bounds**2 / (bounds**2 + (_RISK**-0.5 - 1) * level**2 + 1e-300)) ** 2
 
 
@@ -32,8 +32,8 @@ def mixed_bound(probabilities: Array, bounds: Array) -> Array:
     return top * levels[k - 1] * (levels[1] / levels[0]) ** between
 
 
-class _Output:
-    """Each explanation's sharp bound, plus what it says that the surrogate is wrong by."""
+class _OutputBound:
+    """The mixture of each explanation's sharp bound plus its difference from the surrogate."""
 
     def __init__(self, situation: Situation, output: int, explanations: Sequence[Explanation]):
         self._explanations = explanations
@@ -53,7 +53,11 @@ class _Output:
         self.shares = chances[:, 0] / max(chances.sum(), 1e-300)  # in the estimate
 
     def after(self, candidates: Array) -> Array:
-        """A sample lowers each bound. Where the surrogate is right, it also refutes the others."""
+        """The bound once each candidate is evaluated.
+
+        A sample lowers each explanation's bound. It also makes the explanations that disagree with
+        the surrogate there less probable, assuming that the surrogate is right.
+        """
         bounds, odds = (
             np.repeat(a, len(candidates), axis=1) for a in (self._bounds, self._probabilities)
         )
@@ -61,10 +65,12 @@ class _Output:
         for k in np.flatnonzero(self.shares > _MINOR).tolist():
             bounds[k] *= self.sharp[k].after(candidates) / max(self._own[k, 0], 1e-300)
             if k:
-                rival_mean, rival = self._prediction(k, candidates)
-                ratio = np.clip((variance + (mean - rival_mean) ** 2) / rival, 1e-30, 1e30)
-                divergence = (ratio - 1 - np.log(np.clip(variance / rival, 1e-30, 1e30))) / 2
-                odds[k] *= np.exp(-_REFUTED * np.clip(divergence, 0, 50))
+                other_mean, other_variance = self._prediction(k, candidates)
+                ratio = np.clip((variance + (mean - other_mean) ** 2) / other_variance, 1e-30, 1e30)
+                divergence = (
+                    ratio - 1 - np.log(np.clip(variance / other_variance, 1e-30, 1e30))
+                ) / 2
+                odds[k] *= np.exp(-_EVIDENCE_SHARE * np.clip(divergence, 0, 50))
         return mixed_bound(odds, bounds)
 
     def _prediction(self, k: int, candidates: Array) -> tuple[Array, Array]:
@@ -73,7 +79,7 @@ class _Output:
         return function.jet(candidates, 0).values[:, 0], error.expected(candidates)
 
     def worst_case(self, side: float) -> Smooth:
-        """Under the explanation that counts most, the output that is wrong by side * estimate."""
+        """The output shifted to move the QoI by side * estimate, under the dominant explanation."""
         k = int(self.shares.argmax())
         wanted = side * self.estimate - self._offsets[k, 0]
         return self.sharp[k].worst_case(
@@ -86,7 +92,7 @@ class MixtureBound:
 
     def __init__(self, situation: Situation) -> None:
         self.outputs = [
-            _Output(situation, output, explanations)
+            _OutputBound(situation, output, explanations)
             for output, explanations in enumerate(situation.explanations)
         ]
         self.estimate = float(np.linalg.norm([output.estimate for output in self.outputs]))

@@ -46,14 +46,14 @@ def _separate(probes: Probes) -> Iterator[Probes]:
 
 
 def trajectory_variance(situation: Situation) -> PointwiseBound:
-    """A baseline that knows the trajectory but not the adjoints: all times count the same."""
+    """A baseline that uses the trajectory but not the adjoints: all times have equal weight."""
     norms = np.array([error.norm or 1.0 for error in situation.errors])
     weights = Weights(situation.weights.points, np.outer(situation.quadrature, 1 / norms))
     return PointwiseBound(replace(situation, weights=weights))
 
 
 class MaxErrorBound:
-    """The paper's baseline, which knows nothing of the trajectory: the largest power function."""
+    """The paper's baseline, which ignores the trajectory: the largest power function."""
 
     def __init__(self, situation: Situation) -> None:
         self._errors = situation.errors

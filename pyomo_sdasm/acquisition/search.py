@@ -13,11 +13,11 @@ from pyomo_sdasm.surrogates.protocol import Domain
 
 Scorer = Callable[[Array], Array]
 
-_DUPLICATE = 1e-5  # as a separation
+_DUPLICATE = 1e-5  # a point with a smaller `separation` is a duplicate
 _CLOSE = 0.02  # the separation from a sample that halves a gain
 _NEAR = 0.02  # in domain widths: the distance from the trajectory that halves a gain
-_RELATIVE = 30.0  # within a 30th of a width from an origin, separations are relative
-_ROUNDINGS, _WIDEST_BLUR = 10, 5e-3  # the latter in domain widths
+_RELATIVE = 30.0  # within 1/30 of a width from zero or an edge, separations are relative
+_ROUNDINGS, _MAX_EXCLUSION = 10, 5e-3  # see `_distinct`; the latter is in domain widths
 _BATCH = 1000
 
 
@@ -31,8 +31,8 @@ def latin_hypercube(count: int, inputs: int, rng: np.random.Generator, tries: in
 
 
 @dataclass(frozen=True)
-class Territory:
-    """Where a function has been tried: the points that are known or pending, and the failures."""
+class TriedPoints:
+    """A function's known or pending points (`taken`), and those at which it failed."""
 
     domain: Domain
     taken: Array
@@ -47,19 +47,19 @@ class Territory:
         return self.distance(candidates, self.taken).min(axis=1, initial=1.0)
 
     def separation(self, candidates: Array) -> Array:
-        """As `clearance`, but near zero and the edges in shares of the distance from there."""
+        """Like `clearance`, but near zero or an edge it is relative to the distance from there."""
         domain = self.domain
 
-        def reach(y: Array) -> Array:
+        def unit_length(y: Array) -> Array:
             to_origin = np.minimum(np.abs(y), np.minimum(y - domain.lower, domain.upper - y))
             return np.minimum(_RELATIVE * np.abs(to_origin), domain.width)
 
-        units = np.maximum(reach(candidates)[:, None], reach(self.taken))
+        units = np.maximum(unit_length(candidates)[:, None], unit_length(self.taken))
         gaps = np.abs(candidates[:, None] - self.taken) / np.maximum(units, 1e-14 * domain.width)
         return gaps.max(axis=2).min(axis=1, initial=1.0)
 
-    def appeal(self, candidates: Array) -> Array:
-        """A factor on the gain. It avoids duplicates, and points near failed evaluations."""
+    def gain_factor(self, candidates: Array) -> Array:
+        """From 0 to 1. It is 0 at duplicates, and small closer to a failure than to a sample."""
         clearance = np.maximum(self.clearance(candidates), 1e-300)
         to_failures = self.distance(candidates, self.failed)
         odds = np.minimum(to_failures / (1.5 * clearance[:, None]), 1e3) ** 6
@@ -67,82 +67,84 @@ class Territory:
         return allowed * self._distinct(candidates) * (odds / (1 + odds)).prod(axis=1)
 
     def _distinct(self, candidates: Array) -> Array:
-        """0 within a few roundings of a taken point, where a sample would give a false slope."""
-        blur = np.minimum(_ROUNDINGS * self.rounding, _WIDEST_BLUR * self.domain.width)
-        blur = np.broadcast_to(blur, self.taken.shape)
-        rounded = blur.any(axis=1)
+        """0 within a few rounding steps of a taken point, where a sample gives a false slope."""
+        exclusion = np.minimum(_ROUNDINGS * self.rounding, _MAX_EXCLUSION * self.domain.width)
+        exclusion = np.broadcast_to(exclusion, self.taken.shape)
+        rounded = exclusion.any(axis=1)
         within = np.ones((len(candidates), rounded.sum()), dtype=bool)
-        for values, centres, radii in zip(candidates.T, self.taken[rounded].T, blur[rounded].T):
+        for values, centres, radii in zip(
+            candidates.T, self.taken[rounded].T, exclusion[rounded].T
+        ):
             within &= np.abs(values[:, None] - centres) <= radii
         return np.where(within.any(axis=1), 0.0, 1.0)
 
-    def emptiest(self, rng: np.random.Generator) -> Array:
-        """A point far from all others, for when no solution can say more."""
+    def farthest_point(self, rng: np.random.Generator) -> Array:
+        """A point far from all others, for when there is no solution to guide the choice."""
         candidates = self.domain.from_unit(latin_hypercube(200, len(self.domain.lower), rng))
-        return candidates[np.argmax(self.clearance(candidates) * self.appeal(candidates))]
+        return candidates[np.argmax(self.clearance(candidates) * self.gain_factor(candidates))]
 
 
-def discounted(score: Scorer, situation: Situation, territory: Territory) -> Scorer:
+def discounted(score: Scorer, situation: Situation, tried: TriedPoints) -> Scorer:
     """The score, lowered far from the trajectory and close to a sample.
 
-    A far sample helps only if the kernel is right about the function in between. A close pair
-    gives a slope only if the function has no scatter. A smooth kernel promises much from both, and
-    real functions deliver less.
+    A distant sample helps only if the kernel describes the function correctly in between. A close
+    pair gives a slope only if the function has no scatter. A smooth kernel overestimates both
+    gains.
     """
     domain = situation.domain
     path = KDTree(domain.to_unit(domain.clip(situation.weights.points)))
 
     def lowered(points: Array) -> Array:
-        far, squares = path.query(domain.to_unit(points))[0], territory.separation(points) ** 2
+        far, squares = path.query(domain.to_unit(points))[0], tried.separation(points) ** 2
         return score(points) / (1 + far / _NEAR) * squares / (squares + _CLOSE**2)
 
     return lowered
 
 
-def _scores(score: Scorer, territory: Territory, candidates: Array) -> Array:
+def _scores(score: Scorer, tried: TriedPoints, candidates: Array) -> Array:
     batches = np.split(candidates, range(_BATCH, len(candidates), _BATCH))
-    appeal = np.concatenate([territory.appeal(batch) for batch in batches])
+    gain_factor = np.concatenate([tried.gain_factor(batch) for batch in batches])
     gains = np.concatenate([np.asarray(score(batch), dtype=float) for batch in batches])
-    allowed = (appeal > 0) & ~np.isnan(gains)
-    return np.where(allowed, np.where(gains > 0, gains * appeal, gains), -np.inf)
+    allowed = (gain_factor > 0) & ~np.isnan(gains)
+    return np.where(allowed, np.where(gains > 0, gains * gain_factor, gains), -np.inf)
 
 
 def among_candidates(
-    score: Scorer, situation: Situation, territory: Territory, count: int, rng: np.random.Generator
+    score: Scorer, situation: Situation, tried: TriedPoints, count: int, rng: np.random.Generator
 ) -> tuple[Array, float]:
     """The paper's scheme: half a Latin hypercube, half the trajectory at equispaced times."""
     domain, times = situation.domain, situation.times
-    moments = np.linspace(times[0], times[-1], count // 2)
-    on_path = np.column_stack([np.interp(moments, times, y) for y in situation.weights.points.T])
+    even_times = np.linspace(times[0], times[-1], count // 2)
+    on_path = np.column_stack([np.interp(even_times, times, y) for y in situation.weights.points.T])
     spread = domain.from_unit(latin_hypercube(count - count // 2, len(domain.lower), rng))
     candidates = np.vstack([domain.clip(on_path), spread])
-    gains = _scores(score, territory, candidates)
+    gains = _scores(score, tried, candidates)
     return candidates[gains.argmax()], float(gains.max())
 
 
-def by_steering(
+def by_varying_controls(
     score: Scorer,
     situation: Situation,
-    territory: Territory,
+    tried: TriedPoints,
     steered: Mask,
     rng: np.random.Generator,
 ) -> tuple[Array, float]:
-    """Points of the trajectory with other values of the `steered` inputs; if none is, of all."""
+    """The best of trajectory points with random values of the `steered` inputs (or of all)."""
     domain, path = situation.domain, situation.weights.points
     anywhere = domain.from_unit(1.1 * latin_hypercube(200, len(steered), rng) - 0.05)
     on_path = domain.clip(path[rng.integers(len(path), size=len(anywhere))])
     candidates = np.where(steered | ~steered.any(), anywhere, on_path)
-    gains = _scores(score, territory, candidates)
+    gains = _scores(score, tried, candidates)
     return candidates[gains.argmax()], float(gains.max())
 
 
 def continuously(
-    score: Scorer, situation: Situation, territory: Territory, count: int, rng: np.random.Generator
+    score: Scorer, situation: Situation, tried: TriedPoints, count: int, rng: np.random.Generator
 ) -> tuple[Array, float]:
-    """Start from the trajectory, its surroundings and the whole domain; then climb from the best.
+    """Score points on the trajectory, near it and across the domain; then improve the best.
 
-    The climb is a pattern search over shrinking random stencils. Near clustered samples a gain is
-    noisy with round-off and drops to nothing at a duplicate, which defeats gradient methods.
+    The local search is a pattern search over shrinking random stencils. Gradient methods fail here:
+    near clustered samples the gain is noisy with round-off, and at a duplicate it drops to zero.
     """
     domain, d = situation.domain, len(situation.domain.lower)
     path = domain.to_unit(domain.clip(situation.weights.points))
@@ -152,13 +154,13 @@ def continuously(
     near_path += radii * rng.standard_normal(near_path.shape)
     anywhere = latin_hypercube(count - len(on_path) - len(near_path), d, rng)
     points = np.vstack([on_path, near_path, anywhere])
-    gains = _scores(score, territory, domain.from_unit(points))
-    leaders = np.argsort(-gains, kind="stable")[:3]
-    points, gains = np.clip(points[leaders], 0, 1), gains[leaders]
+    gains = _scores(score, tried, domain.from_unit(points))
+    best = np.argsort(-gains, kind="stable")[:3]
+    points, gains = np.clip(points[best], 0, 1), gains[best]
     for radius in (0.05, 0.015, 0.005):
         steps = rng.standard_normal((len(points), 8 + 4 * d, d))
         trials = np.clip(points[:, None] + radius * steps / np.sqrt(d), 0, 1)
-        found = _scores(score, territory, domain.from_unit(trials.reshape(-1, d)))
+        found = _scores(score, tried, domain.from_unit(trials.reshape(-1, d)))
         found = found.reshape(len(points), -1)
         better = found.max(axis=1) > gains
         points[better] = trials[better, found.argmax(axis=1)[better]]

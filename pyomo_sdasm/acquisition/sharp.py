@@ -15,7 +15,8 @@ from pyomo_sdasm.surrogates.protocol import ErrorModel, Probes, Smooth
 _GROUPS = 512
 _MODES = 6  # of the gradient's error along the trajectory, for each output
 _TRUST = 0.25  # in domain widths: how far the quadratic model may move the trajectory
-_NOISE_MARGIN = 0.7  # of the norm: the error that noise causes is normal, and needs less margin
+# a factor on the norm: the error due to noise is Gaussian, so needs less margin
+_NOISE_MARGIN = 0.7
 
 
 class SharpBound:
@@ -55,10 +56,10 @@ class SharpBound:
         return self._norm * np.sqrt(self._variance * left) + self.second_order * second
 
     def worst_case(self, share: float) -> Smooth:
-        """The output with this share of the error that attains the bound. It may be negative."""
+        """The output plus `share` (from -1 to 1) of the error that attains the bound."""
         parts = [(self.total, self._norm)]
         if self._modes is not None:
-            parts.append((self._modes.largest, _typical(self._error)))
+            parts.append((self._modes.largest, _slope_error_size(self._error)))
         sums = [size / (_deviation(self._error, p) or np.inf) * p.sums for p, size in parts]
         both = Probes.joined([probes for probes, _ in parts]).summed(np.hstack(sums))
         return self._error.pushed(both, share)
@@ -69,7 +70,7 @@ def _deviation(error: ErrorModel, measurement: Probes) -> float:
 
 
 def _total(situation: Situation, output: int) -> Probes:
-    """L. Its variance costs the square of the number of points, so many are merged into groups.
+    """The functional L. Many points are merged into groups, since its variance costs O(n^2).
 
     Each group is one probe at its centre, with the group's weight and first moment.
     """
@@ -105,25 +106,25 @@ class _Modes:
     probes: Probes  # functionals whose variances are their shares of the gain
     largest: Probes  # the one of them with the largest share
     path: Probes  # the weights on the trajectory, and on where the slopes may move it
-    height: float
+    value_error: float
 
     def gain_under(self, error: ErrorModel) -> float:
-        """However steep a narrow feature is, the optimiser gains no more than its height."""
-        height = _height(error, self.path)
-        return min(self.gain * (height / (self.height or np.inf)) ** 2, height)
+        """The gain for another error model. It cannot exceed the error in the values."""
+        value_error = _value_error(error, self.path)
+        return min(self.gain * (value_error / (self.value_error or np.inf)) ** 2, value_error)
 
 
-def _typical(error: ErrorModel) -> float:
-    """The size of the slopes' error. Its modes do not all take their worst at once."""
+def _slope_error_size(error: ErrorModel) -> float:
+    """Between the typical and the worst size, since the modes are not all at their worst."""
     return float(np.sqrt(error.norm * error.spread))
 
 
-def _height(error: ErrorModel, path: Probes) -> float:
-    return _typical(error) * float(np.sqrt(error.variance(path)).sum())
+def _value_error(error: ErrorModel, path: Probes) -> float:
+    return _slope_error_size(error) * float(np.sqrt(error.variance(path)).sum())
 
 
 def _modes(situation: Situation, output: int, error: ErrorModel) -> _Modes | None:
-    """The slope's error pulls on the inputs with the force f_k = w_k grad dg(y_k) = B zeta.
+    """The slope's error acts on the inputs as a force f_k = w_k grad dg(y_k) = B zeta.
 
     The optimum moves by D f and gains |f . D f| / 2. The eigenvectors of B' D B split that into
     independent parts, each the square of one functional of the error.
@@ -138,7 +139,7 @@ def _modes(situation: Situation, output: int, error: ErrorModel) -> _Modes | Non
         return None
     moves = situation.displacement(basis.T.reshape(-1, n, d)).reshape(len(pivots), -1)
     curvatures, vectors = np.linalg.eigh(-(moves @ basis + (moves @ basis).T) / 2)
-    size = _typical(error)
+    size = _slope_error_size(error)
     reach = size * np.abs((vectors.T @ moves).reshape(-1, n, d) / situation.domain.width)
     trusted = _TRUST / np.maximum(np.sqrt((reach**2).mean(axis=1)).max(axis=1), _TRUST)
     gains = size**2 * np.abs(curvatures) * trusted / 2
@@ -150,7 +151,7 @@ def _modes(situation: Situation, output: int, error: ErrorModel) -> _Modes | Non
     path = Probes(np.vstack([points, moved]), np.tile(situation.weights.values[:, output], 2))
     modes = chosen.summed(np.sqrt(gains / gains.sum())[:, None] * functionals)
     largest = chosen.summed(functionals[[gains.argmax()]])
-    return _Modes(float(gains.sum()), modes, largest, path, _height(error, path))
+    return _Modes(float(gains.sum()), modes, largest, path, _value_error(error, path))
 
 
 def _pivoted_cholesky(error: ErrorModel, probes: Probes, sizes: Array) -> tuple[list[int], Array]:

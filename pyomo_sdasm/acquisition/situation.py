@@ -1,4 +1,4 @@
-"""What a strategy knows, and what it must give."""
+"""The input and the output of a strategy."""
 
 from __future__ import annotations
 
@@ -22,11 +22,11 @@ class Situation:
     displacement: Callable[[Array], Array] | None = None
     # In a simulation: changes dg (count, n, outputs) -> M dg, where dg' M dg = |change in x|^2.
     solution_error: Callable[[Array], Array] | None = None
-    # For each output, all that the samples allow. The first has that output's `errors`.
+    # For each output, its explanations. The first one's error model is that in `errors`.
     explanations: Sequence[Sequence[Explanation]] = ()
 
     def given(self, points: Array) -> Situation:
-        """As it will be once these points are evaluated."""
+        """The situation once these points are evaluated."""
         explanations = [[e.given(points) for e in output] for output in self.explanations]
         errors = [output[0].error for output in explanations] or [
             e.given(points) for e in self.errors

@@ -1,4 +1,4 @@
-"""The supplement's strategy for simulations: reduce the error in the whole solution."""
+"""The strategy of the paper's supplement: reduce the error in a simulation's whole solution."""
 
 from collections.abc import Callable
 
@@ -16,7 +16,7 @@ def worst_case(apply: Callable[[Array], Array], radii: Array, signs: Array) -> t
     """A local maximum of d' M d over |d| <= radii, for each box in a batch, and its vertex.
 
     `apply` multiplies a batch by the positive semidefinite M. Each step goes to the vertex that is
-    best for the tangent plane, which by convexity never loses, so it ends after finitely many.
+    best for the tangent plane. By convexity the value never falls, so the search ends.
     """
     for _ in range(50):
         product = apply(radii * signs)

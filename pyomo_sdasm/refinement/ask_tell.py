@@ -136,7 +136,7 @@ class Study:
             return len(taken) / self.method.design_size(function)
 
         function = min(ledger.signatures, key=share_of_design)
-        point = ledger.territory(function).emptiest(random_source(self.settings.seed, ledger))
+        point = ledger.tried(function).farthest_point(random_source(self.settings.seed, ledger))
         ledger.request(function, point, "design" if share_of_design(function) < 1 else "explore")
 
     def failure_stop(self) -> Stop | None:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_sdasm.acquisition.exploration import Gaps, Ignorance
-from pyomo_sdasm.acquisition.search import Scorer, by_steering, discounted
+from pyomo_sdasm.acquisition.exploration import Gaps, Uncertainty
+from pyomo_sdasm.acquisition.search import Scorer, by_varying_controls, discounted
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.function import Signature
@@ -88,13 +88,10 @@ class Chooser:
         for function, situation in self._situations() if self._method.safeguards else ():
             domain, path = situation.domain, situation.weights.points
             outside = (np.abs(path - domain.clip(path)) / domain.width).max(axis=1)
-            edge, territory = (
-                domain.clip(path[[outside.argmax()]]),
-                self._ledger.territory(function),
-            )
+            edge, tried = domain.clip(path[[outside.argmax()]]), self._ledger.tried(function)
             new = (
-                territory.clearance(edge).item() > _EDGE_DISTANCE
-                and territory.appeal(edge).item() > 0.5
+                tried.clearance(edge).item() > _EDGE_DISTANCE
+                and tried.gain_factor(edge).item() > 0.5
             )
             if outside.max() > _EDGE_DISTANCE and new and self._may_explore(function):
                 return Choice(function, edge[0], "explore")
@@ -139,9 +136,9 @@ class Chooser:
     def _search(
         self, function: Signature, situation: Situation, score: Scorer
     ) -> tuple[Array, float]:
-        territory = self._ledger.territory(function)
+        tried = self._ledger.tried(function)
         rng = random_source(self._settings.seed, self._ledger)
-        return self._method.search(score, situation, territory, self._method.candidates, rng)
+        return self._method.search(score, situation, tried, self._method.candidates, rng)
 
     def _refinement(self) -> Choice | None:
         if self._method.strategy is self._method.bound:
@@ -166,8 +163,8 @@ class Chooser:
         choices = []
         for (function, situation), known in zip(self._situations(), state.bounds):
             bound = self._method.bound(situation) if pending or state.shifted_weights else known
-            territory = self._ledger.territory(function)
-            score = discounted(bound, situation, territory) if self._method.safeguards else bound
+            tried = self._ledger.tried(function)
+            score = discounted(bound, situation, tried) if self._method.safeguards else bound
             point, found = self._search(function, situation, score)
             if found > 0:
                 gain = float(bound(point[None])[0])
@@ -186,15 +183,12 @@ class Chooser:
         ledger, structure, choices = self._ledger, self._stepper.transcription.structure, []
         for function, situation in self._situations():
             if self._may_explore(function):
-                score, territory = Ignorance(situation), ledger.territory(function)
+                score, tried = Uncertainty(situation), ledger.tried(function)
                 slot = structure.slots[ledger.signatures.index(function)]
                 steered = structure.steered(slot)
                 rng = random_source(self._settings.seed, ledger)
-                point, gain = by_steering(score, situation, territory, steered, rng)
-                if (
-                    gain
-                    > _WORTH_EXPLORING * (score.stakes @ ledger.values(function).std(axis=0))
-                    > 0
-                ):
+                point, gain = by_varying_controls(score, situation, tried, steered, rng)
+                spread = score.weight_sums @ ledger.values(function).std(axis=0)
+                if gain > _WORTH_EXPLORING * spread > 0:
                     choices.append(Choice(function, point, "explore", gain))
         return self._best(choices)

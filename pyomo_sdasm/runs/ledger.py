@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_sdasm.acquisition.search import Territory
+from pyomo_sdasm.acquisition.search import TriedPoints
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.runs.steps import FIRST, Step, Table, history
@@ -104,11 +104,11 @@ class Ledger:
         rows = [[sample.derivatives.get(name, math.nan) for name in names] for sample in samples]
         return np.array(rows, dtype=float).reshape(shape) if names else np.full(shape, np.nan)
 
-    def territory(self, function: Signature) -> Territory:
+    def tried(self, function: Signature) -> TriedPoints:
         """The points taken and those to avoid. A fatal failure is not caused by its point."""
         failed = [sample.inputs for sample in self.standing_failures(function) if not sample.fatal]
         size, taken = len(function.inputs), self.select("ok", "pending", function=function)
-        return Territory(
+        return TriedPoints(
             function.domain,
             taken=self.points(function, "ok", "pending"),
             failed=np.array(failed, dtype=float).reshape(-1, size),

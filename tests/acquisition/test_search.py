@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pyomo_sdasm.acquisition.search import (
-    Territory,
+    TriedPoints,
     among_candidates,
     continuously,
     discounted,
@@ -23,8 +23,8 @@ def peak_at(top):
 
 
 def search(score, taken=NOWHERE, failed=NOWHERE, seed=0):
-    territory = Territory(DOMAIN, np.array(taken), np.array(failed))
-    return continuously(score, NOW, territory, 300, np.random.default_rng(seed))[0]
+    tried = TriedPoints(DOMAIN, np.array(taken), np.array(failed))
+    return continuously(score, NOW, tried, 300, np.random.default_rng(seed))[0]
 
 
 @pytest.mark.parametrize("tries", [1, 30])
@@ -40,8 +40,8 @@ def test_the_papers_candidates_are_half_on_the_trajectory():
         seen.append(candidates)
         return candidates[:, 1]
 
-    territory = Territory(DOMAIN, NOWHERE, NOWHERE)
-    best, gain = among_candidates(score, NOW, territory, 20, np.random.default_rng(0))
+    tried = TriedPoints(DOMAIN, NOWHERE, NOWHERE)
+    best, gain = among_candidates(score, NOW, tried, 20, np.random.default_rng(0))
     (candidates,), moments = seen, np.linspace(0, 1, 10)
     assert pytest.approx(np.array([np.minimum(1.2 * moments, 1), 5 * moments])) == candidates[:10].T
     assert (len(candidates), best[1], gain) == (20, candidates[:, 1].max(), best[1])
@@ -65,6 +65,6 @@ def test_it_backs_away_from_a_failure_towards_the_successes():
 
 
 def test_of_similar_gains_it_takes_one_on_the_trajectory():
-    territory = Territory(DOMAIN, NOWHERE, NOWHERE)
-    point = search(discounted(lambda points: 2 - points[:, 1] / 10, NOW, territory))
+    tried = TriedPoints(DOMAIN, NOWHERE, NOWHERE)
+    point = search(discounted(lambda points: 2 - points[:, 1] / 10, NOW, tried))
     assert DOMAIN.to_unit(point) == pytest.approx(DOMAIN.to_unit(PATH[0]), abs=3e-3)

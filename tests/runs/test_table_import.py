@@ -67,16 +67,18 @@ def test_a_stray_mark_in_the_functions_name_loses_no_row():
 
 def test_a_late_success_clears_a_failed_point():
     ledger = ledger_of(known=[(0.5, None)])
-    assert len(ledger.territory(ledger.signatures[0]).failed) == 1
+    assert len(ledger.tried(ledger.signatures[0]).failed) == 1
     tell(ledger, (0.5, 1.0))
-    assert len(ledger.territory(ledger.signatures[0]).failed) == 0
+    assert len(ledger.tried(ledger.signatures[0]).failed) == 0
 
 
 def test_a_point_that_a_row_may_be_a_rounding_of_is_not_asked_for():
     ledger = ledger_of(known=[(0.7, 1.0)])
     tell(ledger, (0.203, 1.0))
-    appeal = ledger.territory(ledger.signatures[0]).appeal(np.array([[0.2034], [0.21], [0.7004]]))
-    assert appeal.tolist() == [0, 1, 1]
+    gain_factor = ledger.tried(ledger.signatures[0]).gain_factor(
+        np.array([[0.2034], [0.21], [0.7004]])
+    )
+    assert gain_factor.tolist() == [0, 1, 1]
 
 
 def test_only_a_noisy_function_may_differ_at_one_point():
