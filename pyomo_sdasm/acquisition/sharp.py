@@ -62,7 +62,7 @@ class SharpBound:
             parts.append((self._modes.largest, _slope_error_size(self._error)))
         sums = [size / (_deviation(self._error, p) or np.inf) * p.sums for p, size in parts]
         both = Probes.joined([probes for probes, _ in parts]).summed(np.hstack(sums))
-        return self._error.pushed(both, share)
+        return self._error.shifted(both, share)
 
 
 def _deviation(error: ErrorModel, measurement: Probes) -> float:

@@ -34,7 +34,7 @@ def forward(lower: Array, right: Array, transposed: bool = False) -> Array:
 
 
 class Conditioned:
-    """k_Y, in a form that stays accurate when the trend dwarfs the radial part.
+    """k_Y, in a form that stays accurate when the trend is far larger than the radial part.
 
     With R + noise + nugget = L L', the prior's basis F and its sizes S, and the QR factorisation
     [L^-1 F; S^-1] = Q U,
@@ -70,7 +70,7 @@ class Conditioned:
         return Expansion(self.prior, centres, np.vstack([radial, measurement.sums.T]), basis)
 
     def bases(self, probes: Probes) -> tuple[Array, Array]:
-        """v and w. A search asks for those of the trajectory again and again."""
+        """v and w. They are cached, since a search needs those of the trajectory many times."""
         for known, bases in self._recent:
             if known is probes:
                 self._recent.sort(key=lambda pair: pair[0] is not probes)

@@ -1,4 +1,4 @@
-"""Shapes that a smooth radial kernel learns badly: a logarithm, a kink or a jump, a cheap model."""
+"""Basis functions for what a smooth kernel fits badly: logarithms, kinks, jumps, cheap models."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,11 +14,11 @@ PLATEAU = 3.6  # the half-width of its plateau, in such widths
 
 
 class Feature(Smooth, Protocol):
-    """A few functions that an output may contain in any amounts. They are the outputs of `jet`."""
+    """A few basis functions with free coefficients. They are the outputs of `jet`."""
 
     @property
     def groups(self) -> Sequence[int]:
-        """For each of them. Those of one group are expected in like amounts."""
+        """The group of each function. The coefficients of a group share one prior size."""
 
 
 def _of_one_input(shapes: Sequence[Array], index: int, points: Array, order: int) -> Jet:
@@ -34,8 +34,8 @@ def _of_one_input(shapes: Sequence[Array], index: int, points: Array, order: int
 class Logarithm:
     """log(side (y - origin)) of one input. On this scale a power law is a line.
 
-    A solver's trial steps may reach the origin and pass it. So from `knee` down it goes on as
-    log(knee) + asinh(t - t^2 / 2), with t the distance from the knee in knees.
+    A solver's trial steps may reach the origin and pass it. So below the distance `knee` it
+    continues as log(knee) + asinh(t - t^2 / 2), with t = (distance - knee) / knee.
     """
 
     index: int
@@ -61,9 +61,9 @@ class Logarithm:
 class Break:
     """A jump, a kink or a narrow peak in one input, rounded over `width`.
 
-    With x = (y - centre) / span and s = tanh((y - centre) / width), its functions are s, a peak,
-    x s and x^2 s. The peak is 1 - s^2. A `sharp` break lies anywhere between two samples, and its
-    peak is a plateau across that gap. No sample sees it, so it stands for the doubt of the place.
+    With x = (y - centre) / span and s = tanh((y - centre) / width), its functions are s, a peak, x
+    s and x^2 s. The peak is 1 - s^2. A `sharp` break lies anywhere between two samples, and its
+    peak is a plateau across that gap. That is zero at the samples, and models the unknown position.
     """
 
     index: int
@@ -71,7 +71,7 @@ class Break:
     width: float
     span: float  # of the domain
     sharp: bool
-    share: float = 1.0  # of all the breaks that were sought, how many it stands for
+    share: float = 1.0  # the prior probability of this position
     groups: ClassVar = (0, 0, 1, 1)
 
     def jet(self, points: Array, order: int) -> Jet:
@@ -104,7 +104,7 @@ class Multiples:
 
     function: Smooth
     domain: Domain
-    unit: float  # in which the function counts
+    unit: float  # the function is divided by this
 
     @property
     def groups(self) -> tuple[int, ...]:
@@ -125,7 +125,7 @@ class Multiples:
 
 @dataclass(frozen=True)
 class Warp:
-    """u = y, but for the inputs that are on a logarithmic scale."""
+    """u = y, except for the inputs that are on a logarithmic scale."""
 
     logarithms: tuple[Logarithm, ...] = ()
 

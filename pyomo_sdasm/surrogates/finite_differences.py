@@ -12,7 +12,7 @@ _STEP = 2e-5
 
 
 class Differenced:
-    """Near the domain's edge the stencil moves inward, so a trajectory on the edge stays inside."""
+    """Near the domain's edge the stencil moves inward, so it does not leave the domain."""
 
     def __init__(self, function: Callable[[Array], Array], domain: Domain) -> None:
         """`function` maps points (n, inputs) to values (n, outputs)."""

@@ -13,7 +13,7 @@ from pyomo_sdasm.surrogates.conditioning import Conditioned
 from pyomo_sdasm.surrogates.prior import Expansion, added
 from pyomo_sdasm.surrogates.protocol import Domain, Explanation, Jet, Probes, Smooth
 
-_LARGEST_LOG = 150.0  # so that products of values and slopes stay finite on a wild trial step
+_LARGEST_LOG = 150.0  # keeps products of values and slopes finite on a very long trial step
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Interpolant:
     spreads: tuple[float, ...] | None = None
     baseline: Interpolant | None = None
     next_noise: tuple[float, ...] = (0.0,)  # of an evaluation's value, and of any derivatives
-    push: Expansion | None = None  # an error that is added on purpose
+    shift: Expansion | None = None  # an error that is added on purpose, by `shifted`
 
     @cached_property
     def expansion(self) -> Expansion:
@@ -44,7 +44,7 @@ class Interpolant:
         return self.kernel.interpolant(self.values)[1]
 
     def jet(self, points: Array, order: int) -> Jet:
-        terms = (self.expansion, self.baseline, self.push)
+        terms = (self.expansion, self.baseline, self.shift)
         jet = added([term.jet(points, order) for term in terms if term], order)
         jet = jet._replace(values=jet.values + self.offset)
         return _exponential(jet, self.sign, order) if self.sign else jet
@@ -74,23 +74,23 @@ class KernelError:
     norm: float
     spread: float
     output: Interpolant
-    _inward_of: dict[int, tuple[Probes, Probes]] = field(default_factory=dict, init=False)
+    _latent_cache: dict[int, tuple[Probes, Probes]] = field(default_factory=dict, init=False)
 
-    def _inward(self, probes: Probes) -> Probes:
-        """The same measurements, of what is interpolated."""
+    def _latent(self, probes: Probes) -> Probes:
+        """The same measurements in terms of what is interpolated, which may be log g."""
         if not self.output.sign:
             return probes
-        if id(probes) in self._inward_of:
-            return self._inward_of[id(probes)][1]
+        if id(probes) in self._latent_cache:
+            return self._latent_cache[id(probes)][1]
         jet = self.output.jet(probes.points, int(probes.slopes is not None))
         values, slopes = probes.values * jet.values[:, 0], probes.slopes
         if slopes is not None:
             values += (slopes * jet.gradients[:, 0]).sum(axis=1)
             slopes = slopes * jet.values
-        inward = replace(probes, values=values, slopes=slopes)
+        latent = replace(probes, values=values, slopes=slopes)
         if probes.sums is not None:
-            self._inward_of[id(probes)] = probes, inward
-        return inward
+            self._latent_cache[id(probes)] = probes, latent
+        return latent
 
     def _evaluations(self, points: Array) -> Probes:
         """What evaluating at each point measures: the value, and perhaps each derivative."""
@@ -101,32 +101,32 @@ class KernelError:
         return Probes(np.repeat(points, size, axis=0), kinds[:, 0], kinds[:, 1:])
 
     def covariance(self, left: Probes, right: Probes) -> Array:
-        inward = self._inward(left)
-        return self.kernel.covariance(inward, inward if right is left else self._inward(right))
+        latent = self._latent(left)
+        return self.kernel.covariance(latent, latent if right is left else self._latent(right))
 
     def variance(self, probes: Probes) -> Array:
-        return self.kernel.variance(self._inward(probes))
+        return self.kernel.variance(self._latent(probes))
 
     def novelty(self, points: Array) -> Array:
         variance, nugget = self.kernel.variance(probes := Probes.at(points)), self.kernel.nugget
         novelty = np.where(
             variance < 2 * nugget, np.inf, variance + nugget + self.output.next_noise[0]
         )
-        return novelty * np.maximum(self._inward(probes).values ** 2, 1e-300)
+        return novelty * np.maximum(self._latent(probes).values ** 2, 1e-300)
 
     def expected(self, points: Array) -> Array:
         variance = self.kernel.variance(probes := Probes.at(points)) + 2 * self.kernel.nugget
         variance = (variance + self.output.next_noise[0]) * self.spread**2
-        return np.maximum(variance * self._inward(probes).values ** 2, 1e-300)
+        return np.maximum(variance * self._latent(probes).values ** 2, 1e-300)
 
     def reduction(self, probes: Probes, points: Array) -> Array:
         noise = np.array(self.output.next_noise)
-        return self.kernel.reduction(self._inward(probes), self._evaluations(points), noise)
+        return self.kernel.reduction(self._latent(probes), self._evaluations(points), noise)
 
     def noise_share(self, probes: Probes) -> float:
         if not self.kernel.noise.any():
             return 0.0
-        part = self.kernel.noise_variance(self._inward(probes))
+        part = self.kernel.noise_variance(self._latent(probes))
         return part / max(float(self.covariance(probes, probes)[0, 0]), part, 1e-300)
 
     def given(self, points: Array) -> KernelError:
@@ -135,11 +135,11 @@ class KernelError:
         noise = np.append(kernel.noise, np.tile(self.output.next_noise, len(points)))
         return replace(self, kernel=Conditioned(kernel.prior, samples, noise))
 
-    def pushed(self, probes: Probes, size: float) -> Interpolant:
+    def shifted(self, probes: Probes, size: float) -> Interpolant:
         """The output plus `size` times the error that changes one summed measurement most."""
-        shape = self.kernel.representer(self._inward(probes))
-        push = replace(shape, radial=size * shape.radial, basis=size * shape.basis)
-        return replace(self.output, push=push)
+        shape = self.kernel.representer(self._latent(probes))
+        shift = replace(shape, radial=size * shape.radial, basis=size * shape.basis)
+        return replace(self.output, shift=shift)
 
 
 @dataclass(frozen=True)
@@ -160,7 +160,7 @@ class KernelSurrogate(SideBySide):
     parts: tuple[Interpolant, ...]
     domain: Domain
     points: Array  # the samples
-    explanations: Sequence[Sequence[Explanation]] = ()  # of a learned one
+    explanations: Sequence[Sequence[Explanation]] = ()  # empty with the paper's preset
 
     @property
     def errors(self) -> Sequence[KernelError]:

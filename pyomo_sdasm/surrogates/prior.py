@@ -26,8 +26,8 @@ def _monomials(inputs: int, degree: int) -> tuple[Indices, Indices]:
 class Trend:
     """Monomials up to degree 2 in the inputs scaled to [-1, 1].
 
-    `sizes[p]` is the expected size of a coefficient of degree p, relative to the radial part. As a
-    part of the kernel the trend needs no least number of samples.
+    `sizes[p]` is the expected size of a coefficient of degree p, relative to the radial part. The
+    trend is a part of the kernel, so it needs no minimum number of samples.
     """
 
     domain: Domain
@@ -100,7 +100,7 @@ class Prior:
         return np.append(self.trend.coefficient_sizes, self.feature_sizes)
 
     def matrix(self, left: Probes, right: Probes) -> Array:
-        """Of the radial part alone."""
+        """The kernel matrix of the radial part alone."""
         left, right = self.warp.probes(left), self.warp.probes(right)
         return functools.reduce(np.add, (r.size**2 * r.matrix(left, right) for r in self.radials))
 

@@ -51,7 +51,7 @@ class Probes:
 
     @classmethod
     def joined(cls, parts: Sequence[Probes]) -> Probes:
-        """One after the other, not summed."""
+        """The parts concatenated, not summed."""
         points = np.vstack([part.points for part in parts])
         values = np.concatenate([part.values for part in parts])
         if all(part.slopes is None for part in parts):
@@ -84,7 +84,7 @@ class Probes:
 
 @dataclass(frozen=True)
 class Weights:
-    """How the QoI answers to a change dg in a function, to first order:
+    """How the QoI responds to a change dg in a function, to first order:
 
     dq = sum_k  values[k] . dg(y_k)  +  gradients[k] : (Jacobian of dg at y_k)
     """
@@ -138,7 +138,7 @@ class ErrorModel(Protocol):
     def given(self, points: Array) -> ErrorModel:
         """The model once these points are evaluated too, whatever their values turn out to be."""
 
-    def pushed(self, probes: Probes, size: float) -> Smooth:
+    def shifted(self, probes: Probes, size: float) -> Smooth:
         """The output plus size L k_Y, for one summed measurement L."""
 
 
@@ -159,7 +159,7 @@ class Smooth(Protocol):
 
 @dataclass(frozen=True)
 class Explanation:
-    """One account of an output's samples, and how probable it is."""
+    """One statistical model of an output's samples, and its probability."""
 
     probability: float
     function: Smooth  # with one output
@@ -178,4 +178,4 @@ class Surrogate(Smooth, Protocol):
 
     @property
     def explanations(self) -> Sequence[Sequence[Explanation]]:
-        """For each output, all that the samples have not ruled out. The first is the surrogate."""
+        """For each output, the explanations not ruled out. The first is the surrogate."""

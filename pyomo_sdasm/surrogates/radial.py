@@ -21,7 +21,7 @@ class Radial:
 
     kernel: Kernel
     lengths: Array
-    size: float = 1.0  # in a sum of kernels, this one counts size^2 times
+    size: float = 1.0  # in a sum of kernels, this one is multiplied by size^2
 
     def matrix(self, left: Probes, right: Probes) -> Array:
         """L_a L_b' k for the measurements a of `left` and b of `right`."""

@@ -1,4 +1,4 @@
-"""A kernel surrogate as plain data for JSON: its samples and its choices, not its coefficients."""
+"""A kernel surrogate as plain data for JSON: its samples and parameters, not its coefficients."""
 
 import dataclasses
 from typing import Any
@@ -60,14 +60,15 @@ def _part(data: Data, domain: Domain) -> Interpolant:
     baseline = data["baseline"] and _part(data["baseline"], domain)
     prior = Prior(
         tuple(
-            Radial(_made(**r["kernel"]), _array(r["lengths"]), r["size"]) for r in data["radials"]
+            Radial(_from_kind(**r["kernel"]), _array(r["lengths"]), r["size"])
+            for r in data["radials"]
         ),
         Trend(_box(data["box"]), tuple(data["trend"])),
-        Warp(tuple(_made(**log) for log in data["logarithms"])),
+        Warp(tuple(_from_kind(**log) for log in data["logarithms"])),
         tuple(
             Multiples(baseline, domain, feature["unit"])
             if feature["kind"] == "Multiples"
-            else _made(**feature)
+            else _from_kind(**feature)
             for feature in data["features"]
         ),
         tuple(data["feature_sizes"]),
@@ -110,7 +111,7 @@ def _box(data: Data) -> Domain:
 
 
 def _kind_data(thing: Any) -> Data:
-    """Of a kernel or a feature."""
+    """A kernel or a feature as data."""
     name = type(thing).__name__
     if _KINDS.get(name) is type(thing):
         return {"kind": name, **dataclasses.asdict(thing)}
@@ -121,7 +122,7 @@ def _kind_data(thing: Any) -> Data:
     )
 
 
-def _made(kind: str, **parameters: Any) -> Any:
+def _from_kind(kind: str, **parameters: Any) -> Any:
     if kind != "custom":
         return _KINDS[kind](**parameters)
     for subclass in reversed(Kernel.__subclasses__()):

@@ -177,8 +177,8 @@ def test_an_update_equals_a_refit(sign, noise):
 def test_a_push_moves_a_measurement_by_its_variance_and_leaves_the_samples():
     output = assorted(sign=0)
     total = Probes(scattered(4, 3), np.ones(4), np.ones((4, 2))).summed(np.ones((1, 4)))
-    pushed = output.errors[0].pushed(total, 0.5)
-    moved = total.read(pushed) - total.read(output)
+    shifted = output.errors[0].shifted(total, 0.5)
+    moved = total.read(shifted) - total.read(output)
     assert moved == pytest.approx(0.5 * output.errors[0].covariance(total, total))
     samples = output.kernel.samples
-    assert samples.read(pushed) == pytest.approx(samples.read(output), abs=1e-8)
+    assert samples.read(shifted) == pytest.approx(samples.read(output), abs=1e-8)
