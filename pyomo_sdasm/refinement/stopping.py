@@ -22,7 +22,7 @@ def unsolved(answer: Answer, structure: Structure, adapted: bool) -> Stop:
     """Why an answer has no QoI. `adapted` says whether finer meshes have been tried."""
     if structure.optimising and (violations := answer.violations):
         others = f" (also violated: {', '.join(violations[1:4])})" if violations[1:] else ""
-        loosen = " or ".join(["it", *answer.obstacles[:3]])
+        loosen = " or ".join(["it", *answer.conflicts[:3]])
         return Stop(
             "infeasible",
             f"No trajectory was found that meets {violations[0]}{others}. Loosen {loosen}, or give"

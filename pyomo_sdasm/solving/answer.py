@@ -1,4 +1,4 @@
-"""What a solve gives, and which of two is better."""
+"""The result of a solve, and which of two results is better."""
 
 import functools
 from collections.abc import Sequence
@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.solving.scaling import cost_size
 
-DISTINCT = 1e-4  # the share of the objective's size by which two optima differ
+DISTINCT = 1e-4  # two optima are distinct if they differ by this share of the objective's size
 
 
 @dataclass(frozen=True)
 class Answer:
-    """A solution, and the user's limits that it breaks, worst first.
+    """A solution, and the user's limits that it violates, worst first.
 
     A control problem with violations was solved only by relaxing them. A simulation has no freedom
     to respect limits, so there they are merely reported.
@@ -20,11 +20,11 @@ class Answer:
 
     solution: Solution
     violations: tuple[str, ...] = ()
-    relaxed: bool = False  # some slack is in use, if only on a function's domain
+    relaxed: bool = False  # some slack is in use, perhaps only on a function's domain
     penalty: float = 0.0  # what the slacks cost, in the objective's units
-    obstacles: tuple[str, ...] = ()  # limits that hold, and keep the violated ones from holding
+    conflicts: tuple[str, ...] = ()  # limits that hold, but conflict with the violated ones
     start: str = ""  # the name of the start that led to it
-    stalled: int | None = None  # the element across which a failed simulation was not marched
+    stalled: int | None = None  # the element at which a failed simulation stopped
     rivals: tuple[float, ...] = ()  # the objective at worse optima, to which other starts led
 
     @property

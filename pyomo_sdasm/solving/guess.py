@@ -14,9 +14,9 @@ from pyomo_sdasm.structure.layout import Role, Structure
 from pyomo_sdasm.structure.matching import match
 from pyomo_sdasm.structure.stages import Stage, events, stages, starts
 
-_STRETCHES = (1, 4, 1 / 4, 16, 1 / 16, 64, 256)  # of the guess of a duration, in the order tried
-_INSTANT = 1e-6  # of that guess
-_ROUND_OFF = 1e-26  # of the largest value: what Newton's method leaves of an exact zero
+_DURATION_FACTORS = (1, 4, 1 / 4, 16, 1 / 16, 64, 256)  # on a duration's guess, in the order tried
+_MIN_DURATION = 1e-6  # as a share of that guess
+_ROUND_OFF = 1e-26  # of the largest value: anything smaller is round-off, and is set to zero
 
 
 def given_values(structure: Structure) -> Array:
@@ -39,8 +39,8 @@ def given_values(structure: Structure) -> Array:
     for row in undefined:
         raise ModelError(
             f"Constraint '{translation.name(row)}' cannot be evaluated at the initial values. Give"
-            f" {quoted(structure.names(structure.columns_of(row)))} values where it can, with"
-            " initialize=."
+            f" {quoted(structure.names(structure.columns_of(row)))} values at which it is defined,"
+            " with initialize=."
         )
     return x
 
@@ -85,8 +85,8 @@ def march_until_stalled(structure: Structure, x: Array) -> tuple[Array, int | No
     """
     x, stalled, phases = x.copy(), None, stages(structure)
     for phase, parts in enumerate(phases):
-        timed = stalled is None and len(phases) > 1 and not structure.optimising
-        if not (timed and _march_to_event(structure, x, parts, phase)):
+        may_have_event = stalled is None and len(phases) > 1 and not structure.optimising
+        if not (may_have_event and _march_to_event(structure, x, parts, phase)):
             stalled = _march_phase(structure, x, parts, stalled)
     return x, stalled
 
@@ -94,7 +94,7 @@ def march_until_stalled(structure: Structure, x: Array) -> tuple[Array, int | No
 def _march_phase(
     structure: Structure, x: Array, parts: Sequence[Stage], stalled: int | None = None
 ) -> int | None:
-    """In place."""
+    """March in place. Returns the first element that failed, or `stalled` if that is given."""
     ranges = expected_ranges(structure)
     for rows, columns, element in parts:
         given = x[columns]
@@ -111,24 +111,27 @@ def _march_phase(
 
 
 def _attempts(structure: Structure, x: Array, rows: Indices, columns: Indices) -> Iterator[Mask]:
-    """All the rows. Then, for an optimiser's guess, without those that tie controls together and
-    have no slope in their own variable, as |u| = 1 has none in a component that is guessed as 0."""
+    """The subsets of the rows to try: first all of them.
+
+    For an optimiser's guess, then leave out the rows that contain a control and have no slope in
+    their own variable. An example is |u| = 1, for a component that is guessed as 0.
+    """
     yield np.ones(len(rows), dtype=bool)
     if structure.optimising:
         with np.errstate(all="ignore"):
             slopes = (
                 structure.translation.function.restrict(rows).jacobian(x)[:, columns].diagonal()
             )
-        steering = structure.incidence[rows] @ (structure.role == Role.CONTROL) > 0
-        if (flat := steering & (slopes == 0)).any():
+        has_control = structure.incidence[rows] @ (structure.role == Role.CONTROL) > 0
+        if (flat := has_control & (slopes == 0)).any():
             yield ~flat
 
 
 def _march_to_event(structure: Structure, x: Array, parts: Sequence[Stage], phase: int) -> bool:
     """Solve a phase with its final conditions in place, so that the next starts where it should.
 
-    From too short a guess Newton's method finds an event at or before the start, as for a ball that
-    leaves the ground. From too long a one the march stalls.
+    If the guess is too short, Newton's method finds an event at or before the start, as for a ball
+    that leaves the ground. If it is too long, the march stalls. So several durations are tried.
     """
     event = events(structure, phase)
     if not len(event.rows) or len(event.rows) != len(event.columns):
@@ -136,8 +139,8 @@ def _march_to_event(structure: Structure, x: Array, parts: Sequence[Stage], phas
     rows = np.hstack([part.rows for part in (*parts, event)])
     columns = np.hstack([part.columns for part in (*parts, event)])
     equations = _equations(structure, rows)
-    shortest = _INSTANT * structure.durations(x)[phase]
-    for factor in _STRETCHES:
+    shortest = _MIN_DURATION * structure.durations(x)[phase]
+    for factor in _DURATION_FACTORS:
         trial = x.copy()
         trial[event.columns] *= factor
         marched = _march_phase(structure, trial, parts) is None
@@ -154,7 +157,7 @@ def _march_to_event(structure: Structure, x: Array, parts: Sequence[Stage], phas
 def _advance(
     equations: tuple[VectorFunction, Array], x: Array, columns: Indices, given: Array, ranges: Array
 ) -> bool:
-    """Solve for x[columns] in place, from their values or else from `given`; or leave them.
+    """Solve for x[columns] in place, from their values or else from `given`. False if both fail.
 
     A Newton step can jump a pole, to a root that the differential equation never reaches. So
     after a root that newly leaves the `ranges`, try from their edge, and keep the nearer one.
@@ -187,7 +190,7 @@ def _held(structure: Structure, x: Array, columns: Indices, position: int) -> Ar
     return held
 
 
-def settle(structure: Structure, x: Array) -> Array:
+def solve_algebraics(structure: Structure, x: Array) -> Array:
     """Keep the states, controls and parameters in x, and solve for the outputs and algebraics."""
     with_derivative = structure.incidence @ (structure.role == Role.DERIVATIVE) > 0
     rows = np.flatnonzero(structure.equality & structure.along_path & ~with_derivative)

@@ -1,4 +1,4 @@
-"""The limits on a transcription's rows: which ones a solve must keep, and which it has broken."""
+"""The limits on a transcription's rows: which a solve must meet, and which it has violated."""
 
 from collections import defaultdict
 
@@ -10,7 +10,7 @@ from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.structure.layout import Structure
 
 VIOLATED = 1e-6  # of a row's typical size
-_PRESSING = 0.05  # of the price of a violation
+_BINDING = 0.05  # the least force of a binding limit, as a share of the price of a violation
 
 
 def row_bounds(structure: Structure) -> tuple[Array, Array]:
@@ -28,15 +28,15 @@ def row_bounds(structure: Structure) -> tuple[Array, Array]:
 
 
 def _confine(structure: Structure, lower: Array, upper: Array) -> None:
-    """Narrow each input's bounds to its domain, unless an equation leaves it no choice."""
+    """Narrow each input's bounds to its domain, unless an equation fixes its value."""
     first = structure.translation.first_variable_row
     alone = structure.equality & (structure.incidence.getnnz(axis=1) == 1)
-    settled = structure.incidence[np.flatnonzero(alone)].getnnz(axis=0) > 0
+    determined = structure.incidence[np.flatnonzero(alone)].getnnz(axis=0) > 0
     for slot in structure.slots:
         function = slot.signature
         ranges = zip(function.inputs, function.lower, function.upper)
         for (name, low, high), columns in zip(ranges, slot.later_inputs.T):
-            rows = first + columns[~settled[columns]]
+            rows = first + columns[~determined[columns]]
             if (lower[rows] > high).any() or (upper[rows] < low).any():
                 raise ModelError(
                     f"The bounds of input '{name}' lie outside its domain ({low:g}, {high:g})"
@@ -59,7 +59,7 @@ def expected_ranges(structure: Structure) -> Array:
 
 
 def violations(structure: Structure, solution: Solution) -> tuple[str, ...]:
-    """The names of the user's limits that a solution breaks, worst first."""
+    """The names of the user's limits that a solution violates, worst first."""
     translation = structure.translation
     values = translation.function.values(solution.x)
     excess = np.maximum(translation.lower - values, values - translation.upper)
@@ -71,8 +71,8 @@ def violations(structure: Structure, solution: Solution) -> tuple[str, ...]:
     return tuple(dict.fromkeys(limit_name(structure, row) for row in worst_first))
 
 
-def pressed_limits(structure: Structure, solution: Solution, price: float) -> tuple[str, ...]:
-    """The limits that a relaxed solution presses against, broken or not, hardest first.
+def binding_limits(structure: Structure, solution: Solution, price: float) -> tuple[str, ...]:
+    """The limits that bind a relaxed solution, violated or not, largest multiplier first.
 
     Loosening one lowers the violation, which costs `price` for each scaled unit.
     """
@@ -82,8 +82,8 @@ def pressed_limits(structure: Structure, solution: Solution, price: float) -> tu
     totals: dict[str, float] = defaultdict(float)
     for row in np.flatnonzero(limited & (translation.lower < translation.upper)).tolist():
         totals[limit_name(structure, row)] += forces[row]
-    pressed = [name for name, total in totals.items() if total > _PRESSING * price]
-    return tuple(sorted(pressed, key=lambda name: (-totals[name], name)))
+    binding = [name for name, total in totals.items() if total > _BINDING * price]
+    return tuple(sorted(binding, key=lambda name: (-totals[name], name)))
 
 
 def limit_name(structure: Structure, row: int) -> str:

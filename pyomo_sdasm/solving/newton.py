@@ -18,9 +18,10 @@ _RESIDUAL = 1e-7  # scaled. A surrogate carries round-off of up to 1e-8.
 
 
 def solve_square(scaled: Scaled, x: Array) -> Solution:
-    """Solve a program with no freedom from nearby, by full steps for as long as they shrink.
+    """Solve a square program from a nearby point, by full steps for as long as they shrink.
 
-    IPOPT would regularise the Jacobian of a state that grows by decades, and leave a right guess.
+    IPOPT would regularise the Jacobian of a state that grows by decades, and move away from a
+    correct guess.
     """
     z, duals = scaled.z(x), np.zeros(len(scaled.g_lower))
     status, length = "Newton's method diverged", np.inf

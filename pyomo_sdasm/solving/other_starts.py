@@ -1,4 +1,4 @@
-"""Starts for an optimiser, beside the simulation of the user's own guess."""
+"""Further starting points for an optimiser, besides the simulation of the user's guess."""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,17 +6,17 @@ import numpy as np
 
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.nlp.ipopt import Solution
-from pyomo_sdasm.solving.guess import settle
+from pyomo_sdasm.solving.guess import solve_algebraics
 from pyomo_sdasm.solving.limits import expected_ranges
 from pyomo_sdasm.solving.scaling import cost_size
 from pyomo_sdasm.structure.layout import Role, Structure
 
 _INWARD = 0.1  # of a control's range
-_WIDE = 1e3  # bounds this many times as wide as a guess is large say nothing about its range
+_WIDE = 1e3  # bounds wider than this many times the guess are not used as its range
 
 
 def straight_lines(structure: Structure, given: Array) -> Array:
-    """The guess as it stands, but a state guessed as a constant joins its prescribed values.
+    """The guess, with each constant state replaced by lines between its prescribed values.
 
     A control on the edge of its range is moved inward, since it often has no effect there.
     """
@@ -36,7 +36,7 @@ def straight_lines(structure: Structure, given: Array) -> Array:
         known = np.isfinite(values)
         if known.sum() > 1 and len(np.unique(x[columns[~known & (columns >= 0)]])) == 1:
             x[columns[columns >= 0]] = np.interp(times, times[known], values[known])[columns >= 0]
-    return settle(structure, x)
+    return solve_algebraics(structure, x)
 
 
 def varied(structure: Structure, given: Array) -> Iterator[Array]:
@@ -66,7 +66,8 @@ def promising(
 ) -> list[Array]:
     """The solution with its controls held at a sample's values, if that lowers the Hamiltonian.
 
-    By Pontryagin's principle no control does so at the global optimum, however far away it is.
+    Returns the best such point, or an empty list. By Pontryagin's principle, no control lowers the
+    Hamiltonian at the global optimum, however far away it is.
     """
     translation = structure.translation
     first = translation.first_variable_row

@@ -1,4 +1,4 @@
-"""Typical sizes of variables and rows, read off a trajectory, so that the user need give none."""
+"""Automatic scaling: typical sizes of variables and rows, taken from a trajectory."""
 
 import re
 
@@ -22,9 +22,9 @@ _ZERO = 1e-6
 _INPUT = 1e-2
 
 # The objective is scaled as at least this share of its second-order change.
-_BEND = 1e-4
+_CURVATURE = 1e-4
 
-# The far end of an indexed variable is scaled as at least this share of its largest member.
+# Each member of an indexed variable is scaled as at least this share of the largest member.
 _TAIL = 1e-6
 
 # Spread over a hundred or so time points, an objective of this size gives multipliers near 1.
@@ -87,7 +87,7 @@ class Scaler:
         later = ~structure.timeline.is_start(structure.position)  # a tied start has no bounds
         self._most = _largest(structure.series_of[later], limits[later], self._series)
         self._most[self._most == 0] = np.inf
-        self._as_if_even = sparse.diags(_relative_lengths(structure)) @ program.basis
+        self._even_mesh_basis = sparse.diags(_relative_lengths(structure)) @ program.basis
         self._least = np.zeros(self._series)
         for slot in structure.slots:
             inputs = structure.series_of[slot.inputs[slot.lasts]]
@@ -99,7 +99,7 @@ class Scaler:
         with np.errstate(all="ignore"):
             jacobian = program.function.jacobian(x)
         jacobian.data[~np.isfinite(jacobian.data)] = 0.0
-        reduced = abs(jacobian @ self._as_if_even).tocoo()
+        reduced = abs(jacobian @ self._even_mesh_basis).tocoo()
         rows, series, slopes = (
             self._groups[reduced.row],
             series_of[program.free][reduced.col],
@@ -112,16 +112,18 @@ class Scaler:
         seen = _largest(series_of, np.abs(x), self._series)
         seen = np.where(seen > 0, np.maximum(seen, self._least), self._limits)
         seen = self._with_output_ranges(seen, jacobian)
-        sizes, given = self._with_level_tails(seen, rows, series), self._given[first:]
+        sizes, given = self._with_tail_floor(seen, rows, series), self._given[first:]
         for _ in range(3):
             sizes = np.where(given > 0, given, sizes)
             row_sizes = _largest(rows, slopes * sizes[series], len(self._given))
-            telling = binding & (row_sizes[rows] > 0)
+            informative = binding & (row_sizes[rows] > 0)
             reach = _largest(
-                series[telling], slopes[telling] / row_sizes[rows[telling]], self._series
+                series[informative],
+                slopes[informative] / row_sizes[rows[informative]],
+                self._series,
             )
             moving = np.divide(1.0, reach, out=np.zeros_like(reach), where=reach > 0)
-            # At the top of a hill the slope is zero, and no size would move the equation.
+            # Where the slope is zero no size would move the equation, so cap it by the bounds.
             least = np.minimum(np.where(sizes > 0, _FLOOR * moving, moving), self._most)
             sizes = np.maximum(sizes, least)
         sizes = np.where(given > 0, given, np.where(sizes > 0, sizes, 1.0))
@@ -144,11 +146,12 @@ class Scaler:
             sizes = np.where(sizes < _ZERO * ranges, ranges, sizes)
         return sizes
 
-    def _with_level_tails(self, sizes: Array, rows: Indices, series: Indices) -> Array:
-        """Ahead of a front in a discretised PDE, values fall by a factor from cell to cell.
+    def _with_tail_floor(self, sizes: Array, rows: Indices, series: Indices) -> Array:
+        """`sizes`, with a floor under the tiny members of an indexed variable.
 
-        Scaling each by its own size makes the Jacobian exponentially ill-conditioned. A member that
-        is small but shares an equation with a larger quantity, as a trace species does, is kept.
+        Ahead of a front in a discretised PDE, values fall by a factor from cell to cell. Scaling
+        each by its own size makes the Jacobian exponentially ill-conditioned. A small member that
+        shares an equation with a larger quantity, as a trace species does, keeps its size.
         """
         least = _TAIL * _largest(self._families, sizes, self._series)[self._families]
         tail = (sizes > 0) & (sizes < least)
@@ -156,7 +159,7 @@ class Scaler:
         return np.where(tail, least, sizes)
 
     def _objective(self, x: Array, jacobian: Array, variables: Array) -> float:
-        """How far the objective moves when every variable moves by its size."""
+        """The objective's scale: its `cost_size` divided by OBJECTIVE_SIZE."""
         program = self._program
         if self._given_objective:
             return self._given_objective / OBJECTIVE_SIZE
@@ -164,6 +167,6 @@ class Scaler:
         if not program.square:  # a least-squares objective has no slope at a perfect fit
             with np.errstate(all="ignore"):
                 curvature = abs(self._cost.hessian(x, np.ones(1)))
-            bend = np.nan_to_num(variables @ curvature @ variables, posinf=0.0)
-            slope = max(slope, _BEND * bend) if slope else bend
+            second_order = np.nan_to_num(variables @ curvature @ variables, posinf=0.0)
+            slope = max(slope, _CURVATURE * second_order) if slope else second_order
         return (float(slope) or 1.0) / OBJECTIVE_SIZE

@@ -1,4 +1,4 @@
-"""Solves that hold up under a poor surrogate or a poor guess: one start after another."""
+"""Solving despite a poor surrogate or a poor guess, by trying one start after another."""
 
 import functools
 import logging
@@ -17,8 +17,8 @@ from pyomo_sdasm.solving.answer import DISTINCT, Answer, best_of
 from pyomo_sdasm.solving.guess import given_values, march, march_until_stalled
 from pyomo_sdasm.solving.limits import (
     VIOLATED,
+    binding_limits,
     expected_ranges,
-    pressed_limits,
     row_bounds,
     violations,
 )
@@ -33,7 +33,7 @@ _log = logging.getLogger(__name__)
 
 _COMMON: dict[str, Any] = {
     "tol": 1e-8,
-    # A surrogate carries round-off of up to 1e-8, below which IPOPT can only wander.
+    # A surrogate has round-off of up to 1e-8, below which IPOPT makes no progress.
     "acceptable_tol": 1e-5,
     "acceptable_iter": 4,
     "acceptable_constr_viol_tol": 1e-7,
@@ -61,13 +61,13 @@ _WIDE = 20  # variables at each time point, at which the two are equally fast
 
 _BRIEF = _COLD | {"max_iter": 40}
 _APPROACH = _COLD | {"max_iter": 25}
-_DAMPING = 10.0  # the Hessian's stand-in, in scaled units
+_DAMPING = 10.0  # the multiple of the identity that replaces the Hessian, in scaled units
 
-_INFLATED = 30.0  # the ratio of the sizes that a solve used to those that it ended at
+_MAX_SHRINKAGE = 30.0  # the ratio of the sizes that a solve used to those that it ended at
 _RESCALINGS = 5
-_OUTGROWN = 1e8  # the ratio of a variable to the size that a solve used
+_MAX_GROWTH = 1e8  # the ratio of a variable to the size that a solve used
 
-_VANISHING = 1e-9  # of all phases together
+_VANISHING = 1e-9  # a phase has no length below this share of the total duration
 
 # The price of violating a constraint by its own size: 100 times the size of the objective.
 _PENALTY = 100 * OBJECTIVE_SIZE
@@ -109,8 +109,8 @@ class Solver:
         for row in self.program.broken_constants(self.given):
             if np.isfinite([translation.lower[row], translation.upper[row]]).any():
                 raise ModelError(
-                    f"'{translation.name(row)}' is violated by fixed values, so nothing can satisfy"
-                    " it. Check it against the initial conditions."
+                    f"'{translation.name(row)}' is violated by fixed values, so the model is"
+                    " infeasible. Check it against the initial conditions."
                 )
 
     @functools.cached_property
@@ -138,13 +138,13 @@ class Solver:
 
     @functools.cached_property
     def _elastic(self) -> Ipopt:
-        """Everything may give way but the dynamics and the bounds on what the optimiser sets."""
+        """The relaxed problem: only the dynamics and the bounds on decisions must hold."""
         chosen = self.structure.role >= Role.CONTROL
         hard = self.dynamics | np.append(np.zeros(len(self.dynamics) - len(chosen), bool), chosen)
         return self._ipopt(self._program(np.where(hard, 0.0, _PENALTY)))
 
     def solve(self, start: Point | None = None, relaxed: bool = False) -> Answer:
-        """The first way that works. `start` is an earlier solution, a `relaxed` one or not."""
+        """Try each start until one solves. `start` is an earlier solution, maybe `relaxed`."""
         if not self.structure.optimising:
             return self._simulate(start)
         if start is not None and (answer := self.polish(start, relaxed)).solved:
@@ -159,7 +159,7 @@ class Solver:
         return self._run("simulated", self._exact, self._simulated(self._guess), _BRIEF)
 
     def polish(self, start: Point, relaxed: bool = False) -> Answer:
-        """From close to a solution, without the slow ways that a failure there would call for."""
+        """Solve from close to a solution, without the slow fallbacks of `solve`."""
         if self.structure.optimising:
             ipopt = self._elastic if relaxed else self._exact
             answer = self._run("warm", ipopt, start, _WARM)
@@ -167,21 +167,23 @@ class Solver:
         answer = self._newton("Newton, warm", start.x)
         if answer.solved and not answer.violations:
             return answer
-        marched = self.marched()  # a root that breaks a bound may be a false one
+        marched = self.marched()  # a root that violates a bound may be a false one
         return marched if marched.solved or not answer.solved else answer
 
     def restart(self, answer: Answer, samples: Sequence[Array], thorough: bool) -> Answer:
         """The best of `answer` and of solves from other starts; from more of them if `thorough`.
 
-        Warm starts stay in the valley into which the first guess or the first surrogate led them.
+        Warm starts stay at the local optimum to which the first guess or surrogate led.
         """
         structure, answers = self.structure, [answer]
-        if answer.start in ("warm", "nearby"):  # any other start comes after this one
+        if answer.start in ("warm", "nearby"):  # otherwise "simulated" has been tried
             answers.append(self._run("simulated", self._exact, self._simulated(self._guess)))
         if thorough:
-            answers.append(self._from_afar("lines", Point(straight_lines(structure, self._guess))))
+            answers.append(
+                self._run_from_far("lines", Point(straight_lines(structure, self._guess)))
+            )
             for x in varied(structure, self._guess):
-                answers.append(self._from_afar("varied", self._simulated(x)))
+                answers.append(self._run_from_far("varied", self._simulated(x)))
         if (best := best_of(answers)).solved:
             for x in promising(structure, self.bounds, best.solution, samples):
                 answers.append(self._run("promising", self._exact, self._simulated(x)))
@@ -204,14 +206,14 @@ class Solver:
         simulated = self._simulated(self._guess)
         yield self._run("simulated", self._exact, simulated)
         lines = Point(straight_lines(self.structure, self._guess))
-        yield self._from_afar("lines", lines)
+        yield self._run_from_far("lines", lines)
         yield self._run("simulated, relaxed", self._elastic, simulated, CAREFUL)
         yield self._run("lines, relaxed", self._elastic, lines, CAREFUL)
 
-    def _from_afar(self, name: str, start: Point) -> Answer:
-        """Far from an optimum the Hessian is nearly singular, and Newton's steps run wild.
+    def _run_from_far(self, name: str, start: Point) -> Answer:
+        """Take projected gradient steps first, then solve.
 
-        So begin with projected gradient steps.
+        Far from an optimum the Hessian is nearly singular, and Newton's steps are far too long.
         """
         nearer = self._gradient_steps.solve(start, self.scaler(start.x), _APPROACH)
         return self._run(name, self._exact, Point(nearer.x))
@@ -238,20 +240,25 @@ class Solver:
     def _run(
         self, name: str, ipopt: Ipopt, start: Point, options: dict[str, Any] = _COLD
     ) -> Answer:
-        """Tolerances are relative to the sizes at the start, which a wide bound or a wild guess
-        can inflate until any point passes for an optimum. So go on with the sizes at the end."""
+        """Run IPOPT, and run it again with new scaling if the sizes changed greatly.
+
+        Tolerances are relative to the sizes at the start. A wide bound or a poor guess can make
+        those so large that any point passes for an optimum.
+        """
         solution = ipopt.solve(start, self.scaler(start.x), options)
-        if not solution.solved and _outgrown(solution):
+        if not solution.solved and _exceeds_scale(solution):
             solution = ipopt.solve(Point(solution.x), self.scaler(solution.x), options)
         for _ in range(_RESCALINGS if self.structure.optimising else 0):
-            if not solution.solved or not _inflated(solution, scaling := self.scaler(solution.x)):
+            if not solution.solved or not _scale_too_large(
+                solution, scaling := self.scaler(solution.x)
+            ):
                 break
             solution = ipopt.solve(Point(solution.x), scaling, _COLD)
         return self._answer(name, solution)
 
     def _answer(self, name: str, solution: Solution) -> Answer:
         structure = self.structure
-        if solution.solved and _stops_time(structure, solution.x):
+        if solution.solved and _has_zero_duration(structure, solution.x):
             solution = replace(solution, status="the duration is not positive")
         facts = name, solution.status, solution.iterations, solution.cost
         outcome = "solved" if solution.solved else "failed"
@@ -262,25 +269,28 @@ class Solver:
         penalty = _PENALTY * solution.scaled.scaling.objective * float(slacks.sum())
         relaxed = bool((slacks > VIOLATED).any())
         broken = violations(structure, solution)
-        pressed = pressed_limits(structure, solution, _PENALTY) if relaxed else ()
-        obstacles = tuple(name for name in pressed if name not in broken)
-        return Answer(solution, broken, relaxed, penalty, obstacles, name)
+        binding = binding_limits(structure, solution, _PENALTY) if relaxed else ()
+        conflicts = tuple(name for name in binding if name not in broken)
+        return Answer(solution, broken, relaxed, penalty, conflicts, name)
 
 
-def _stops_time(structure: Structure, x: Array) -> bool:
-    """An optimiser may find a phase needless. In a simulation, one of no length is a false root."""
+def _has_zero_duration(structure: Structure, x: Array) -> bool:
+    """Whether the total duration is not positive, or a simulation has a phase of no length.
+
+    The latter is a false root. An optimiser, however, may find that a phase is not needed.
+    """
     durations = structure.durations(x)
     vanishing = durations.min() < _VANISHING * durations.sum() and not structure.optimising
     return bool(durations.sum() <= 0 or vanishing)
 
 
-def _outgrown(solution: Solution) -> bool:
+def _exceeds_scale(solution: Solution) -> bool:
     """Whether a variable grew so far beyond its scale that no tolerance can be met."""
     z = np.abs(solution.z[: len(solution.scaled.program.free)])
-    return bool(np.isfinite(z).all() and z.max(initial=0.0) > _OUTGROWN)
+    return bool(np.isfinite(z).all() and z.max(initial=0.0) > _MAX_GROWTH)
 
 
-def _inflated(solution: Solution, found: Scaling) -> bool:
+def _scale_too_large(solution: Solution, found: Scaling) -> bool:
     used, free = solution.scaled.scaling, solution.scaled.program.free
     shrinkage = np.max(used.variables[free] / found.variables[free], initial=0.0)
-    return min(shrinkage, used.objective / found.objective) > _INFLATED
+    return min(shrinkage, used.objective / found.objective) > _MAX_SHRINKAGE

@@ -25,7 +25,7 @@ from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.results.storage import stored
 from pyomo_sdasm.runs.folder import EVALUATIONS, Run
 from pyomo_sdasm.runs.settings import Settings
-from pyomo_sdasm.solving.guess import settle
+from pyomo_sdasm.solving.guess import solve_algebraics
 from pyomo_sdasm.surrogates.kernels import Kernel
 from pyomo_sdasm.tables.records import MAX_SAMPLES
 from pyomo_sdasm.tables.sources import Table
@@ -49,7 +49,7 @@ def check(problem: Problem) -> Outline:
     """
     solver = open_run.prepared(problem, Settings()).solver
     structure = solver.transcription.structure
-    risks = numerical_risks(structure, solver.given, settle(structure, solver.given))
+    risks = numerical_risks(structure, solver.given, solve_algebraics(structure, solver.given))
     warnings = (f.truth._start_warning() for f in problem.functions if isinstance(f.truth, Command))
     return outline(solver.transcription, [*risks, *filter(None, warnings)])
 
