@@ -137,7 +137,7 @@ class Reader:
         return self._constraints[id(constraint)][1]
 
     def read(self, expression: Any, owner: Any) -> Row:
-        """Any expression; `owner` is the component or the text by which errors call it."""
+        """Read any expression. `owner` is the component or the name that error messages use."""
         row = Row()
         try:
             self._split(expression, 1.0, row)
@@ -176,7 +176,7 @@ class Reader:
                 shape = self._shapes.setdefault(shape := tuple(term.shape), shape)
                 row.terms.append(Term(factor, shape, list(term.slots), term.numbers))
             else:
-                row.constant += factor * _number(_decided(node))
+                row.constant += factor * _number(_without_untaken_branches(node))
 
     def _append(self, node: Any, term: _Postfix) -> None:
         """Add the instructions that compute `node` to `term`."""
@@ -197,7 +197,7 @@ class Reader:
         elif kind == "pow" and is_fixed(node.args[1]):
             # In the shape, so that x**2 is a product and has derivatives at x <= 0.
             self._append(node.args[0], term)
-            shape.append(("power", _number(_decided(node.args[1]))))
+            shape.append(("power", _number(_without_untaken_branches(node.args[1]))))
         elif kind != "unknown":
             arguments = node.args
             for argument in arguments:
@@ -207,8 +207,8 @@ class Reader:
             self._append(_number(node), term)
         else:
             raise ValueError(
-                f"it uses {node.getname()} ({type(node).__name__}), which has no derivatives"
-                " here. Write it with Pyomo's own functions, as a grey box, or as a"
+                f"it uses {node.getname()} ({type(node).__name__}), which this solver cannot"
+                " differentiate. Write it with Pyomo's own functions, as a grey box, or as a"
                 " ComponentFunction"
             )
 
@@ -224,25 +224,25 @@ def as_bounds(lower: float | None, upper: float | None) -> Bounds:
 def _untranslatable(owner: Any, error: Exception) -> ModelError:
     cause = " ".join(str(error).split()).rstrip(".")
     if isinstance(error, RecursionError):
-        cause = "it is nested too deeply; give some of its parts variables of their own"
+        cause = "it is nested too deeply; define some of its parts as separate variables"
     return ModelError(f"Cannot translate '{getattr(owner, 'name', owner)}': {cause}.")
 
 
 def _branch(choice: Any) -> Any:
     """The side that an Expr_if with a fixed condition takes. The other need not have a value."""
     condition, then, otherwise = choice.args
-    return then if _number(_decided(condition)) else otherwise
+    return then if _number(_without_untaken_branches(condition)) else otherwise
 
 
-def _decided(node: Any) -> Any:
+def _without_untaken_branches(node: Any) -> Any:
     """An expression of fixed values without its untaken branches, which Pyomo would evaluate."""
     if type(node) in native_types or not node.is_expression_type():
         return node
     if node.is_named_expression_type():
-        return _decided(_contents(node))
+        return _without_untaken_branches(_contents(node))
     if isinstance(node, pe.Expr_ifExpression):
-        return _decided(_branch(node))
-    return node.create_node_with_local_data(tuple(map(_decided, node.args)))
+        return _without_untaken_branches(_branch(node))
+    return node.create_node_with_local_data(tuple(map(_without_untaken_branches, node.args)))
 
 
 def _contents(named: Any) -> Any:

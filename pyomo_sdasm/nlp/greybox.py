@@ -20,7 +20,7 @@ _DENSE_ENTRIES = 2500
 
 
 class SeparableModel(ExternalGreyBoxModel, abc.ABC):
-    """A grey box with fixed patterns, of which a few outputs cost less than all of them."""
+    """A grey box with fixed sparsity patterns, which can evaluate a subset of its outputs."""
 
     @abc.abstractmethod
     def select(self, outputs: Indices) -> tuple[SeparableModel, Indices, Indices]:
@@ -80,10 +80,10 @@ class GreyBox:
         }
         stops = np.cumsum(list(sizes.values()))
         self._parts = {p: slice(b - n, b) for (p, n), b in zip(sizes.items(), stops) if n}
-        self._foreign = not isinstance(model, SeparableModel)
+        self._generic = not isinstance(model, SeparableModel)
         model.set_input_values(start)
         self._jacobians = {
-            part: _Entries(self._jacobian(part), self._foreign, False, name) for part in self._parts
+            part: _Entries(self._jacobian(part), self._generic, False, name) for part in self._parts
         }
         pattern = Pattern.join(
             [
@@ -93,7 +93,7 @@ class GreyBox:
         )
         self._in_jacobian, self.jacobian_pattern = _without_negatives(pattern)
 
-    def _move(self, x: Array) -> Array:
+    def _set_inputs(self, x: Array) -> Array:
         inputs = self._start.copy()
         inputs[self._free] = x[self._columns[self._free]]
         self._model.set_input_values(inputs)
@@ -126,7 +126,7 @@ class GreyBox:
         ones = np.ones(len(self._all_rows))
         return {
             part: _Entries(
-                self._hessian(part, self._start, ones[s]), self._foreign, True, self._name
+                self._hessian(part, self._start, ones[s]), self._generic, True, self._name
             )
             for part, s in self._parts.items()
         }
@@ -144,18 +144,18 @@ class GreyBox:
         return self._hessian_layout[1]
 
     def values(self, x: Array) -> Array:
-        self._move(x)
+        self._set_inputs(x)
         parts = [np.ravel(getattr(self._model, f"evaluate_{part}")()) for part in self._parts]
         return np.concatenate([[], *parts])[self._kept]
 
     def jacobian(self, x: Array) -> Array:
-        self._move(x)
+        self._set_inputs(x)
         parts = [read(self._jacobian(part)) for part, read in self._jacobians.items()]
         return np.concatenate([[], *parts])[self._in_jacobian]
 
     def hessian(self, x: Array, multipliers: Array) -> Array:
         kept, _, counts = self._hessian_layout
-        inputs = self._move(x)
+        inputs = self._set_inputs(x)
         weights = np.where(self._all_rows >= 0, multipliers[self._all_rows], 0.0)
         parts = [
             read(self._hessian(part, inputs, weights[self._parts[part]]))
@@ -167,14 +167,14 @@ class GreyBox:
         rows = np.where(self._all_rows >= 0, renumber[self._all_rows], -1)
         wanted = np.flatnonzero(rows >= 0)
         if not len(wanted):
-            return GreyBox(_Nothing(), self._name, NO_INDICES, NO_INDICES, np.zeros(0))
-        if self._foreign:
+            return GreyBox(_EmptyModel(), self._name, NO_INDICES, NO_INDICES, np.zeros(0))
+        if self._generic:
             return GreyBox(self._model, self._name, rows, self._columns, self._start)
         model, inputs, outputs = self._model.select(wanted)
         return GreyBox(model, self._name, rows[outputs], self._columns[inputs], self._start[inputs])
 
 
-class _Nothing(ExternalGreyBoxModel):
+class _EmptyModel(ExternalGreyBoxModel):
     def set_input_values(self, input_values: Array) -> None:
         pass
 

@@ -122,7 +122,7 @@ class Ipopt:
             }
 
     def _guarded(self, function: Callable[..., Sequence[Any]]) -> Callable[..., Any]:
-        """An exception cannot cross IPOPT. Keep it, and return NaN until IPOPT gives up."""
+        """An exception cannot pass through IPOPT. Store it, and return NaN until IPOPT stops."""
 
         def call(*arguments: Array) -> Sequence[Any] | None:
             if self._error is None:
@@ -178,7 +178,7 @@ class Ipopt:
 
     @contextlib.contextmanager
     def _errors_deferred(self) -> Iterator[None]:
-        """Raise what was kept while CasADi ran, once it has returned."""
+        """Once CasADi has returned, raise any exception that was stored while it ran."""
         self._error = None
         with self._interrupt_kept():
             yield
@@ -187,7 +187,7 @@ class Ipopt:
 
     @contextlib.contextmanager
     def _interrupt_kept(self) -> Iterator[None]:
-        """CasADi would turn Ctrl-C into a failed solve, and the caller would try another way."""
+        """Store a Ctrl-C. CasADi would report a failed solve, and the next start would be tried."""
         if threading.current_thread() is not threading.main_thread() or not callable(
             previous := signal.getsignal(signal.SIGINT)
         ):

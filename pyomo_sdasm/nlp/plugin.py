@@ -1,4 +1,4 @@
-"""The route as a Pyomo solver, `SolverFactory("sdasm")`, for models with or without grey boxes."""
+"""The Pyomo solver `SolverFactory("sdasm")`, for models with or without grey boxes."""
 
 from __future__ import annotations
 
@@ -101,11 +101,13 @@ class Solver:
         _refuse_continuous(model)
         translation = translate(model)
         x, program = translation.start(), _program(model, translation)
-        if obstacle := _obstacle(translation, program, x):
-            return _results(TerminationCondition.infeasible, obstacle)
+        if reason := _evident_infeasibility(translation, program, x):
+            return _results(TerminationCondition.infeasible, reason)
         if not program.size:
             x = program.offset
-            return _found(model, translation, x, program.objective, "Trivial", load_solutions)
+            return _optimal_results(
+                model, translation, x, program.objective, "Trivial", load_solutions
+            )
 
         settings = {"print_level": 5 * tee, **self.options, **(options or {})}
         if timelimit is not None:
@@ -113,7 +115,7 @@ class Solver:
         solution = solve_as_given(program, x, _scaling(model, translation), settings)
         if solution.solved:
             found = solution.x, solution.multipliers, solution.status
-            results = _found(model, translation, *found, load_solutions)
+            results = _optimal_results(model, translation, *found, load_solutions)
         else:
             condition = _CONDITIONS.get(solution.status, TerminationCondition.error)
             results = _results(condition, solution.status)
@@ -135,16 +137,16 @@ def _program(model: Any, translation: Translation) -> Program:
     return Program(translation.function, objective, bounds, definitions, translation.start())
 
 
-def _obstacle(translation: Translation, program: Program, x: Array) -> str:
-    """What makes the model infeasible on its face, if anything."""
+def _evident_infeasibility(translation: Translation, program: Program, x: Array) -> str:
+    """Why the model is infeasible, if that shows without a solve; otherwise an empty string."""
     for row in np.flatnonzero(translation.lower > translation.upper).tolist():
         return f"'{translation.name(row)}' has a lower bound above its upper bound"
-    for row in program.broken_constants(x):
+    for row in program.violated_constants(x):
         return f"'{translation.name(row)}' is violated by fixed values"
     return ""
 
 
-def _found(
+def _optimal_results(
     model: Any, translation: Translation, x: Array, multipliers: Array, message: str, load: bool
 ) -> SolverResults:
     """Load a solution, or keep it in the results for `model.solutions.load_from`."""

@@ -186,7 +186,7 @@ class Program:
         return self._owners[pick], self._slopes[pick]
 
     def defining_multipliers(self, gradient: Array) -> Array:
-        """Of the definitions: what cancels the Lagrangian's `gradient` in the defined variables."""
+        """The definitions' multipliers, which cancel `gradient` in the defined variables."""
         columns = self.definitions.columns
         return -self._defining_factor.solve(gradient[columns]) if len(columns) else np.zeros(0)
 
@@ -194,8 +194,8 @@ class Program:
     def _defining_factor(self) -> sparse.linalg.SuperLU:
         return splu(self._defining[:, self.definitions.columns].T.tocsc())
 
-    def broken_constants(self, x: Array) -> Indices:
-        """The bounded rows that nothing can move, and that are violated."""
+    def violated_constants(self, x: Array) -> Indices:
+        """The bounded rows that depend on no free variable, and are violated."""
         rows = self.constant_rows
         if not len(rows):
             return rows

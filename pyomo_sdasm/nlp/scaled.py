@@ -1,4 +1,4 @@
-"""A program with numbers in it: the scaled functions that IPOPT and the KKT solves both see."""
+"""A program with its scaling: the functions that both IPOPT and the KKT solves use."""
 
 from dataclasses import dataclass
 
@@ -141,7 +141,7 @@ class Scaled:
         return y * self.scaling.objective
 
     def duals(self, multipliers: Array) -> tuple[Array, Array]:
-        """The way back, for a warm start: (duals of g, duals of the bounds on z)."""
+        """The inverse of `multipliers`, for a warm start: (duals of g, duals of z's bounds)."""
         program = self.program
         y = multipliers / self.scaling.objective - self._weights
         duals = y[program.rows] * self.row_sizes

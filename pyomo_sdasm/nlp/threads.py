@@ -1,11 +1,11 @@
-"""One BLAS thread. Our matrices are small: more threads only wait, and make round-off vary."""
+"""One BLAS thread. The matrices are small: more threads gain nothing, and make round-off vary."""
 
 import casadi
 import threadpoolctl
 
 
 class _CasadiBlas(threadpoolctl.OpenBLASController):
-    """The one that IPOPT uses. CasADi's wheel ships it under a name of its own."""
+    """The BLAS that IPOPT uses. CasADi's wheel ships it under a name of its own."""
 
     filename_prefixes = ("libcasadi-tp-openblas",)
 

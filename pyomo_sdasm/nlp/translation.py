@@ -151,7 +151,7 @@ def _linear_part(rows: list[Row], n_variables: int) -> Linear:
 
 
 def external_model(block: Any) -> Any:
-    """That of a grey box; None if it is empty, or is an ordinary block."""
+    """A grey box's external model; None if the box is empty, or is an ordinary block."""
     try:
         return block.get_external_model()
     except AttributeError:
@@ -168,7 +168,7 @@ def _grey_box(block: Any, rows: Indices, objective_row: int, reader: Reader) -> 
 
 
 def _refuse_other_components(model: Any) -> None:
-    """Arcs, disjunctions, SOS and logical constraints all say something that we would miss."""
+    """Refuse arcs, disjunctions, SOS and logical constraints, which would be silently ignored."""
     for component in model.component_objects(active=True, descend_into=BLOCKS):
         if not isinstance(component, ActiveComponent) or component.ctype in _UNDERSTOOD:
             continue
@@ -177,5 +177,5 @@ def _refuse_other_components(model: Any) -> None:
             fix = "Apply 'network.expand_arcs' first" if kind == "Arc" else "Reformulate it"
             raise ModelError(
                 f"'{component.name}' is an active {kind}, which a smooth nonlinear program cannot"
-                f" hold. {fix}, or deactivate it."
+                f" contain. {fix}, or deactivate it."
             )

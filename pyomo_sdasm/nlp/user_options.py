@@ -19,7 +19,7 @@ _BOUND_RELAXATION, _VIOLATION = 1e-8, 1e-4  # IPOPT's defaults
 def solve_as_given(
     program: Program, x: Array, scaling: Scaling, given: Mapping[str, Any]
 ) -> Solution:
-    """IPOPT sees only the scaled program, but its limits on violations are meant unscaled."""
+    """Solve so that IPOPT's limits on violations also hold for the unscaled program."""
     options = {name.removeprefix("OF_"): _typed(value) for name, value in given.items()}
     if options.get("nlp_scaling_method") == "user-scaling":
         options["nlp_scaling_method"] = "none"

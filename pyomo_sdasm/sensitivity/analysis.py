@@ -1,4 +1,4 @@
-"""How a solution answers to a change dg in a component function.
+"""How a solution responds to a change dg in a component function.
 
 A grey box adds the rows g(y_k) - o_k = 0, with multipliers mu_k in the Lagrangian. So dg shifts
 those rows by dg(y_k), and adds the force (Jacobian of dg at y_k)' mu_k on the inputs y_k.
@@ -34,7 +34,7 @@ class Sensitivity:
         self._factors = cache(partial(Kkt, solution))
 
     def about(self, quantity: int, qoi_is_cost: bool) -> Sensitivity:
-        """The same for another quantity, at the price of one more back-solve."""
+        """The sensitivity of another quantity. It shares the factors, so costs one back-solve."""
         other = Sensitivity(self._structure, self.solution, qoi_is_cost, quantity)
         other._factors = self._factors
         return other
@@ -57,7 +57,7 @@ class Sensitivity:
             sense = self._structure.translation.sense
             return np.zeros_like(self.solution.x), sense * self.solution.multipliers
         x_adjoint, mu_adjoint = self.kkt.solve(self._qoi_gradient)
-        movable = not self.solution.scaled.program.square  # or else x~ is mere round-off
+        movable = not self.solution.scaled.program.square  # in a simulation, x~ is only round-off
         return movable * x_adjoint[:, 0], mu_adjoint[:, 0]
 
     def weights(self) -> Sequence[Weights]:
@@ -76,8 +76,10 @@ class Sensitivity:
 
     def respond(self, slot: Slot, change: Jet) -> tuple[float, Array, Array]:
         """Forward mode: the changes in the QoI, in x and in the multipliers for dg = `change`."""
-        pull = np.einsum("ki,kij->kj", self.solution.multipliers[slot.rows], change.gradients)
-        force = _scattered(self.solution.x, slot.inputs, pull[None])
+        input_force = np.einsum(
+            "ki,kij->kj", self.solution.multipliers[slot.rows], change.gradients
+        )
+        force = _scattered(self.solution.x, slot.inputs, input_force[None])
         shift = _scattered(self.solution.multipliers, slot.rows, change.values[None])
         dx, dy = self.kkt.solve_in_full(force, shift)
         return float(self._qoi_gradient[:, 0] @ dx), dx, dy

@@ -21,7 +21,7 @@ _DENSE, _DENSE_SCALE = 200, 2.0**-24
 
 
 def _activity(values: Array, lower: Array, upper: Array, duals: Array) -> tuple[Mask, Mask]:
-    """Which limits are active, and which are so only weakly, if at all."""
+    """Which limits are active, and which are weakly active (slack and multiplier both small)."""
     slack = np.minimum(values - lower, upper - values)
     equal = lower == upper
     force = np.abs(duals)
@@ -82,7 +82,8 @@ class Kkt:
     def solve_in_full(self, force: Array, shift: Array) -> tuple[Array, Array]:
         """As `solve` for one column, with the multipliers' changes that K alone does not give.
 
-        Those are the substituted rows', and all of them in a simulation, whose K leaves out H.
+        Those are the multipliers of the substituted rows, and all multipliers in a simulation,
+        whose K leaves out H.
         """
         solution, program = self.solution, self.solution.scaled.program
         dx, dy = self.solve(force, shift)
@@ -105,7 +106,7 @@ class Kkt:
 
     @property
     def weakly_active(self) -> Indices:
-        """Rows of F at their limit with no force behind them: sensitivities there are one-sided."""
+        """Rows of F at their limit with a zero multiplier. Sensitivities there are one-sided."""
         scaled, z = self.solution.scaled, self.solution.z
         owners, _ = scaled.program.bound_owners(
             (z - scaled.z_lower) - np.minimum(scaled.z_upper - z, 1e300)

@@ -3,8 +3,7 @@
     minimise  (x - reference)' Q (x - reference)  subject to the dynamics and initial conditions
 
 Q integrates the user's weights over the horizon normalised to length 1, of which each phase has an
-equal share. Bounds, path constraints
-and terminal conditions are left out.
+equal share. Bounds, path constraints and terminal conditions are left out.
 """
 
 from collections.abc import Mapping
@@ -30,8 +29,8 @@ from pyomo_sdasm.transcription.pipeline import Transcription
 class WeightMatrix:
     """Q, from `Problem.weights`.
 
-    Without weights, each state counts by the inverse square of its typical size. A control or
-    parameter that has no weight always does, since the tracking problem needs a price on each.
+    Without weights, each state's entry is 1 / (its typical size)^2. A control or parameter without
+    a weight always gets that default, since the tracking problem needs a cost on each.
     """
 
     def __init__(self, transcription: Transcription) -> None:
@@ -132,7 +131,7 @@ class Tracking:
         )
         self._program = Program(function, 1.0 * (others < 0), bounds, transcription.definitions, x)
 
-    def _aim(self, reference: Solution) -> Scaling:
+    def _set_reference(self, reference: Solution) -> Scaling:
         scaling = reference.scaled.scaling
         matrix = self._weights.at(scaling)
         self._distance.matrix, self._distance.reference = matrix, reference.x
@@ -140,15 +139,15 @@ class Tracking:
         return Scaling(scaling.variables, scaling.rows, size / OBJECTIVE_SIZE)
 
     def at(self, reference: Solution) -> Solution:
-        """Under the functions that gave it, the reference is the solution, at zero costate."""
-        scaled = Scaled(self._program, self._aim(reference))
+        """The solution while the functions are unchanged: the reference, with zero costates."""
+        scaled = Scaled(self._program, self._set_reference(reference))
         z, duals = scaled.z(reference.x), np.zeros(len(self._program.rows))
         objective = self._program.objective
         return Solution("Solve_Succeeded", 0, scaled, z, duals, 0 * z, reference.x, objective, 0.0)
 
     def solve(self, reference: Solution) -> Solution:
         """Track the reference with whatever functions the grey boxes hold now."""
-        return self._ipopt.solve(Point(reference.x), self._aim(reference), CAREFUL)
+        return self._ipopt.solve(Point(reference.x), self._set_reference(reference), CAREFUL)
 
     @cached_property
     def _ipopt(self) -> Ipopt:

@@ -106,7 +106,7 @@ class Solver:
 
     def _check_constants(self) -> None:
         translation = self.structure.translation
-        for row in self.program.broken_constants(self.given):
+        for row in self.program.violated_constants(self.given):
             if np.isfinite([translation.lower[row], translation.upper[row]]).any():
                 raise ModelError(
                     f"'{translation.name(row)}' is violated by fixed values, so the model is"
