@@ -20,7 +20,7 @@ def _wave(function, name, frequency):
 
 
 def gradients(function):
-    """By central differences, which stand in for an adjoint solver."""
+    """Derivatives by central differences, in place of an adjoint solver."""
 
     def truth(**inputs):
         found = dict(function.truth(**inputs))
@@ -34,7 +34,7 @@ def gradients(function):
 
 
 def cheap(function):
-    """It has the right features, and is 10% to 20% too low, by a share that varies."""
+    """A cheap model with the right features, which is 10% to 20% too low."""
     waves = {name: _wave(function, name, 3.0) for name in function.outputs}
 
     def rough(**inputs):
@@ -45,7 +45,7 @@ def cheap(function):
 
 
 def useless(function):
-    """It is of the right size, and has nothing else to do with the true function."""
+    """A cheap model of the right size that is otherwise unrelated to the true function."""
     middle = function.truth(**{name: np.mean(ends) for name, ends in function.domain.items()})
     waves = {name: _wave(function, name, 9.0) for name in function.outputs}
     return {

@@ -1,7 +1,7 @@
 """What the baselines share.
 
-Their error is taken to first order about the true solution, which spares them failed solves and
-misplaced optima. A run that has not arrived at LIMIT evaluations counts as arriving there.
+Their error is taken to first order about the true solution, so they have no failed solves or
+misplaced optima. A run that has not met the target at LIMIT evaluations counts as LIMIT.
 """
 
 import numpy as np
@@ -9,8 +9,8 @@ import numpy as np
 LIMIT = 100
 
 
-def arrival(sizes, errors, target):
-    """The evaluations from which the error is within the target twice running, or at the end."""
+def evaluations_to_target(sizes, errors, target):
+    """The evaluations until the error first meets the target twice in a row, or at the end."""
     met = [*(error <= target for error in errors), True]
     for k in range(len(errors)):
         if met[k] and met[k + 1]:

@@ -1,4 +1,4 @@
-"""The yardstick: the paper's control study as one would write it in CasADi and NumPy alone.
+"""The reference for speed: the paper's control study, written in CasADi and NumPy alone.
 
 The same job as `sdasm refine hypersonic-ocp --preset paper --budget 14`. The program is scaled by
 hand and built once, with the surrogate's centres and coefficients as its parameters.

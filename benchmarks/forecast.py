@@ -2,8 +2,8 @@
 
     python benchmarks/forecast.py [--results FOLDER]
 
-Each step of a run is one forecast, and each problem has the same weight. In a run that did not
-converge, all that is known is that it would have taken more than it got.
+Each step of a run is one forecast, and each problem has the same weight. Runs that did not converge
+are counted but not scored, since the evaluations that they needed are unknown.
 """
 
 import argparse
@@ -40,7 +40,7 @@ def forecasts(folder):
 
 
 def quality(steps):
-    """Of a problem's steps, in runs that converged."""
+    """The quality of one problem's forecasts, in the runs that converged."""
     runs = {"runs": steps.run.nunique(), "not converged": steps[~steps.converged].run.nunique()}
     steps = steps[steps.converged]
     told = steps[steps.more.notna()]

@@ -10,7 +10,7 @@ import warnings
 import gpytorch
 import numpy as np
 import torch
-from baselines import LIMIT, Baseline, arrival
+from baselines import LIMIT, Baseline, evaluations_to_target
 from botorch.exceptions import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
@@ -63,4 +63,4 @@ class TrajectoryProcess(Baseline):
             while len(points) <= LIMIT and not (errors[1:] and max(errors[-2:]) <= target):
                 errors.append(self.error(models := self.fit(points)))
                 points = np.vstack([points, self.best(models, rng)])
-        return arrival(range(d + 2, LIMIT + 1), errors, target)
+        return evaluations_to_target(range(d + 2, LIMIT + 1), errors, target)

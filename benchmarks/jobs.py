@@ -1,4 +1,4 @@
-"""The runs of a study. Each is kept in benchmarks/results, so a study can stop and go on."""
+"""The runs of a study. Each is saved in benchmarks/results, so a study can be resumed."""
 
 import functools
 import json
@@ -32,7 +32,7 @@ HELD_OUT = [*problems.HELD_OUT, *rough_problems.HELD_OUT, "time-to-climb"]
 
 @functools.cache
 def reference(name):
-    """The unspoilt problem, and its solution on the same mesh."""
+    """The problem without added scatter or rounding, and its solution on the same mesh."""
     problem = CASES[name].build()
     exact = sd.solve(problem, mesh_check=False)
     assert exact.status == "solved", name
@@ -41,7 +41,7 @@ def reference(name):
 
 def ours(name, seed, aid=None):
     case, (problem, exact) = CASES[name], reference(name)
-    problem = with_functions(problem, lambda function: {"truth": case.spoil(function.truth)})
+    problem = with_functions(problem, lambda function: {"truth": case.distort(function.truth)})
     problem = with_functions(problem, AIDS[aid]) if aid else problem
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RuntimeWarning)
@@ -59,7 +59,7 @@ def ours(name, seed, aid=None):
 
 
 def baseline(name, seed, kind):
-    """The evaluations that it takes to arrive."""
+    """The evaluations that a baseline needs to meet the tolerance."""
     if kind == "botorch":
         from gaussian_process import TrajectoryProcess
 
@@ -69,7 +69,7 @@ def baseline(name, seed, kind):
     return Kriging(*reference(name)).evaluations(kind == "variance", seed, CASES[name].rtol)
 
 
-def _kept(job, name, seed, *more):
+def _cached(job, name, seed, *more):
     file = RESULTS / f"{'-'.join([job.__name__, *more, name, str(seed)])}.json"
     if not file.exists():
         logging.disable(logging.WARNING)
@@ -82,7 +82,7 @@ def study(job, names, seeds, workers, *more):
     """For each problem, the result of each seed."""
     RESULTS.mkdir(parents=True, exist_ok=True)
     with ProcessPoolExecutor(workers) as pool:
-        futures = {n: [pool.submit(_kept, job, n, s, *more) for s in range(seeds)] for n in names}
+        futures = {n: [pool.submit(_cached, job, n, s, *more) for s in range(seeds)] for n in names}
         return {name: [future.result() for future in futures[name]] for name in names}
 
 

@@ -1,18 +1,18 @@
-"""Baselines that are blind to the trajectory: SMT's kriging on a Latin hypercube,
-and with maximum-variance sampling.
+"""Baselines that ignore the trajectory: SMT's kriging, by Latin hypercube or maximum variance.
 
-They are tested on a ladder of sizes, and credited with the least size above the last that missed.
+They are tested at sizes that grow by 20%, and credited with one more than the last size that missed
+the target.
 """
 
 import warnings
 
 import numpy as np
-from baselines import LIMIT, Baseline, arrival
+from baselines import LIMIT, Baseline, evaluations_to_target
 from scipy.stats import qmc
 from smt.surrogate_models import KRG
 
 
-def ladder(start):
+def design_sizes(start):
     sizes = [start]
     while sizes[-1] < LIMIT:
         sizes.append(min(LIMIT, max(sizes[-1] + 1, int(1.2 * sizes[-1]))))
@@ -38,7 +38,7 @@ class Kriging(Baseline):
 
     def evaluations(self, adaptive, seed, target):
         d, rng = len(self.lower), np.random.default_rng(seed)
-        sizes, errors, models = ladder(d + 2), [], None
+        sizes, errors, models = design_sizes(d + 2), [], None
         for size in sizes:
             if models is None or not adaptive:
                 points = qmc.LatinHypercube(d, seed=rng).random(size)
@@ -52,4 +52,4 @@ class Kriging(Baseline):
             errors.append(self.error(models))
             if len(errors) > 1 and max(errors[-2:]) <= target:
                 break
-        return arrival(sizes, errors, target)
+        return evaluations_to_target(sizes, errors, target)

@@ -24,19 +24,19 @@ class Study:
     problem: object  # builds it
     sizes: tuple
     strategies: dict
-    lead: float | None = None  # the least ratio of the medians of meb and lh to that of sd
+    advantage: float | None = None  # the least ratio of the medians of meb and lh to that of sd
     error: float | None = None  # the most that the median of sd may be
 
 
 SIZES = (4, 5, 6, 8, 10, 12, 14)
 STUDIES = {
-    "simulation": Study(hypersonic.simulation, SIZES, STRATEGIES, lead=100, error=5e-6),
+    "simulation": Study(hypersonic.simulation, SIZES, STRATEGIES, advantage=100, error=5e-6),
     "harder": Study(partial(hypersonic.simulation, aero="nonlinear"), SIZES, STRATEGIES),
     "control": Study(
         hypersonic.max_downrange,
         (4, 6, 8, 12),
         {"sd": {}, "sd, direct": {"sensitivity": "direct"}, **STRATEGIES},
-        lead=30,
+        advantage=30,
         error=1e-4,
     ),
 }
@@ -75,14 +75,18 @@ def print_table(summary, prefix):
     print("\n".join(f"| {' | '.join(cells)} |" for cells in lines), end="\n\n")
 
 
-def verdicts(study, summary):
+def findings(study, summary):
     """Each finding, and whether it meets its target; None where it has none."""
     last = summary[summary["evaluations"] == study.sizes[-1]].set_index("strategy")
     error, failed = last.loc["sd", "median"], last.loc["sd", "failed"]
     for rival in ("meb", "lh", "variance"):
-        lead = last.loc[rival, "median"] / error
-        wanted = study.lead if rival != "variance" else None
-        yield f"sd is {lead:.1f} times as accurate as {rival}", wanted and lead >= wanted, wanted
+        advantage = last.loc[rival, "median"] / error
+        wanted = study.advantage if rival != "variance" else None
+        yield (
+            f"sd is {advantage:.1f} times as accurate as {rival}",
+            wanted and advantage >= wanted,
+            wanted,
+        )
     yield f"sd's median error is {error:.1e}", study.error and error < study.error, study.error
     yield f"{failed} runs of sd failed", failed == 0, 0
 
@@ -104,7 +108,7 @@ def main():
         if "tracking_median" in summary:
             print("Against the tracking problem solved with the true function:\n")
             print_table(summary, "tracking_")
-        for finding, met, target in verdicts(STUDIES[name], summary):
+        for finding, met, target in findings(STUDIES[name], summary):
             judged = "" if target is None else f" (target {target:g}: {'met' if met else 'MISSED'})"
             missed |= target is not None and not met
             print(f"- {finding}{judged}")

@@ -1,4 +1,4 @@
-"""The benchmark suite. The defaults were settled on DEVELOPMENT; HELD_OUT is reported apart."""
+"""The smooth problems. The defaults were tuned on DEVELOPMENT; HELD_OUT is reported separately."""
 
 from math import atan, cos, exp, log, sin, sqrt, tanh
 

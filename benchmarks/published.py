@@ -1,4 +1,4 @@
-"""Refine published problems from careless models, and compare with their right values.
+"""Refine published problems from unscaled models, and compare with their known values.
 
     python benchmarks/published.py [--seeds 5] [--only NAME ...] [--workers N]
     python benchmarks/published.py --meshes [--only NAME ...]

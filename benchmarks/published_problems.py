@@ -1,4 +1,4 @@
-"""Published problems, as a user in a hurry would write them.
+"""Published problems, written without tuning for the solver.
 
 None is scaled. Each has the default mesh, constant guesses or none, and one law declared expensive.
 `PROBLEMS` gives each one's right value, and where that comes from.

@@ -1,6 +1,6 @@
-"""Problems whose true functions are as real codes are. Nothing about them is declared.
+"""Problems whose true functions have undeclared kinks, jumps, scatter, rounding or tiny values.
 
-The method was settled on DEVELOPMENT; HELD_OUT is reported apart. Four use codes from PyPI.
+The method was tuned on DEVELOPMENT; HELD_OUT is reported separately. Four use codes from PyPI.
 """
 
 import dataclasses
@@ -22,12 +22,12 @@ from pyomo_sdasm.models.flight import ode
 
 @dataclasses.dataclass(frozen=True)
 class Case:
-    """`spoil` turns the true function into what a run sees. Errors are against the unspoilt one."""
+    """`distort` adds scatter or rounding to the true function. Errors are against the original."""
 
     kind: str
     rtol: float
     build: Callable
-    spoil: Callable = lambda truth: truth
+    distort: Callable = lambda truth: truth
 
 
 def with_functions(problem, change):

@@ -1,4 +1,4 @@
-"""What the Pyomo layer costs, as ratios of times taken in one run.
+"""The overhead of the Pyomo layer, as ratios of times taken in one run.
 
     python benchmarks/speed.py [--repeats 7]
 

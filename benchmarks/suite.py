@@ -1,4 +1,4 @@
-"""Accuracy per true evaluation, and the honesty of the estimate, with default settings.
+"""Accuracy per true evaluation, and the reliability of the estimate, with default settings.
 
     python benchmarks/suite.py [smooth] [rough] [aids] [baselines] [--seeds 20] [--only NAME...]
     python benchmarks/suite.py --quick    # five minutes, on the development problems
@@ -11,21 +11,23 @@ import importlib.util
 
 import numpy as np
 import pandas as pd
-from baselines import arrival
+from baselines import evaluations_to_target
 from jobs import CASES, HELD_OUT, ROUGH, ROUND_OFF, SMOOTH, baseline, geometric_mean, ours, study
 
 PARTS = ("smooth", "rough", "aids", "baselines")
 
 
-def economy(runs):
-    """Median evaluations from which the error stays within the tolerance, and at the end."""
+def evaluation_counts(runs):
+    """The median evaluations until the error meets the tolerance, and until the run stops."""
     return {
-        "arrived": np.median([arrival(r["evaluations"], r["errors"], r["rtol"]) for r in runs]),
+        "arrived": np.median(
+            [evaluations_to_target(r["evaluations"], r["errors"], r["rtol"]) for r in runs]
+        ),
         "stopped": np.median([r["evaluations"][-1] for r in runs]),
     }
 
 
-def honesty(runs):
+def estimate_quality(runs):
     errors, estimates = (np.concatenate([r[key] for r in runs]) for key in ("errors", "estimates"))
     errors, estimates = errors[np.isfinite(errors)], estimates[np.isfinite(errors)]
     final = np.array([r["errors"][-1] / r["rtol"] for r in runs if r["status"] == "converged"])
@@ -42,7 +44,7 @@ def honesty(runs):
 
 def show(title, runs, more=None):
     """A row for each problem, then for each half and for all. `more` has further columns."""
-    table = pd.DataFrame({name: economy(each) for name, each in runs.items()}).T
+    table = pd.DataFrame({name: evaluation_counts(each) for name, each in runs.items()}).T
     table = table.assign(**{key: pd.Series(column) for key, column in (more or {}).items()})
     groups = {name: [name] for name in runs} | {
         "development": [name for name in runs if name not in HELD_OUT],
@@ -50,7 +52,7 @@ def show(title, runs, more=None):
         "all": list(runs),
     }
     rows = {
-        label: dict(table.loc[names].apply(geometric_mean)) | honesty(pooled(runs, names))
+        label: dict(table.loc[names].apply(geometric_mean)) | estimate_quality(pooled(runs, names))
         for label, names in groups.items()
         if names
     }
@@ -59,8 +61,10 @@ def show(title, runs, more=None):
 
 def show_kinds(runs):
     kinds = dict.fromkeys(CASES[name].kind for name in runs)
-    rows = {k: honesty(pooled(runs, [n for n in runs if CASES[n].kind == k])) for k in kinds}
-    rows["all"] = honesty(pooled(runs, runs))
+    rows = {
+        k: estimate_quality(pooled(runs, [n for n in runs if CASES[n].kind == k])) for k in kinds
+    }
+    rows["all"] = estimate_quality(pooled(runs, runs))
     print(f"\nBy kind\n{pd.DataFrame(rows).T.round(2).to_string()}")
 
 
@@ -83,8 +87,8 @@ def main():
 
     kinds = ["lh", "variance", *["botorch"] * bool(importlib.util.find_spec("botorch"))]
     for kind in kinds if "baselines" in parts else ():
-        arrivals = study(baseline, smooth, *sizes, kind)
-        medians[kind] = {name: np.median(each) for name, each in arrivals.items()}
+        counts = study(baseline, smooth, *sizes, kind)
+        medians[kind] = {name: np.median(each) for name, each in counts.items()}
     for part, chosen, more in (("smooth", smooth, medians), ("rough", rough, None)):
         if part in parts and chosen:
             runs |= (found := study(ours, chosen, *sizes))
@@ -94,7 +98,9 @@ def main():
     for aid in ("gradients", "cheap", "useless") if "aids" in parts else ():
         several = [n for n in smooth if len(CASES[n].build().functions[0].inputs) > 1]
         chosen = several if aid == "gradients" else smooth
-        unaided = pd.DataFrame({n: economy(r) for n, r in study(ours, chosen, *sizes).items()}).T
+        unaided = pd.DataFrame(
+            {n: evaluation_counts(r) for n, r in study(ours, chosen, *sizes).items()}
+        ).T
         show(f"With {aid}", study(ours, chosen, *sizes, aid), dict(unaided.add_prefix("unaided ")))
     if "rough" in parts and "time-to-climb" in names:
         show("Two tables with narrow peaks", study(ours, ["time-to-climb"], *sizes))
