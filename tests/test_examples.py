@@ -106,6 +106,7 @@ def test_the_tutorial(monkeypatch):
     level = integrated(lambda t, h: [(0.04 - outflow(h[0], 0.3 + t / 600)["q"]) / 2], [3.0], 300)
     assert loaded["stored"].qoi == approx(level[0], rel=1e-3)
     assert names["best"].qoi == approx(sd.solve(names["control"], mesh_check=False).qoi, rel=1e-3)
+    assert names["best"].status == "converged"
     assert names["solved"].h[300].value == approx(1.5)
 
 

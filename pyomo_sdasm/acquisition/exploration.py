@@ -9,8 +9,9 @@ from pyomo_sdasm.spreading import spread_out
 from pyomo_sdasm.surrogates.protocol import Probes
 
 # A point of the trajectory is far from the samples if its distance exceeds _FAR times the
-# trajectory's extent, or the largest distance that _EVEN times as many evenly spread samples would
-# leave.
+# trajectory's extent. It is also far if the samples within that distance are unevenly spread: if
+# _EVEN times as many, evenly spread, would all be closer. Samples elsewhere, such as most rows of
+# an imported table, do not make that test stricter.
 _FAR, _EVEN = 0.09, 0.6
 _NEAR = 0.01  # in domain widths: a closer point is never far
 
@@ -30,9 +31,11 @@ class Gaps:
         ]
         effects = (np.abs(weights.values) * np.transpose(sizes)).sum(axis=1)
         self._shares = effects / (effects.sum() or 1.0)
-        self._distances = cdist(self._path, domain.to_unit(taken)).min(axis=1)
-        extent = max(float(np.linalg.norm(np.ptp(self._path, axis=0))), 0.3)
-        far = min(_FAR * extent, max(spread_out(self._path, round(_EVEN * len(taken)))[1], _NEAR))
+        distances = cdist(self._path, domain.to_unit(taken))
+        self._distances = distances.min(axis=1)
+        far = _FAR * max(float(np.linalg.norm(np.ptp(self._path, axis=0))), 0.3)
+        count = round(_EVEN * (distances.min(axis=0) <= far).sum())
+        far = min(far, max(spread_out(self._path, count)[1], _NEAR))
         self.unsampled = float(self._shares @ (self._distances > far))  # as a share of the weight
 
     def __call__(self, candidates: Array) -> Array:

@@ -93,9 +93,10 @@ class Source:
         other_model = first._exists() and first.name != self.name
         if other_model or (self.assignments and self._arguments() != own._arguments()):
             began = " --set ".join([first.name, *first.assignments])
+            began += "" if other_model or first.assignments else ", with no --set"
             raise InputError(
-                f"{folder} is a run of {began}. Ask with that, or start a new run with --initial"
-                f" {folder / 'samples.csv'} if its samples still hold."
+                f"{folder} is a run of {began}. Give the same to ask, or start a new run with"
+                f" --initial {folder / 'samples.csv'} if its samples still hold."
             )
         return own
 

@@ -10,7 +10,7 @@ from pyomo.dae import DerivativeVar
 from pyomo.util.check_units import assert_units_consistent
 
 from pyomo_sdasm.arrays import Array, Indices
-from pyomo_sdasm.errors import quoted
+from pyomo_sdasm.errors import ModelError, quoted
 from pyomo_sdasm.nlp.expressions import Reader
 from pyomo_sdasm.nlp.plugin import given_scales
 from pyomo_sdasm.structure.layout import Role, Structure
@@ -18,6 +18,7 @@ from pyomo_sdasm.structure.matching import influenced, match, surplus, unmatched
 
 _EXTREME_SIZE = 1e8  # and its inverse
 _EXTREME_SLOPE = 1e10
+_FAR_OUTSIDE = 2.0  # in domain widths: no surrogate can be extrapolated so far
 
 
 def numerical_risks(structure: Structure, given: Array, x: Array) -> Iterator[str]:
@@ -33,6 +34,12 @@ def numerical_risks(structure: Structure, given: Array, x: Array) -> Iterator[st
     yield from _extreme_slopes(structure, x)
 
 
+def refuse_inputs_far_outside_domains(structure: Structure, x: Array) -> None:
+    """For a new run: all its evaluations would be wasted. `check` only warns of this."""
+    for message in _inputs_outside_domains(structure, x, _FAR_OUTSIDE):
+        raise ModelError(message)
+
+
 def _typical_rows(structure: Structure) -> dict[int, Any]:
     """The user's constraints, with one member for each that holds along the path."""
     typical = ~structure.along_path | np.isin(structure.row_position, structure.timeline.middles)
@@ -42,25 +49,29 @@ def _typical_rows(structure: Structure) -> dict[int, Any]:
     return {row: o for row, o in owners.items() if names[row] and not structure.is_ours(names[row])}
 
 
-def _known_without_integration(structure: Structure) -> Indices:
-    """The columns that follow from fixed values and time alone, with no integration."""
+def _known_without_integration(structure: Structure, x: Array) -> Indices:
+    """The columns that follow from fixed values and time alone, and that x has solved for."""
+    translation = structure.translation
+    with np.errstate(all="ignore"):
+        residuals = np.abs(translation.function.values(x) - translation.lower)
+        solved = residuals <= 1e-6 * (abs(translation.function.jacobian(x)) @ np.abs(x)) + 1e-12
     differential = structure.incidence @ (structure.role == Role.DERIVATIVE) > 0
-    rows = np.flatnonzero(structure.equality & ~differential)
+    rows = np.flatnonzero(structure.equality & solved[: len(differential)] & ~differential)
     incidence = structure.incidence[rows]
     matched = match(incidence)
     unknown = unmatched(matched, incidence.shape[1]) | (structure.role == Role.OUTPUT)
     return np.flatnonzero(~influenced(incidence, matched, unknown))
 
 
-def _inputs_outside_domains(structure: Structure, x: Array) -> Iterator[str]:
-    known = _known_without_integration(structure)
+def _inputs_outside_domains(structure: Structure, x: Array, widths: float = 1e-6) -> Iterator[str]:
+    known = _known_without_integration(structure, x)
     for slot in structure.slots:
         signature = slot.signature
         ranges = zip(signature.inputs, slot.inputs.T, signature.lower, signature.upper)
         for name, columns, lower, upper in ranges:
             values = x[np.intersect1d(columns, known)]
             excess = np.maximum(lower - values, values - upper)
-            if (excess > 1e-6 * (upper - lower)).any():
+            if (excess > widths * (upper - lower)).any():
                 yield (
                     f"Input '{name}' of '{signature.name}' takes the value"
                     f" {values[excess.argmax()]:.6g}, outside its domain ({lower:.6g},"

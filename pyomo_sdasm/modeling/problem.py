@@ -66,7 +66,8 @@ class Problem:
         names = [function.name for function in self.functions]
         if len(set(names)) < len(names):
             raise ModelError(f"Component functions need different names, not {', '.join(names)}.")
-        if isinstance(self.qoi, Mapping) and not (self.qoi and all(map(is_name, self.qoi))):
+        unnamed = isinstance(self.qoi, Mapping) and not (self.qoi and all(map(is_name, self.qoi)))
+        if unnamed or isinstance(self.qoi, list | tuple):
             raise ModelError("Several quantities need a name each, as in qoi={'range': m.x[1]}.")
         if not (self.weights is None or isinstance(self.weights, Mapping)):
             raise ModelError("weights= takes a dict by variable name, such as {'x': 1.0}.")

@@ -94,7 +94,9 @@ class Solver:
         options: Mapping[str, Any] | None = None,
         load_solutions: bool = True,
         timelimit: float | None = None,
-        symbolic_solver_labels: bool = False,  # of no use without files, but commonly passed
+        # These two are commonly passed. They have no effect, since no files are written.
+        symbolic_solver_labels: bool = False,
+        keepfiles: bool = False,
     ) -> SolverResults:
         """Solve `model`. Its variables change only if IPOPT converges."""
         require_private_names()

@@ -113,7 +113,7 @@ def _with_nonlinear_check(stepper: Stepper, state: State, quantity: int) -> Stat
 
     An error can move the trajectory to where the weights are quite different. If the QoI then moves
     by more than _NONLINEAR estimates, that change becomes the estimate, and the next point is
-    chosen with those weights. If such a solve fails, the estimate is twice the tolerance.
+    chosen with those weights. If such a solve fails, the estimate is at least twice the tolerance.
     """
     transcription, step = stepper.transcription, state.step
     bounds = [bound for bound in state.bounds if isinstance(bound, MixtureBound)]
@@ -125,7 +125,8 @@ def _with_nonlinear_check(stepper: Stepper, state: State, quantity: int) -> Stat
             qoi = transcription.qoi(answer.solution.x, quantity) if valid else math.nan
             moved = abs(qoi - step.qoi)
             if not moved <= _NONLINEAR * state.step.error_estimate:
-                estimate = moved if valid else 2 * stepper.settings.tolerance(step.qoi)
+                unmet = max(2 * stepper.settings.tolerance(step.qoi), state.step.error_estimate)
+                estimate = moved if valid else unmet
                 state = replace(state, step=replace(step, error_estimate=estimate))
                 if valid:
                     weights = stepper.sensitivity(answer, quantity).weights()

@@ -62,12 +62,13 @@ def _tolerance_warning(ledger: Ledger, settings: Settings, state: State) -> str:
     if state.step.meets(tolerance):
         return (
             "The estimate meets the tolerance, but is not yet confirmed. Resume with a larger"
-            " budget: one or two more evaluations are usually enough."
+            " budget: further samples must test it, and fill any gaps along the trajectory."
         )
     if not settings.atol and abs(qoi) <= estimate:
         return (
-            f"The tolerance was not met. The QoI ({qoi:.2g}) is within its error estimate of zero,"
-            " and no rtol can be met at zero. If it may be zero, give atol, an absolute tolerance."
+            f"The tolerance was not met, and the error estimate still exceeds the QoI ({qoi:.2g})."
+            " Resume with a larger budget. If the QoI may be zero, also give atol, an absolute"
+            " tolerance: no rtol can be met at zero."
         )
     floor = sum(b.from_noise for b in state.bounds if isinstance(b, MixtureBound))
     if floor > max(tolerance, 0.3 * estimate) and tolerance:
@@ -154,8 +155,8 @@ class _OutputFindings:
             yield (
                 f"{self._name} is {value:.6g} in sample {sample.number} (row"
                 f" {sample.number - 1} of samples, at {at}), but its neighbours suggest"
-                f" {expected:.3g}. It may be a typo or an unconverged run, so the fit gives it"
-                " little weight. To correct or withdraw it, use tell with --replace."
+                f" {expected:.3g}. The fit gives it little weight, since it may be a typo or an"
+                " unconverged run. If it is wrong, correct or withdraw it: use tell with --replace."
             )
 
     def wrong_derivatives(self) -> Iterator[str]:

@@ -9,7 +9,6 @@ from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.refinement.next_point import random_source
 from pyomo_sdasm.refinement.step import Stepper
 from pyomo_sdasm.runs.ledger import Ledger
-from pyomo_sdasm.solving.guess import solve_algebraics
 
 FEWEST_SAMPLES = 2  # of each function, for a surrogate
 _SHRINK = 0.6  # the factor on a design point's distance from the start of the path
@@ -56,7 +55,7 @@ def request_design(ledger: Ledger, stepper: Stepper, workers: int = 1) -> None:
 def _expected_paths(stepper: Stepper) -> dict[str, Array]:
     """Each function's inputs over time, from the cheap models or else from the model's guess."""
     solver, structure = stepper.solver, stepper.solver.structure
-    x = solve_algebraics(structure, solver.given)
+    x = solver.consistent
     if cheap := stepper.fitter.cheap_functions(stepper.signatures):
         stepper.transcription.use(cheap)
         x = answer.solution.x if (answer := solver.solve()).solved else x

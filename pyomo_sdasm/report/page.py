@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from importlib import resources
@@ -21,7 +22,7 @@ from pyomo_sdasm.runs.writing import write_atomically
 from pyomo_sdasm.summaries.rows import Row, to_go
 
 _MOST_ROWS = 200
-_ERRORS = ("error_estimate", "change", "forecast", "mesh_error")
+_ERRORS = ("error_estimate", "change", "predicted bound", "mesh_error")
 _FORMS = {"qoi": ".10g"} | dict.fromkeys(_ERRORS, ".1e")
 
 
@@ -51,7 +52,7 @@ def write_report(result: Result, file: str | os.PathLike[str], title: str = "Res
             "weights": list(panels.weights(result)),
             "remaining": list(panels.remaining_error(result)),
         }
-    facts, meshes = list(_facts(result)), list(_meshes(result))
+    facts, meshes, steps = list(_facts(result)), list(_meshes(result)), _steps(result.history)
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -66,7 +67,7 @@ def write_report(result: Result, file: str | os.PathLike[str], title: str = "Res
         to_go=to_go(result),
         status_class=_status_class(result),
         groups=groups,
-        steps=_table(result.history, _step_units(result), _FORMS),
+        steps=_table(steps, _step_units(steps, result.units), _FORMS),
         samples=_table(_numbered(result), result.units, {}),
         version=__version__,
     )
@@ -98,10 +99,19 @@ def _meshes(result: Result) -> Iterator[Row]:
         yield f"Phase {phase}" if phase else "Mesh", mesh
 
 
-def _step_units(result: Result) -> dict[str, str]:
+def _steps(history: pd.DataFrame) -> pd.DataFrame:
+    """On the page, "forecast" means the evaluations to go, so that column gets another name."""
+    if history.empty:
+        return history
+    steps = history.rename(columns=lambda name: re.sub("^forecast", "predicted bound", name))
+    relaxed = steps["solve"] == "relaxed"
+    return steps.assign(note=steps["note"].mask(relaxed, "cannot yet meet " + steps["note"]))
+
+
+def _step_units(steps: pd.DataFrame, units: Mapping[str, str]) -> dict[str, str]:
     """A column such as qoi[heat] is in the unit of that quantity."""
-    ours = [name for name in result.history if stem(name) in _FORMS]
-    return {name: result.units.get(name.partition("[")[2][:-1] or "qoi", "") for name in ours}
+    ours = [name for name in steps if stem(name) in _FORMS]
+    return {name: units.get(name.partition("[")[2][:-1] or "qoi", "") for name in ours}
 
 
 def _numbered(result: Result) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from pyomo_sdasm.surrogates.protocol import Probes
 
 _BY_ROLE = {"state": BLUE, "control": ORANGE, "output": GREEN}
 _OTHER_ROLE = "#52606d"
+_CONSTANT = 1e-6  # a curve that varies by a smaller share of its size
 _MOST_LISTED = 4  # with more curves, the legend has only the first and the last
 
 
@@ -81,7 +82,15 @@ def _against_time(
             time, drawn = rows.iloc[:, 0], "steps-pre" if held else "default"
             ax.plot(time, rows[name], branch.linestyle, color=colour, drawstyle=drawn, label=label)
             label = None
+    _without_round_off(ax)
     return _with_legend(time_along(ax, result), result, several=len(names) > 1)
+
+
+def _without_round_off(ax: Axes) -> None:
+    """Draw a constant as a level line. Matplotlib would magnify its round-off to fill the axes."""
+    low, high = ax.dataLim.intervaly
+    if 0 < high - low < _CONSTANT * abs(high):
+        ax.set_ylim(high - 0.05 * abs(high), high + 0.05 * abs(high))
 
 
 def _with_legend(ax: Axes, result: Result, several: bool) -> Axes:
@@ -150,7 +159,7 @@ def plot_remaining_error(result: Result, *, ax: Axes | None = None) -> Axes:
     ax = style.blank(ax)
     names = [style.literal(f"{name}, {share:.0f}%") for name, share in table.iloc[-1].items()]
     ax.stackplot(table.index, table.to_numpy().T, labels=names, colors=COLOURS, alpha=0.8, lw=0)
-    ax.set(ylabel="bound accrued [%]", ylim=(0, 100))
+    ax.set(ylabel="cumulative share of the bound [%]", ylim=(0, 100))
     style.legend(ax, loc="upper left")
     return time_along(ax, result)
 

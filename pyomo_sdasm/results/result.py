@@ -111,7 +111,7 @@ class Result:
     def _live(self) -> Solved:
         if self._solved is None:
             raise InputError(
-                f"This result ({self.status}) holds no live solution. For a stored run, get one"
+                f"This result ({self.status}) has no solved Pyomo model. For a stored run, get one"
                 " with resume(problem, folder)."
             )
         return self._solved

@@ -89,8 +89,8 @@ def _domain_warnings(transcription: Transcription, solution: Solution) -> Iterat
             if y.min() < lower - margin or y.max() > upper + margin:
                 yield (
                     f"The trajectory leaves the domain: {where} runs from {y.min():.4g} to"
-                    f" {y.max():.4g}, and its domain from {lower:.4g} to {upper:.4g}. Widen the"
-                    " domain."
+                    f" {y.max():.4g}, and its domain from {lower:.4g} to {upper:.4g}. Check the"
+                    " units, or widen the domain."
                 )
                 continue
             at_lower = (y < lower + margin) & (translation.lower[rows] < lower - margin)
@@ -119,4 +119,7 @@ def _kkt_warnings(transcription: Transcription, sensitivity: Sensitivity) -> Ite
         )
     rows = sensitivity.kkt.weakly_active.tolist()
     if weak := list(dict.fromkeys(limit_name(transcription.structure, row) for row in rows)):
-        yield f"Weakly active, so sensitivities are one-sided there: {', '.join(weak[:5])}."
+        yield (
+            f"Weakly active: the solution only just touches {', '.join(weak[:5])}. The answer is"
+            " valid, but sensitivities there hold in one direction only."
+        )

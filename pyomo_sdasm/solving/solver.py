@@ -14,7 +14,7 @@ from pyomo_sdasm.nlp.ipopt import Ipopt, Solution
 from pyomo_sdasm.nlp.program import Program
 from pyomo_sdasm.nlp.scaled import Point, Scaled, Scaling
 from pyomo_sdasm.solving.answer import DISTINCT, Answer, best_of
-from pyomo_sdasm.solving.guess import given_values, march, march_until_stalled
+from pyomo_sdasm.solving.guess import given_values, march, march_until_stalled, solve_algebraics
 from pyomo_sdasm.solving.limits import (
     VIOLATED,
     binding_limits,
@@ -90,6 +90,11 @@ class Solver:
         self.given = program.basis @ self.given[program.free] + program.offset
         self.scaler = Scaler(self.structure, program)
         self._check_constants()
+
+    @functools.cached_property
+    def consistent(self) -> Array:
+        """The given values, with the algebraic variables solved for. It costs no evaluation."""
+        return solve_algebraics(self.structure, self.given)
 
     def _program(self, penalties: Array | None = None, diagonal: float = 0.0) -> Program:
         transcription = self.transcription

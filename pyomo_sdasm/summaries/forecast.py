@@ -47,7 +47,7 @@ class Forecast:
 
     def __str__(self) -> str:
         if math.isnan(self.more):
-            return "cannot tell yet how many more evaluations the tolerance will take"
+            return "no forecast yet"
         low, high = self.range
         if self.slow:
             return (

@@ -25,7 +25,6 @@ from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.results.storage import stored
 from pyomo_sdasm.runs.folder import EVALUATIONS, Run
 from pyomo_sdasm.runs.settings import Settings
-from pyomo_sdasm.solving.guess import solve_algebraics
 from pyomo_sdasm.surrogates.kernels import Kernel
 from pyomo_sdasm.tables.records import MAX_SAMPLES
 from pyomo_sdasm.tables.sources import Table
@@ -45,11 +44,10 @@ def check(problem: Problem) -> Outline:
     """Say how a problem is understood and what looks wrong, with no true evaluation.
 
     Raises:
-        ModelError: For each fault that would stop `refine`.
+        ModelError: For a fault in the model's structure.
     """
     solver = open_run.prepared(problem, Settings()).solver
-    structure = solver.transcription.structure
-    risks = numerical_risks(structure, solver.given, solve_algebraics(structure, solver.given))
+    risks = numerical_risks(solver.structure, solver.given, solver.consistent)
     warnings = (f.truth._start_warning() for f in problem.functions if isinstance(f.truth, Command))
     return outline(solver.transcription, [*risks, *filter(None, warnings)])
 
@@ -199,7 +197,7 @@ def solve(
     sensitivity: str | None = None,
     mesh_check: bool = True,
 ) -> Result:
-    """Solve with the true functions themselves, which must be cheap: it takes thousands of calls.
+    """Solve with the true functions themselves, which must be cheap: it may take a million calls.
 
     With `rtol` or `atol`, the mesh is adapted until its effect on the QoI meets that tolerance.
     The status is `mesh_limit` if it cannot. `sensitivity` and `mesh_check` are as in `refine`.

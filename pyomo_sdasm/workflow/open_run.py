@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from pyomo_sdasm.diagnostics.numerical_risks import refuse_inputs_far_outside_domains
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.evaluation.run_once import check_truth
 from pyomo_sdasm.modeling.problem import Problem
@@ -128,6 +129,7 @@ def _create(
     stepper = prepared(problem, Settings(**options))
     if not problem.functions:
         raise InputError("The problem has no component function to refine. Use solve instead.")
+    refuse_inputs_far_outside_domains(stepper.solver.structure, stepper.solver.consistent)
     ledger = Ledger(stepper.signatures, units=_units(stepper))
     ledger.follow_quantities(fingerprints(problem._quantities))
     if table is not None:

@@ -67,6 +67,22 @@ def test_inputs_known_to_leave_the_domain():
     assert warnings(m, domain={"x": (0.9, 1)}) == ""  # depends on the function
 
 
+@pytest.mark.parametrize("domain", [(100, 1100), (1e-4, 1.2e-3)])
+@pytest.mark.parametrize("start", [sd.refine, lambda problem: sd.ask(problem, "run")])
+def test_a_domain_in_the_wrong_unit_costs_no_evaluation(domain, start):
+    m = decay()
+    m.x[0].fix(1 if domain[1] < 1 else 6e5)
+    with pytest.raises(sd.ModelError, match=r"outside its domain.*Check the units"):
+        start(problem(m, [law(m, never, domain={"x": domain})]))
+
+
+def test_an_input_that_the_first_guess_could_not_solve_for_is_not_refused():
+    m = decay()
+    m.y = pyo.Var(m.t, initialize=50)
+    m.flat = pyo.Constraint(m.t, rule=lambda m, t: pyo.tanh(m.y[t]) == 0.5)  # no slope at 50
+    assert "outside" not in warnings(m, inputs={"x": m.y})
+
+
 def test_an_input_that_is_one_value_of_a_series():
     m = decay()
     assert "Input 'x' of 'law' is x[0] at all times" in warnings(m, inputs={"x": m.x[0]})

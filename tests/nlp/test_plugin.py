@@ -108,7 +108,9 @@ def parabola():
 
 def test_a_solution_can_be_loaded_later():
     m = parabola()
-    results = solved(m, load_solutions=False, symbolic_solver_labels=True, timelimit=60)
+    results = solved(
+        m, load_solutions=False, symbolic_solver_labels=True, keepfiles=True, timelimit=60
+    )
     assert m.x.value == 5
     m.solutions.load_from(results)
     assert (m.x.value, m.dual[m.least]) == approx((2, 1 / 3))

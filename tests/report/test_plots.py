@@ -39,6 +39,13 @@ def test_plots_use_the_given_axes_or_make_their_own(result_of, ax):
     assert dict(matplotlib.rcParams) == settings
 
 
+def test_the_round_off_of_a_constant_is_not_magnified(result_of, ax):
+    result = result_of("one input")
+    level = result.trajectory.assign(x=-0.665 + 1e-12 * result.trajectory["x"])
+    low, high = report.plot_trajectory(replace(result, trajectory=level), "x", ax=ax).get_ylim()
+    assert low < -0.68 and high > -0.65
+
+
 def test_convergence_shows_the_estimate_and_the_true_error(result_of, ax):
     history, exact = result_of("one input").history, result_of("exact").qoi
     drawn = curves(report.plot_convergence(result_of("one input"), exact, ax=ax))

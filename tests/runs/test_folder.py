@@ -42,7 +42,7 @@ def test_a_stored_result_is_the_live_one(original):
             pd.read_csv(out / f"{name}.csv").iloc[:, :4], getattr(live, name).iloc[:, :4]
         )
     assert_frame_equal(stored.predict(live.trajectory), live.predict(live.trajectory))
-    with pytest.raises(sd.InputError, match="no live solution"):
+    with pytest.raises(sd.InputError, match="no solved Pyomo model"):
         stored.model()
 
 

@@ -46,7 +46,7 @@ def test_one_high_estimate_is_not_taken_for_scatter():
 )
 def test_it_says_when_it_cannot_tell(counts, estimates, tolerance):
     made = forecast(counts, estimates, tolerance)
-    assert (made.brief, str(made)[:11]) == ("?", "cannot tell")
+    assert (made.brief, str(made)[:11]) == ("?", "no forecast")
 
 
 def test_an_estimate_within_the_tolerance_needs_one_evaluation_to_confirm_it():

@@ -73,7 +73,7 @@ def test_progress_is_shown_before_each_evaluation_and_stays_after_an_interrupt(s
     with pytest.raises(KeyboardInterrupt):
         sd.refine(toys.problem(watched), 20, rtol=1e-8, out=tmp_path, **toys.QUICK)
     assert [table["evaluations"] for table in seen] == [f"{n} of at most 20" for n in range(8)]
-    assert seen[0]["to go"].startswith("cannot tell")
+    assert seen[0]["to go"].startswith("no forecast")
     assert re.match(r"about \d+ more", seen[-1]["to go"])
     assert shown[-1]["qoi"] == seen[-1]["qoi"]
     assert "evaluating" not in shown[-1]
