@@ -67,6 +67,8 @@ class Chooser:
         return self._within_tolerance() and self._before_stopping() is None
 
     def _before_stopping(self) -> Choice | None:
+        if not self._method.safeguards:
+            return None
         return self._exploration() or self._at_the_edge() or self._widest_gap(_UNSAMPLED)
 
     def _confirmation(self) -> Choice | None:
@@ -85,7 +87,7 @@ class Chooser:
         Often the surrogate's error is the cause, as when a rate stays positive after its reactant
         is used up. The weights are then those of a wrong trajectory, and may not show the error.
         """
-        for function, situation in self._situations() if self._method.safeguards else ():
+        for function, situation in self._situations():
             domain, path = situation.domain, situation.weights.points
             outside = (np.abs(path - domain.clip(path)) / domain.width).max(axis=1)
             edge, tried = domain.clip(path[[outside.argmax()]]), self._ledger.tried(function)

@@ -11,6 +11,12 @@ ON_ITS_MESH = {"polynomial": 2394.460151, "nonlinear": 2412.410487}
 BEST_DOWNRANGE = 5945.136
 
 
+def test_the_preset_recovers_from_a_surrogate_with_which_the_glider_tumbles():
+    result = sd.refine(hypersonic.simulation(), 8, preset="paper", seed=7)
+    assert result.history["error_estimate"][0] > 1e9  # its weights suggest no point
+    assert result.qoi == pytest.approx(2394.460151, rel=2e-4)
+
+
 def test_the_hypersonic_simulation_and_its_sensitivity_to_constant_shifts():
     result = sd.solve(hypersonic.simulation())
     assert result.qoi == pytest.approx(DOWNRANGE, rel=1e-6)
