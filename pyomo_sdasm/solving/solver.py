@@ -53,7 +53,12 @@ _WARM = _COLD | {
     "warm_start_mult_bound_push": 1e-6,
 }
 # The barrier falls steadily, and the start is not pushed off its bounds.
-CAREFUL = _COMMON | {"max_iter": 300, "bound_push": 1e-6, "bound_frac": 1e-6}
+CAREFUL = _COMMON | {
+    "max_iter": 300,
+    "bound_push": 1e-6,
+    "bound_frac": 1e-6,
+    "mumps_pivtol": 1e-2,  # with IPOPT's 1e-6, round-off grows along a long mesh and spoils steps
+}
 
 # MUMPS's codes for METIS and for QAMD, which allows for the dense column of a free duration.
 _NESTED_DISSECTION, _MINIMUM_DEGREE = 5, 6

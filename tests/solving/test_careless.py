@@ -8,8 +8,11 @@ from pyomo.dae import DerivativeVar
 from pytest import approx
 
 import pyomo_sdasm as sd
+from pyomo_sdasm.models import hypersonic
 from pyomo_sdasm.models.flight import ode
-from pyomo_sdasm.solving.solver import Solver
+from pyomo_sdasm.nlp.scaled import Point
+from pyomo_sdasm.solving.other_starts import straight_lines
+from pyomo_sdasm.solving.solver import CAREFUL, Solver
 from pyomo_sdasm.transcription.pipeline import transcribe
 from pyomo_sdasm.workflow.exact_solve import true_functions
 from tests.small_models import decay, integrated, law, problem, regulator, solve, timed
@@ -145,3 +148,14 @@ def test_a_guess_whose_output_is_round_off_in_place_of_zero(offset):
     )
     answer = solver.solve()
     assert answer.feasible and answer.solution.cost == approx(0.554571, rel=1e-4)
+
+
+def test_ipopt_from_straight_lines_needs_few_iterations_on_a_long_mesh():
+    solver = Solver(transcribe(hypersonic.simulation("nonlinear", nfe=550)))
+    solver.transcription.use(
+        true_functions(solver.transcription.problem, solver.structure.slots)[0]
+    )
+    lines = Point(straight_lines(solver.structure, solver.given))
+    answer = solver._run("lines", solver._exact, lines, CAREFUL | {"max_iter": 30})
+    assert answer.solved
+    assert answer.solution.x == approx(solver.marched().solution.x, rel=1e-5, abs=1e-5)
