@@ -68,12 +68,12 @@ def test_inputs_known_to_leave_the_domain():
 
 
 @pytest.mark.parametrize("domain", [(100, 1100), (1e-4, 1.2e-3)])
-@pytest.mark.parametrize("start", [sd.refine, lambda problem: sd.ask(problem, "run")])
-def test_a_domain_in_the_wrong_unit_costs_no_evaluation(domain, start):
+@pytest.mark.parametrize("start", [sd.refine, sd.ask])
+def test_a_domain_in_the_wrong_unit_costs_no_evaluation(domain, start, tmp_path):
     m = decay()
     m.x[0].fix(1 if domain[1] < 1 else 6e5)
     with pytest.raises(sd.ModelError, match=r"outside its domain.*Check the units"):
-        start(problem(m, [law(m, never, domain={"x": domain})]))
+        start(problem(m, [law(m, never, domain={"x": domain})]), out=tmp_path / "run")
 
 
 def test_an_input_that_the_first_guess_could_not_solve_for_is_not_refused():
