@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 export OMP_NUM_THREADS := 1
 
-.PHONY: demo test lint bench suite suite-quick
+.PHONY: demo test lint bundled bench suite suite-quick
 
 demo: $(VENV)/.with-core
 	$(BIN)/sdasm refine hypersonic-sim --rtol 1e-5
@@ -18,6 +18,9 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+bundled: $(VENV)/.with-core
+	$(BIN)/python benchmarks/bundled.py
 
 bench: $(VENV)/.with-benchmarks
 	$(BIN)/python benchmarks/speed.py

@@ -16,3 +16,6 @@ BUNDLED = {
     "shuttle-reentry": ("shuttle:problem", "Greatest crossrange of the Space Shuttle in reentry"),
     "time-to-climb": ("time_to_climb:problem", "Least time for a supersonic interceptor to climb"),
 }
+
+# The default budget, given a tolerance, of the models that may need more than 20 evaluations.
+BUDGETS = {"boost-glide": 50, "time-to-climb": 150}

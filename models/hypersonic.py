@@ -52,13 +52,15 @@ def nonlinear(alpha: float, delta: float) -> dict[str, float]:
     }
 
 
-def _vehicle(m: Any, aero: str, duration: Any = 1) -> sd.ComponentFunction:
+def _vehicle(
+    m: Any, aero: str, duration: Any = 1, alpha_bounds: Any = None
+) -> sd.ComponentFunction:
     """Add the glider to a model that has the time `t` and the flap's acceleration `u`."""
     m.x = pyo.Var(m.t, doc="downrange [km]")
     m.h = pyo.Var(m.t, doc="altitude [km]")
     m.v = pyo.Var(m.t, doc="speed [km/s]")
     m.gamma = pyo.Var(m.t, doc="flight path angle [rad]")
-    m.alpha = pyo.Var(m.t, doc="angle of attack [rad]")
+    m.alpha = pyo.Var(m.t, bounds=alpha_bounds, doc="angle of attack [rad]")
     m.q = pyo.Var(m.t, doc="pitch rate [rad/s]")
     m.delta = pyo.Var(m.t, doc="flap angle [rad]")
     m.delta_rate = pyo.Var(m.t, doc="flap rate [rad/s]")
@@ -110,14 +112,14 @@ def max_downrange(
     m.t = ContinuousSet(bounds=(0, 1))
     m.T = pyo.Var(initialize=2000, bounds=(100, 5000), doc="duration [s]")
     m.u = pyo.Var(m.t, initialize=_ease_flap, doc="flap acceleration [rad/s^2]")
-    aerodynamics = _vehicle(m, aero, duration=m.T)
+    aerodynamics = _vehicle(m, aero, m.T, _alpha_bounds)
 
     m.heat = along_path(m, lambda t: HEAT * m.rho[t] ** 0.5 * m.v[t] ** 3, "heat rate [W/m^2]")
     m.heat_limit = pyo.Constraint(m.t, rule=lambda m, t: m.heat[t] <= heat_limit)
     m.pressure_limit = pyo.Constraint(m.t, rule=lambda m, t: m.qbar[t] <= 40e6)
     m.final_altitude = pyo.Constraint(expr=m.h[1] <= 21)
     m.h.setlb(20)
-    for angle, lower, upper in ((m.gamma, -30, 30), (m.alpha, -5, 20), (m.delta, -10, 15)):
+    for angle, lower, upper in ((m.gamma, -30, 30), (m.delta, -10, 15)):
         angle.setlb(radians(lower))
         angle.setub(radians(upper))
     m.downrange = pyo.Objective(expr=m.x[1], sense=pyo.maximize)
@@ -133,3 +135,12 @@ def _ease_flap(_: Any, t: float) -> float:
     start, middle, end = 0.1, 0.15, 0.2
     push = radians(8) / (2000 * (middle - start)) ** 2
     return push if start < t <= middle else -push if middle < t <= end else 0.0
+
+
+def _alpha_bounds(_: Any, t: float) -> tuple[float, float]:
+    """The paper's bounds, with a tenth of a degree more in the first five seconds.
+
+    The glider starts at 20 degrees and its path bends down, so alpha first rises by 0.02 degrees,
+    whatever the flap does. With the paper's bound there, a fine mesh has no feasible trajectory.
+    """
+    return radians(-5), radians(20 if t >= 0.0025 else 20.1)

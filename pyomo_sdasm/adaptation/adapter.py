@@ -104,12 +104,19 @@ class Adapter:
     def adapt(self, current: MeshSolution, goal: Goal, rough: bool = False) -> Adapted:
         """The solution on a mesh whose error meets the goal, or else on the last that solved.
 
+        A feasible solution is never given up for one on a finer mesh that violates limits.
         With `rough`, splitting stops at a few times the user's number of elements.
         """
         last: Adapted | None = None
         following: MeshSolution | None
         planner = Planner()
+        optimising = current.structure.optimising
+        if optimising and not current.answer.feasible and current.solver is not self.first:
+            own = MeshSolution(self.first, self.first.solve())
+            current = own if own.answer.feasible else current
         for _ in range(_ROUNDS):
+            if last and last.answer.feasible and current.answer.relaxed:
+                return _without_estimate(last, _failure(current))
             grown = len(current.structure.spans) > _ROUGH_GROWTH * len(self.first.structure.spans)
             small = not (rough and grown)
             if not current.answer.solved:
@@ -122,7 +129,7 @@ class Adapter:
                     last or _without_estimate(current, _failure(check.fine)),
                     check.fine,
                 )
-                if current.structure.optimising:  # perhaps only the coarse mesh is feasible
+                if optimising:  # a cold start may solve it, or show which limit it cannot meet
                     following = MeshSolution(following.solver, following.solver.solve())
             elif check.coarse.answer.relaxed and check.fine.answer.feasible:
                 following = check.fine
@@ -212,6 +219,9 @@ def _without_estimate(solution: MeshSolution, why: str) -> Adapted:
 
 
 def _failure(failed: MeshSolution) -> str:
+    if failed.answer.relaxed:
+        limit = next(iter(failed.answer.violations), "the domains of the functions")
+        return f"on a finer mesh, no trajectory was found that meets {limit}"
     if (stalled := failed.answer.stalled) is None:
         return f"the problem does not solve on a finer mesh ({failed.answer.solution.status})"
     return f"on a finer mesh the simulation stalls near {failed.structure.beginning(stalled)}"

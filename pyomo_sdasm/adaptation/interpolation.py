@@ -100,7 +100,8 @@ def _rows(structure: Structure, index: dict[tuple[str, int], int]) -> tuple[Indi
 
     The rows of grey boxes have no names, and are told apart by their order at each time.
     """
-    names = structure.row_names + [structure.series[k].name for k in structure.series_of]
+    variables = [series.name for series in structure.series]
+    names = structure.row_names + [variables[k] for k in structure.series_of.tolist()]
     positions = np.where(structure.along_path, structure.row_position, -1)
     positions = np.append(positions, structure.position)
     seen: Counter[tuple[str, int]] = Counter()

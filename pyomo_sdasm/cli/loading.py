@@ -113,6 +113,11 @@ class Source:
         return self.name if self.name in bundled() else self._file.stem
 
     @property
+    def budget(self) -> int | None:
+        """What a bundled model needs to meet a tolerance, if the default is too little."""
+        return importlib.import_module("pyomo_sdasm.models").BUDGETS.get(self.name)
+
+    @property
     def _file(self) -> Path:
         return Path(self.name.rpartition(":")[0])
 

@@ -48,6 +48,8 @@ def refine(
       sdasm refine glider.py --set mass=300 --initial old.csv --workers 4
     """
     source = Source.parse(model, assignments)
+    if settings["budget"] is None and (settings["rtol"] or settings["atol"]):
+        settings["budget"] = source.budget
     with stdout_kept_clean(), new_folder(out, source.title) as folder:
         path = folder.absolute()  # now, since a model file may change the working directory
         problem = source.load()

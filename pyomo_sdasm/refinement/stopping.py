@@ -49,6 +49,6 @@ def mesh_limit(error: float, trouble: str) -> Stop:
     return Stop(
         "mesh_limit",
         f"The mesh cannot meet the tolerance. Its error {size}: {trouble}. Check the model for a"
-        " jump or a singularity there, loosen the tolerance, or turn off the mesh check to use your"
-        " own mesh.",
+        " jump, a singularity or a limit that cannot be kept; loosen the tolerance; or turn off the"
+        " mesh check to use your own mesh.",
     )

@@ -167,16 +167,31 @@ def test_a_mesh_that_cannot_meet_the_tolerance_says_where_and_stops_the_run():
     assert result.evaluations < 8
 
 
-def test_a_problem_that_is_feasible_only_on_a_coarse_mesh():
+def feasible_only_on_a_coarse_mesh():
     """x' = x + u stays above x = exp(t), which one element of two points puts at 2.667."""
     m = decay(forcing=None)
     m.u = pyo.Var(m.t, bounds=(0, 1))
-    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.x[t] + m.u[t])
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.r[t] + m.u[t])
     m.limit = pyo.Constraint(expr=m.x[1] <= 2.7)
     m.objective = pyo.Objective(expr=-m.x[1])
-    coarse = problem(m, [], nfe=1, ncp=2)
-    assert sd.solve(coarse, mesh_check=False).status == "solved"
-    assert sd.solve(coarse, rtol=1e-3).status == "infeasible"
+    return problem(m, linear(m), nfe=1, ncp=2)
+
+
+@pytest.mark.parametrize("run", [sd.solve, sd.refine])
+def test_an_answer_stays_when_a_finer_mesh_is_infeasible(run):
+    result = run(feasible_only_on_a_coarse_mesh(), rtol=1e-3)
+    assert (result.status, result.qoi) == ("mesh_limit", approx(-2.7))
+    assert "on a finer mesh" in result.message and "constraint 'limit'" in result.message
+    assert math.isnan(result.mesh_error) and result.message in result.warnings
+
+
+def test_an_infeasible_adapted_mesh_gives_way_to_the_users_own():
+    """As when a later surrogate admits no trajectory on the mesh that an earlier one needed."""
+    adapter, own = solved_on_own_mesh(feasible_only_on_a_coarse_mesh())
+    solver = adapter.solver(halved(own.structure))
+    fine = MeshSolution(solver, solver.solve())
+    adapted = adapter.adapt(fine, lambda qoi: 1e-4)
+    assert fine.answer.relaxed and adapted.answer.feasible and adapted.qoi == approx(-2.7)
 
 
 def test_a_state_that_grows_without_limit_is_located():

@@ -9,6 +9,7 @@ from pyomo_sdasm.models import batch_reactor, hypersonic, shuttle
 DOWNRANGE = 2394.459444  # km, by an adaptive Runge-Kutta method at a tolerance of 1e-12
 ON_ITS_MESH = {"polynomial": 2394.460151, "nonlinear": 2412.410487}
 BEST_DOWNRANGE = 5945.136
+BEST_ON_A_FINE_MESH = 5942.504  # with the same 60 values of the control, on 1920 even elements
 
 
 def test_the_preset_recovers_from_a_surrogate_with_which_the_glider_tumbles():
@@ -53,6 +54,13 @@ def test_the_greatest_downrange_from_a_cold_start():
 def test_the_greatest_downrange_by_the_papers_method():
     result = sd.refine(hypersonic.max_downrange(), 14, preset="paper")
     assert abs(result.qoi - BEST_DOWNRANGE) < min(result.error_estimate, 3e-4 * BEST_DOWNRANGE)
+
+
+def test_the_greatest_downrange_to_a_tolerance():
+    result = sd.refine(hypersonic.max_downrange(), rtol=1e-3)
+    assert (result.status, result.qoi) == ("converged", pytest.approx(BEST_ON_A_FINE_MESH, 1e-4))
+    assert abs(result.qoi - BEST_ON_A_FINE_MESH) < result.mesh_error + result.error_estimate
+    assert result.evaluations <= 12
 
 
 def test_the_papers_heat_limit_is_named_as_out_of_reach():
