@@ -29,6 +29,7 @@ Goal = Callable[[Array], Array | float]  # from the quantities to their acceptab
 SHARE = 0.1  # the part of a tolerance that is allowed for the mesh error
 _ROUNDS = 60
 _ROUGH_GROWTH = 4  # a rough mesh stops growing past this many times the user's elements
+_INTERIM_ROUGHNESS = 4.0  # allowed on a mesh that only serves to place samples
 _POINTS_PER_PERIOD = 24  # on the halved mesh: four elements of three points, before halving
 _CACHED_MESHES = 3  # meshes beside the user's own: the present one, its halving, and one more
 
@@ -101,7 +102,9 @@ class Adapter:
         answer = check.coarse.answer if check else held.answer
         return MeshSolution(held.solver, replace(answer, rivals=held.answer.rivals))
 
-    def adapt(self, current: MeshSolution, goal: Goal, rough: bool = False) -> Adapted:
+    def adapt(
+        self, current: MeshSolution, goal: Goal, rough: bool = False, final: bool = True
+    ) -> Adapted:
         """The solution on a mesh whose error meets the goal, or else on the last that solved.
 
         A feasible solution is never given up for one on a finer mesh that violates limits.
@@ -134,6 +137,7 @@ class Adapter:
             elif check.coarse.answer.relaxed and check.fine.answer.feasible:
                 following = check.fine
             else:
+                check = check if final else replace(check, most_roughness=_INTERIM_ROUGHNESS)
                 goals = goal(np.array([each.qoi for each in check.fine.each]))
                 allowed = np.maximum(goals, [each.noise for each in check.coarse.each])
                 last = _with_estimates(check, allowed)

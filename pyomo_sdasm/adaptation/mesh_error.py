@@ -37,6 +37,7 @@ class MeshError:
     coarse: MeshSolution
     fine: MeshSolution
     start: Point
+    most_roughness: float = 1.0  # of an element that counts as resolved
 
     @cached_property
     def each(self) -> list[MeshError]:
@@ -69,7 +70,7 @@ class MeshError:
 
     @cached_property
     def roughness(self) -> Array:
-        """How far the states are from polynomials on each element. Above 1 it is unresolved."""
+        """How far the states are from polynomials on each element, in units of _UNRESOLVED."""
         return self._relative(self._fine_part(self.fine.x), Role.STATE).max(axis=0) / _UNRESOLVED
 
     @property
@@ -80,7 +81,7 @@ class MeshError:
         """
         coarse = self.coarse.structure
         thick = np.ptp(coarse.spans, axis=1) > _THINNEST_LAYER * coarse.horizons
-        return (self.roughness > 1) & thick
+        return (self.roughness > self.most_roughness) & thick
 
     @cached_property
     def _x(self) -> Array:

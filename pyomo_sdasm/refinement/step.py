@@ -144,17 +144,19 @@ class Stepper:
 
     def _adapted(self, ledger: Ledger, state: State) -> State:
         """Adapt the mesh up to twice, since a new mesh may change the estimate and the goal."""
-        for _ in range(2):
+        for again in (True, False, False):
             step, before = state.step, MeshSolution(self.solver, state.answer)
             early = not (has_enough_samples(ledger) or self._meets_tolerance(step))
-            adapted = self.adapter.adapt(before, partial(self._mesh_goals, step), early)
+            final = self._budget_is_spent(ledger) or self._meets_tolerance(step)
+            adapted = self.adapter.adapt(before, partial(self._mesh_goals, step), early, final)
             if adapted.answer is not state.answer:
                 ledger = self._shifted_to_new_mesh(ledger, step, adapted)
                 self.move_to(adapted.solver)
                 state = estimate_errors(self, ledger, state.surrogates, adapted.answer)
             goals = self._mesh_goals(state.step, self._numbers(state.step, "qoi"))
             unmet = any(error > goal for error, goal in zip(adapted.errors, goals))
-            if not unmet or (adapted.trouble and not (early and self._meets_tolerance(state.step))):
+            newly_met = self._meets_tolerance(state.step) and not self._meets_tolerance(step)
+            if not (newly_met or (again and unmet and not adapted.trouble)):
                 break
         return _with(self._with_mesh_errors(state, adapted.errors), mesh_trouble=adapted.trouble)
 
