@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from jobs import CASES, HELD_OUT, RESULTS
 
-from pyomo_sdasm.summaries.forecast import forecast
+from pyomo_sdasm.results.forecast import forecast
 
 
 def forecasts(folder):

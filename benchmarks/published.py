@@ -18,9 +18,10 @@ import pandas as pd
 from published_problems import PROBLEMS
 
 import pyomo_sdasm as sd
-from pyomo_sdasm.adaptation.adapter import SHARE, Adapter
+from pyomo_sdasm.adaptation.adapter import Adapter, Goal
 from pyomo_sdasm.adaptation.interpolation import carried
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
+from pyomo_sdasm.refinement.targets import MESH_SHARE
 from pyomo_sdasm.workflow.exact_solve import true_functions
 
 RTOL = 1e-4
@@ -80,19 +81,18 @@ def uniform_multiple(problem, rtol):
     Each uniform mesh starts from the adapted solution.
     """
     adapter = Adapter(problem)
-    adapter.use(functions := true_functions(problem, adapter.first.structure.slots)[0])
-    first = MeshSolution(adapter.first, adapter.first.solve())
-    adapted = adapter.adapt(first, lambda qoi: SHARE * rtol * abs(qoi))
+    functions, _ = true_functions(problem, adapter.first.structure.slots)
+    first = MeshSolution(adapter.first, adapter.first.solve(functions))
+    adapted = adapter.adapt(first, Goal(lambda qois: MESH_SHARE * rtol * abs(qois)))
     elements = len(adapted.structure.spans)
     for multiple in MULTIPLES:
         uniform = Adapter(replace(problem, nfe=multiple * elements))
-        uniform.use(functions)
         start = carried(adapted.answer.solution.point, adapted.structure, uniform.first)
-        found = MeshSolution(uniform.first, uniform.first.polish(start))
+        found = MeshSolution(uniform.first, uniform.first.polish(functions, start))
         check = uniform.measure(found) if found.answer.solved else None
         if check and check.fine.answer.solved:
-            error = max(check.estimate, abs(found.qoi - adapted.qoi))
-            if error <= SHARE * rtol * abs(adapted.qoi):
+            error = max(check.estimates[0], abs(found.qois - adapted.qois)[0])
+            if error <= MESH_SHARE * rtol * abs(adapted.qois[0]):
                 return f"{elements}; uniform: {multiple} times as many"
     return f"{elements}; uniform: more than {MULTIPLES[-1]} times as many"
 

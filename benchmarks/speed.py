@@ -63,7 +63,7 @@ def warm_steps():
     import pyomo_sdasm as sd
     from pyomo_sdasm.models import hypersonic
     from pyomo_sdasm.nlp.ipopt import _Callback
-    from pyomo_sdasm.refinement.step import Stepper
+    from pyomo_sdasm.refinement.ask_tell import Study
     from pyomo_sdasm.sensitivity import kkt
 
     spent, step_ends = collections.Counter(), []
@@ -76,13 +76,13 @@ def warm_steps():
             result = original(*arguments, **keywords)
             if step_ends:
                 spent[name] += time.perf_counter() - start
-            if name == "step":
+            if name == "_step":
                 step_ends.append(time.perf_counter())
             return result
 
         return mock.patch.object(owner, name, call)
 
-    parts = (casadi.Function, "call"), (_Callback, "eval_buffer"), (kkt, "splu"), (Stepper, "step")
+    parts = (casadi.Function, "call"), (_Callback, "eval_buffer"), (kkt, "splu"), (Study, "_step")
     with contextlib.ExitStack() as patches:
         for part in parts:
             patches.enter_context(timed(*part))

@@ -8,6 +8,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from scipy.integrate import solve_ivp
 
 import pyomo_sdasm as sd
+from pyomo_sdasm.workflow.exact_solve import true_functions
 
 
 def square(x):
@@ -63,6 +64,11 @@ def solve(m, functions=None, **options):
     result = sd.solve(problem(m, functions, **options), mesh_check=False)
     assert result.status == "solved", result.message
     return result
+
+
+def truths(solver):
+    """The true functions, for a solver's grey boxes."""
+    return true_functions(solver.transcription.problem, solver.structure.slots)[0]
 
 
 def refused(m, pattern, **options):

@@ -31,8 +31,8 @@ _MOST_CANCELLATION = 10.0  # the most by which cancelling effects may raise an e
 
 
 @dataclass(frozen=True)
-class MeshError:
-    """The mesh error of `coarse`. `start` is that solution on the mesh of `fine`."""
+class MeshCheck:
+    """A solution, and that on its halved mesh. `start` is `coarse` on the mesh of `fine`."""
 
     coarse: MeshSolution
     fine: MeshSolution
@@ -40,38 +40,17 @@ class MeshError:
     most_roughness: float = 1.0  # of an element that counts as resolved
 
     @cached_property
-    def each(self) -> list[MeshError]:
-        """The mesh error of each quantity."""
-        return [MeshError(*pair, self.start) for pair in zip(self.coarse.each, self.fine.each)]
+    def errors(self) -> list[MeshError]:
+        return [MeshError(self, quantity) for quantity in range(len(self.coarse.qois))]
 
-    @cached_property
-    def change(self) -> float:
-        return abs(self.fine.qoi - self.coarse.qoi)
-
-    @cached_property
-    def estimate(self) -> float:
-        """Twice the change, which covers convergence of any order from 1 up.
-
-        The elements' effects may cancel by chance, so their root sum of squares counts too. It
-        is the less reliable of the two, and may raise the estimate only so far.
-        """
-        apart = min(float(np.linalg.norm(self._defects)), _MOST_CANCELLATION * self.change)
-        return 2 * max(self.change, apart) + float(self._jumps.sum())
-
-    @cached_property
-    def shares(self) -> Array:
-        """Each element's share of the error. They add up to at least the estimate."""
-        shares = self._defects + self._stationarity + self._quadrature + self._jumps
-        timeline = self.coarse.structure.timeline
-        firsts = timeline.is_start(timeline.origins)
-        shares[firsts] += abs(self._qoi(self._x) - self._qoi_from_same_start) / firsts.sum()
-        shares += max(self.change / 2 - shares.sum(), 0.0) / len(shares)  # the remainder
-        return shares * max(self.estimate / (shares.sum() or 1.0), 1.0)
+    @property
+    def estimates(self) -> Array:
+        return np.array([error.estimate for error in self.errors])
 
     @cached_property
     def roughness(self) -> Array:
         """How far the states are from polynomials on each element, in units of _UNRESOLVED."""
-        return self._relative(self._fine_part(self.fine.x), Role.STATE).max(axis=0) / _UNRESOLVED
+        return self._relative(self.fine_part(self.fine.x), Role.STATE).max(axis=0) / _UNRESOLVED
 
     @property
     def unresolved(self) -> Mask:
@@ -84,7 +63,7 @@ class MeshError:
         return (self.roughness > self.most_roughness) & thick
 
     @cached_property
-    def _x(self) -> Array:
+    def x(self) -> Array:
         """The coarse solution on the fine mesh, but with the fine controls where they jump.
 
         No polynomial follows a switch, or an angle that wraps by a whole turn.
@@ -96,17 +75,15 @@ class MeshError:
         return program.basis @ x[program.free] + program.offset
 
     @cached_property
-    def _qoi_from_same_start(self) -> float:
-        """The QoI of `_x` with the coarse values at the first time.
+    def qois_from_same_start(self) -> Array:
+        """The quantities of `x` with the coarse values at the first time.
 
         There a control takes the value of the next point, which halving moves.
         """
         coarse, fine = self.coarse.structure, self.fine.structure
-        untied = interpolated(self.coarse.x, coarse, fine, self._x)
-        return self._qoi(np.where(fine.timeline.is_start(fine.position), untied, self._x))
-
-    def _qoi(self, x: Array) -> float:
-        return self.fine.solver.transcription.qoi(x, self.fine.quantity)
+        untied = interpolated(self.coarse.x, coarse, fine, self.x)
+        x = np.where(fine.timeline.is_start(fine.position), untied, self.x)
+        return self.fine.transcription.qois(x)
 
     def _relative(self, differences: Array, role: Role) -> Array:
         """(series, elements): the largest difference as a share of the range; 0 in other roles."""
@@ -124,65 +101,7 @@ class MeshError:
         np.maximum.at(found, places, relative[columns])
         return found
 
-    @cached_property
-    def _weighted_residuals(self) -> Array:
-        """mu~ r for each row."""
-        function = self.fine.structure.translation.function
-        with np.errstate(all="ignore"):
-            residuals = function.values(self._x) - function.values(self.fine.x)
-        return self.fine.adjoint[1] * np.nan_to_num(residuals, posinf=0.0, neginf=0.0)
-
-    @cached_property
-    def _defects(self) -> Array:
-        """Each element's weighted residuals. Those of equations may cancel, those of limits not."""
-        fine, terms = self.fine.structure, self._weighted_residuals
-        on_rows, on_bounds = np.split(terms, [fine.translation.first_variable_row])
-        equations, limits = (fine.along_path & kind for kind in (fine.equality, ~fine.equality))
-        timed = fine.position >= 0
-        return (
-            np.abs(self._by_element(fine.row_position[equations], on_rows[equations]))
-            + self._by_element(fine.row_position[limits], np.abs(on_rows[limits]))
-            + self._by_element(fine.position[timed], np.abs(on_bounds[timed]))
-        )
-
-    @cached_property
-    def _jumps(self) -> Array:
-        return hidden_jumps(self.fine.structure, self.fine.x, self.start.x, self.fine.adjoint[1])
-
-    @cached_property
-    def _stationarity(self) -> Array:
-        """Each element's term for the Lagrangian's gradient in directions the coarse mesh lacks."""
-        fine, program = self.fine.structure, self.fine.solver.program
-        if not fine.optimising:
-            return np.zeros(len(self.coarse.structure.spans))
-        if self.fine.qoi_is_objective:  # its x~ is zero, and the second order counts
-            direction = self._fine_part(self.fine.x) / 2
-        else:
-            direction = self._fine_part(self.fine.adjoint[0]) - self._fine_part(0 * self.fine.x)
-        direction = program.basis @ direction[program.free]
-        with np.errstate(all="ignore"):
-            gradient = self.start.multipliers @ fine.translation.function.jacobian(self._x)
-        terms = np.nan_to_num(gradient, posinf=0.0, neginf=0.0) * direction
-        return np.abs(self._by_element(fine.position, terms))
-
-    @cached_property
-    def _quadrature(self) -> Array:
-        """Each element's part of the change from finer quadrature, by its Integrals' changes."""
-        fine, transcription = self.fine.structure, self.fine.solver.transcription
-        whole = ~fine.along_path[: fine.translation.objective]
-        effect = abs(self._qoi_from_same_start - self.coarse.qoi)
-        effect += np.abs(self._weighted_residuals[: len(whole)][whole]).sum()
-        before = _integrals(self.coarse.solver.transcription, self.coarse.x)
-        after = _integrals(transcription, self._x)
-        if len(before) != len(after):  # Integrals inside a Block that is indexed by time
-            return np.zeros(before.shape[1])
-        sizes = np.abs(after).sum(axis=1, keepdims=True) + 1e-300
-        changes = (after[:, ::2] + after[:, 1::2] - before) / sizes
-        spread = np.abs(changes).sum(axis=0)
-        net = max(np.abs(changes.sum(axis=1)).sum(), 1e-2 * spread.sum(), 1e-300)
-        return np.nan_to_num(effect * (spread / net))
-
-    def _fine_part(self, x: Array) -> Array:
+    def fine_part(self, x: Array) -> Array:
         """The part of values on the fine mesh that the coarse one cannot represent."""
         coarse, fine = self.coarse.structure, self.fine.structure
         return x - interpolated(interpolated(x, fine, coarse, self.coarse.x), coarse, fine, x)
@@ -191,9 +110,86 @@ class MeshError:
         """The element of the coarse mesh that holds each of these points of the fine one."""
         return self.fine.structure.timeline.element(positions) // 2
 
-    def _by_element(self, positions: Indices, terms: Array) -> Array:
+    def by_element(self, positions: Indices, terms: Array) -> Array:
         count = len(self.coarse.structure.spans)
         return np.bincount(self._elements(positions), terms, count).astype(float)
+
+
+class MeshError:
+    """The mesh's error in one quantity.
+
+    The estimate is twice the change, which covers convergence of any order from 1 up. The elements'
+    effects may cancel by chance, so their root sum of squares counts too. That is the less
+    reliable of the two, and may raise the estimate only so far.
+    """
+
+    def __init__(self, check: MeshCheck, quantity: int) -> None:
+        self._check, self._quantity, fine = check, quantity, check.fine
+        self._x_adjoint, mu_adjoint = fine.sensitivities[quantity].adjoint
+        function = fine.structure.translation.function
+        with np.errstate(all="ignore"):
+            residuals = function.values(check.x) - function.values(fine.x)
+        self._terms = mu_adjoint * np.nan_to_num(residuals, posinf=0.0, neginf=0.0)  # mu~ r
+        self._jumps = hidden_jumps(fine.structure, fine.x, check.start.x, mu_adjoint)
+        self.change = float(abs(fine.qois - check.coarse.qois)[quantity])
+        apart = min(float(np.linalg.norm(self.defects)), _MOST_CANCELLATION * self.change)
+        self.estimate = 2 * max(self.change, apart) + float(self._jumps.sum())
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each element's share of the error. They add up to at least the estimate."""
+        check, timeline = self._check, self._check.coarse.structure.timeline
+        shares = self.defects + self._stationarity() + self._quadrature() + self._jumps
+        firsts = timeline.is_start(timeline.origins)
+        from_start = check.fine.transcription.qois(check.x) - check.qois_from_same_start
+        shares[firsts] += abs(from_start[self._quantity]) / firsts.sum()
+        shares += max(self.change / 2 - shares.sum(), 0.0) / len(shares)  # the remainder
+        return shares * max(self.estimate / (shares.sum() or 1.0), 1.0)
+
+    @cached_property
+    def defects(self) -> Array:
+        """Each element's weighted residuals. Those of equations may cancel, those of limits not."""
+        fine, by_element = self._check.fine.structure, self._check.by_element
+        on_rows, on_bounds = np.split(self._terms, [fine.translation.first_variable_row])
+        equations, limits = (fine.along_path & kind for kind in (fine.equality, ~fine.equality))
+        timed = fine.position >= 0
+        return (
+            np.abs(by_element(fine.row_position[equations], on_rows[equations]))
+            + by_element(fine.row_position[limits], np.abs(on_rows[limits]))
+            + by_element(fine.position[timed], np.abs(on_bounds[timed]))
+        )
+
+    def _stationarity(self) -> Array | float:
+        """Each element's term for the Lagrangian's gradient in directions the coarse mesh lacks."""
+        check, fine, program = self._check, self._check.fine, self._check.fine.solver.program
+        if not fine.structure.optimising:
+            return 0.0
+        if fine.transcription.quantities[self._quantity].is_objective:
+            direction = check.fine_part(fine.x) / 2  # its x~ is zero, and the second order counts
+        else:
+            direction = check.fine_part(self._x_adjoint) - check.fine_part(0 * fine.x)
+        direction = program.basis @ direction[program.free]
+        with np.errstate(all="ignore"):
+            jacobian = fine.structure.translation.function.jacobian(check.x)
+            gradient = check.start.multipliers @ jacobian
+        terms = np.nan_to_num(gradient, posinf=0.0, neginf=0.0) * direction
+        return np.abs(check.by_element(fine.structure.position, terms))
+
+    def _quadrature(self) -> Array | float:
+        """Each element's part of the change from finer quadrature, by its Integrals' changes."""
+        check, fine = self._check, self._check.fine.structure
+        whole = ~fine.along_path[: fine.translation.objective]
+        effect = abs(check.qois_from_same_start - check.coarse.qois)[self._quantity]
+        effect += np.abs(self._terms[: len(whole)][whole]).sum()
+        before = _integrals(check.coarse.transcription, check.coarse.x)
+        after = _integrals(check.fine.transcription, check.x)
+        if len(before) != len(after):  # Integrals inside a Block that is indexed by time
+            return 0.0
+        sizes = np.abs(after).sum(axis=1, keepdims=True) + 1e-300
+        changes = (after[:, ::2] + after[:, 1::2] - before) / sizes
+        spread = np.abs(changes).sum(axis=0)
+        net = max(np.abs(changes.sum(axis=1)).sum(), 1e-2 * spread.sum(), 1e-300)
+        return np.nan_to_num(effect * (spread / net))
 
 
 def _integrals(transcription: Transcription, x: Array) -> Array:

@@ -1,44 +1,34 @@
-"""An answer on its mesh, and the sizes against which its QoI is judged."""
+"""An answer on its mesh: its quantities, their sensitivities, and how accurate they can be."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.sensitivity.analysis import Sensitivity
+from pyomo_sdasm.sensitivity.analysis import Sensitivity, sensitivities
 from pyomo_sdasm.solving.answer import Answer
 from pyomo_sdasm.solving.scaling import cost_size
 from pyomo_sdasm.solving.solver import Solver
 from pyomo_sdasm.structure.layout import Structure
+from pyomo_sdasm.transcription.pipeline import Transcription
 
-_OPTIMISER_ACCURACY = 1e-9  # of the QoI's size
+SOLVER_ACCURACY = 1e-9  # relative
 
 
 @dataclass(frozen=True)
 class MeshSolution:
-    """An answer and the solver of its mesh. `quantity` is the index of the QoI that it reports."""
+    """An answer and the solver of its mesh."""
 
     solver: Solver
     answer: Answer
-    quantity: int = field(default=0, kw_only=True)
-
-    @cached_property
-    def each(self) -> list[MeshSolution]:
-        """The same solution, once for each quantity."""
-        return [replace(self, quantity=k) for k in range(len(self.structure.qoi_rows))]
+    mesh_errors: Sequence[float] = ()  # of each quantity, if estimated; infinite if that failed
+    mesh_trouble: str = ""  # if the mesh could not be made good enough: where in time, and why
 
     @property
-    def qoi_is_objective(self) -> bool:
-        return self.solver.transcription.quantities[self.quantity].is_objective
-
-    @cached_property
-    def adjoint(self) -> tuple[Array, Array]:
-        """The adjoint for this quantity. In a simulation the first quantity is the cost."""
-        is_cost = self.qoi_is_objective if self.structure.optimising else self.quantity == 0
-        return Sensitivity(self.structure, self.answer.solution, is_cost, self.quantity).adjoint
+    def transcription(self) -> Transcription:
+        return self.solver.transcription
 
     @property
     def structure(self) -> Structure:
@@ -48,28 +38,45 @@ class MeshSolution:
     def x(self) -> Array:
         return self.answer.solution.x
 
-    @property
-    def qoi(self) -> float:
-        return self.solver.transcription.qoi(self.x, self.quantity)
+    @cached_property
+    def qois(self) -> Array:
+        return self.transcription.qois(self.x)
 
     @property
-    def qoi_size(self) -> float:
-        """How far the QoI moves when every variable moves by its size. Its own value may be 0."""
+    def outcome(self) -> str:
+        """`solved`, `relaxed` if a control problem violates its limits, or `failed`."""
+        if not (self.answer.solved and np.isfinite(self.qois).all()):
+            return "failed"
+        return "relaxed" if self.structure.optimising and self.answer.violations else "solved"
+
+    @cached_property
+    def sensitivities(self) -> list[Sensitivity]:
+        """While limits are violated, each is that of the solver's cost, which is the violation's.
+
+        In a simulation, the solver's cost is the first quantity.
+        """
+        answer, quantities = self.answer, self.transcription.quantities
+        is_cost = [k == 0 for k in range(len(quantities))]
+        if self.structure.optimising:
+            violated = bool(answer.violations)
+            is_cost = [violated or (q.is_objective and not answer.relaxed) for q in quantities]
+        return sensitivities(self.structure, answer.solution, is_cost)
+
+    def size(self, quantity: int) -> float:
+        """How far a quantity moves when every variable moves by its size. It may itself be 0."""
         structure, solution = self.structure, self.answer.solution
-        if self.qoi_is_objective:
+        if self.transcription.quantities[quantity].is_objective:
             return cost_size(solution)
-        row = structure.qoi_rows[self.quantity]
-        slopes = abs(structure.translation.function.jacobian(self.x)[row])
+        slopes = abs(structure.translation.function.jacobian(self.x)[structure.qoi_rows[quantity]])
         return float(np.nan_to_num(slopes @ solution.scaled.scaling.variables)[0])
 
-    @property
-    def noise(self) -> float:
-        """The error in the QoI from the solver's accuracy, which no finer mesh would lower.
+    def noise(self, quantity: int) -> float:
+        """A quantity's error from the solver's accuracy, which no finer mesh would lower.
 
         In a simulation it is the round-off in each term of each equation, weighted by the adjoint.
         """
         if self.structure.optimising:
-            return _OPTIMISER_ACCURACY * self.qoi_size
+            return SOLVER_ACCURACY * self.size(quantity)
         terms = abs(self.structure.translation.function.jacobian(self.x)) @ np.abs(self.x)
-        weights = np.abs(self.adjoint[1])
+        weights = np.abs(self.sensitivities[quantity].adjoint[1])
         return float(np.finfo(float).eps * weights @ np.nan_to_num(terms, posinf=0.0))

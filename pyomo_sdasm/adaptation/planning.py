@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pyomo_sdasm.adaptation.mesh_error import MeshError
+from pyomo_sdasm.adaptation.mesh_error import MeshCheck
 from pyomo_sdasm.arrays import Array, Indices, Mask
 from pyomo_sdasm.structure.layout import Structure
 from pyomo_sdasm.structure.mesh import Ends
@@ -28,7 +28,7 @@ class Planner:
         self._sizes: list[int] = []  # the sizes of the meshes since the error was last halved
         self._merged = False
 
-    def next(self, check: MeshError, goals: Array) -> Ends | None:
+    def next(self, check: MeshCheck, goals: Array) -> Ends | None:
         """The next mesh. None if this one is good enough, or none is expected to be better."""
         structure, resolved = check.coarse.structure, not check.unresolved.any()
         pieces = _pieces_to_resolve(structure, check.unresolved, self._before)
@@ -38,10 +38,10 @@ class Planner:
         if resolved and not self._merged and (ends := _merged(check, goals)):
             self._merged, self._least = True, math.inf
             return ends
-        estimates = np.array([each.estimate for each in check.each])
+        estimates = check.estimates
         # Between the order at a switch, 2, and that of a smooth solution, 2 ncp - 1.
         orders = structure.timeline.ncp + 1
-        for each, goal in zip(check.each, goals):
+        for each, goal in zip(check.errors, goals):
             if each.estimate > goal:
                 pieces = np.maximum(pieces, pieces_for_error(each.shares, goal / 2, orders))
         if (estimates < self._least / 2)[estimates > goals].any() or not resolved:
@@ -119,7 +119,7 @@ def _elements(structure: Structure) -> list[tuple[float, ...]]:
     return list(map(tuple, np.column_stack([phases, structure.spans])))
 
 
-def _merged(check: MeshError, goals: Array) -> Ends | None:
+def _merged(check: MeshCheck, goals: Array) -> Ends | None:
     """The mesh without the ends that only an earlier trajectory needed. None if those are few.
 
     Each element may grow until its share, or its roughness, is a small part of what is allowed.
@@ -129,7 +129,7 @@ def _merged(check: MeshError, goals: Array) -> Ends | None:
         return None
     ncp, count = structure.timeline.ncp, len(structure.spans)
     with np.errstate(divide="ignore"):
-        room = [goal / (4 * count * each.shares) for each, goal in zip(check.each, goals)]
+        room = [goal / (4 * count * each.shares) for each, goal in zip(check.errors, goals)]
         by_share = np.min(room, axis=0) ** (1 / (2 * ncp))
         by_roughness = (1 / (4 * check.roughness)) ** (1 / (ncp + 1))
     longest = iter(np.ptp(structure.spans, axis=1) * np.minimum(by_share, by_roughness))

@@ -1,26 +1,27 @@
 """The table of steps as they happen, and the result."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import os
 import sys
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from pyomo_sdasm.cli.options import NO_ANSWER, printable, resume_command
-from pyomo_sdasm.summaries.rows import further_quantities, number, point, result_rows
-
-if TYPE_CHECKING:
-    from pyomo_sdasm.refinement.ask_tell import Study
-    from pyomo_sdasm.results.result import Result
-    from pyomo_sdasm.runs.ledger import Ledger, Sample
-    from pyomo_sdasm.runs.steps import Step
-    from pyomo_sdasm.summaries.forecast import Forecast
+from pyomo_sdasm.cli.options import NO_ANSWER, printable, resume_command, warn
+from pyomo_sdasm.refinement.ask_tell import Study
+from pyomo_sdasm.results.forecast import Forecast
+from pyomo_sdasm.results.result import FAILURES, Result
+from pyomo_sdasm.results.storage import so_far
+from pyomo_sdasm.rows import number
+from pyomo_sdasm.runs.ledger import Ledger, Sample
+from pyomo_sdasm.runs.steps import Step
+from pyomo_sdasm.workflow.dispatch import drive, reading_notes
+from pyomo_sdasm.workflow.finish_run import conclude
+from pyomo_sdasm.workflow.progress import further_targets, point
 
 _ROW = "{:>4} {:>5} {:>15} {:>8} {:>7}{}  {}"
 _TO_GO = " {:>6}"
@@ -34,29 +35,19 @@ class StepTable:
     """
 
     def __init__(self, title: str) -> None:
-        from pyomo_sdasm.workflow.dispatch import reading_notes
-
         self._title = title
-        self._notes = reading_notes(lambda note: self._write(f"Note: {note}", cut=False))
+        self._notes = reading_notes(lambda note: self.write(f"Note: {note}", cut=False))
         self._step: Step | None = None  # the last one shown
         self._order: int | None = None  # of the last evaluation shown
         self._forecast: Forecast | None = None  # None for a run without a tolerance
         self._terminal = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
 
-    def __enter__(self) -> StepTable:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._write("", end="")
-
     def __call__(self, study: Study, running: Sequence[Sample]) -> None:
-        from pyomo_sdasm.workflow.progress import still_to_go
-
         ledger, before = study.ledger, self._forecast
-        self._forecast = forecast = still_to_go(study)
+        self._forecast = forecast = so_far(study.run)._to_go()
         finished = sorted(ledger.select("ok", "failed"), key=lambda sample: sample.order)
         if self._order is None:
-            self._write(f"{self._title}\n", cut=False)
+            self.write(f"{self._title}\n", cut=False)
             self._row(
                 "step", "evals", "qoi", "estimate", "change", "to go", "sampled at", bold=True
             )
@@ -70,40 +61,41 @@ class StepTable:
             self._evaluation_row(ledger, sample, count)
         if step is not None:
             where = point(ledger, [beside]) if beside else f"({step.samples} samples)"
-            self._step_row(step, forecast.brief if forecast and running else "", where)
+            self._step_row(ledger, step, forecast.brief if forecast and running else "", where)
             self._step = step
         if forecast and forecast.slow and running and not (before and before.slow):
-            self._write(f"{'':>11}to go: {forecast}", cut=False, fg="yellow")
+            self.write(f"{'':>11}to go: {forecast}", cut=False, fg="yellow")
         self._notes(study, running)
         if running and self._terminal:
-            self._write(f"evaluating {point(ledger, running)} ... ", end="", dim=True)
+            self.write(f"evaluating {point(ledger, running)} ... ", end="", dim=True)
 
     def _evaluation_row(self, ledger: Ledger, sample: Sample, count: int) -> None:
         failed = sample.status == "failed"
         mark = "failed" if failed else ""
         self._row("", count, mark, "", "", "", point(ledger, [sample]))
         if failed:
-            self._write(f"{'':>11}{sample.cause}", cut=False, fg="red")
+            self.write(f"{'':>11}{sample.cause}", cut=False, fg="red")
 
-    def _step_row(self, step: Step, to_go: str, where: str) -> None:
-        qoi = number(step.qoi, "#.10g") if step.solve == "solved" else step.solve
-        numbers = number(step.error_estimate, ".1e"), number(step.change, ".1e")
+    def _step_row(self, ledger: Ledger, step: Step, to_go: str, where: str) -> None:
+        first = step[ledger.targets[0]]
+        qoi = number(first.qoi, "#.10g") if step.solve == "solved" else step.solve
+        numbers = number(first.error_estimate, ".1e"), number(first.change, ".1e")
         self._row(step.step, step.evaluations, qoi, *numbers, to_go, where)
-        for name, text in further_quantities(step):
-            self._write(f"{'':>11}{name}: {text}", dim=True)
+        for name, text in further_targets(ledger, step):
+            self.write(f"{'':>11}{name}: {text}", dim=True)
         if self._step and 0 < self._step.elements != step.elements > 0:
-            error = number(step.mesh_error, ".1e")
-            self._write(f"{'':>11}mesh: {step.elements} elements, error {error}", dim=True)
+            error = number(first.mesh_error, ".1e")
+            self.write(f"{'':>11}mesh: {step.elements} elements, error {error}", dim=True)
         if step.solve != "solved":
             reason = "cannot yet meet" if step.solve == "relaxed" else "IPOPT:"
-            self._write(f"{'':>11}{reason} {step.note}", cut=False, fg="yellow")
+            self.write(f"{'':>11}{reason} {step.note}", cut=False, fg="yellow")
 
     def _row(self, *cells: object, **style: Any) -> None:
         """The last cell but one is the forecast, which only a run with a tolerance shows."""
         to_go = _TO_GO.format(cells[-2]) if self._forecast else ""
-        self._write(_ROW.format(*cells[:-2], to_go, cells[-1]), **style)
+        self.write(_ROW.format(*cells[:-2], to_go, cells[-1]), **style)
 
-    def _write(self, text: str, end: str = "\n", cut: bool = True, **style: Any) -> None:
+    def write(self, text: str, end: str = "\n", cut: bool = True, **style: Any) -> None:
         text = printable(text)
         # A closed terminal or pipe must not end the run.
         with contextlib.suppress(OSError):
@@ -117,6 +109,14 @@ class StepTable:
             click.echo(text + end, nl=False, err=True)
 
 
+def run_with_table(study: Study, executor: Executor, workers: int, title: str) -> Result:
+    table = StepTable(title)
+    try:
+        return conclude(study, drive(study, executor, workers, table))
+    finally:
+        table.write("", end="")
+
+
 def finish(result: Result, as_json: bool, folder: Path | None = None) -> None:
     """Print the result, and exit with 1 if it is a failure."""
     if as_json:
@@ -127,30 +127,20 @@ def finish(result: Result, as_json: bool, folder: Path | None = None) -> None:
     print_warnings(result, folder)
 
 
-def warn(warning: str) -> None:
-    click.echo(f"Warning: {printable(warning)}", err=True)
-
-
 def print_warnings(result: Result, folder: Path | None) -> None:
     """Print warnings and any failure last, where they are seen. A failure exits with 1."""
     for warning in result.warnings:
         warn(warning)
-    if _failed(result):
+    if result.status in FAILURES:
         click.echo(f"Error: {printable(result.message)}", err=True)
         if folder and result.status == "evaluation_failed":
             click.echo(printable(f"Once that is fixed: {resume_command(folder)}"), err=True)
         sys.exit(NO_ANSWER)
 
 
-def _failed(result: Result) -> bool:
-    from pyomo_sdasm.results.result import FAILURES
-
-    return result.status in FAILURES
-
-
 def summary(result: Result, folder: Path | None) -> str:
-    rows = [("status", result.status if _failed(result) else f"{result.status}. {result.message}")]
-    rows += result_rows(result)
+    message = "" if result.status in FAILURES else f". {result.message}"
+    rows = [("status", result.status + message), *result._rows()]
     if folder:
         rows.append(("run folder", str(folder)))
     return printable("\n".join(f"{name:<15} {text}" for name, text in rows))

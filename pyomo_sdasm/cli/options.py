@@ -193,6 +193,10 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else " " for c in text)
 
 
+def warn(warning: str) -> None:
+    click.echo(f"Warning: {printable(warning)}", err=True)
+
+
 @contextlib.contextmanager
 def stdout_kept_clean() -> Iterator[None]:
     """Whatever the model or its true function prints goes to stderr, even from compiled code."""

@@ -7,7 +7,6 @@ from typing import Any
 import click
 
 from pyomo_sdasm.cli import options
-from pyomo_sdasm.cli.display import StepTable, finish, print_warnings, summary, warn
 from pyomo_sdasm.cli.loading import Source, bundled
 from pyomo_sdasm.cli.options import explained, new_folder, resumable, stdout_kept_clean, table_from
 from pyomo_sdasm.cli.startup import speed_up_imports
@@ -54,18 +53,18 @@ def refine(
         path = folder.absolute()  # now, since a model file may change the working directory
         problem = source.load()
         settings["initial"] = table_from(settings["initial"], settings)
+        from pyomo_sdasm.cli.display import finish, run_with_table
         from pyomo_sdasm.evaluation.executors import open_executor
-        from pyomo_sdasm.workflow.dispatch import drive
-        from pyomo_sdasm.workflow.finish_run import conclude
         from pyomo_sdasm.workflow.open_run import new_study
 
         with (
             open_executor(workers, scheduler) as (executor, workers),
             new_study(problem, path, settings, workers, source.to_data(path)) as study,
-            StepTable(f"Refining {source.title} in {folder}") as table,
         ):
             resumable(folder)
-            result = conclude(study, drive(study, executor, workers, table))
+            result = run_with_table(
+                study, executor, workers, f"Refining {source.title} in {folder}"
+            )
     finish(result, as_json, folder)
 
 
@@ -75,14 +74,7 @@ def refine(
 @options.mesh_check
 @options.as_json
 @explained
-def solve(
-    model: str,
-    assignments: list[str],
-    rtol: float | None,
-    atol: float | None,
-    mesh_check: bool | None,
-    as_json: bool,
-) -> None:
+def solve(model: str, assignments: list[str], as_json: bool, **settings: Any) -> None:
     """Solve MODEL with the true function itself, if that is cheap.
 
     \b
@@ -93,9 +85,11 @@ def solve(
     source = Source.parse(model, assignments)
     with stdout_kept_clean():
         problem = source.load()
+        from pyomo_sdasm.cli.display import finish
+        from pyomo_sdasm.runs.settings import Settings
         from pyomo_sdasm.workflow.exact_solve import solve_exactly
 
-        result = solve_exactly(problem, None, mesh_check is not False, rtol, atol)
+        result = solve_exactly(problem, Settings(**settings))
     finish(result, as_json)
     if result.status == "mesh_limit":  # unlike a run, it cannot be resumed
         sys.exit(options.NO_ANSWER)
@@ -131,18 +125,18 @@ def resume(
     resumable(folder)
     with stdout_kept_clean():
         problem = source.load()
+        from pyomo_sdasm.cli.display import finish, run_with_table
         from pyomo_sdasm.evaluation.executors import open_executor
-        from pyomo_sdasm.workflow.dispatch import drive
-        from pyomo_sdasm.workflow.finish_run import conclude
         from pyomo_sdasm.workflow.open_run import old_study
 
         with (
             open_executor(workers, scheduler) as (executor, workers),
             old_study(problem, path, settings) as study,
-            StepTable(f"Resuming {source.title} in {folder}") as table,
         ):
             study.run.model = source.to_data(path)
-            result = conclude(study, drive(study, executor, workers, table))
+            result = run_with_table(
+                study, executor, workers, f"Resuming {source.title} in {folder}"
+            )
     finish(result, as_json, folder)
 
 
@@ -173,9 +167,12 @@ def ask(model: str, assignments: list[str], out: Path, count: int | None, **sett
     with stdout_kept_clean():
         problem = source.load()
         settings["initial"] = table_from(settings["initial"], settings)
+        from pyomo_sdasm.cli.display import print_warnings, summary
         from pyomo_sdasm.workflow.api import ask_in_folder
 
-        points, result = ask_in_folder(problem, path, count, settings, warn, source.to_data(path))
+        points, result = ask_in_folder(
+            problem, path, count, settings, options.warn, source.to_data(path)
+        )
     click.echo(points.to_csv(index=False, lineterminator="\n"), nl=False)
     if points.empty:
         click.echo(f"Nothing is left to evaluate.\n\n{summary(result, out)}", err=True)
@@ -205,6 +202,7 @@ def tell(
       sdasm tell runs/cfd corrected.csv --replace
     """
     speed_up_imports()
+    from pyomo_sdasm.cli.display import finish
     from pyomo_sdasm.workflow.open_run import record_table, update
 
     path = folder.absolute()

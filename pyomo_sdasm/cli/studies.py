@@ -107,7 +107,7 @@ def compare(
         _draw_errors(comparison, path / "errors.png")
     warnings = list(warnings_of(comparison))
     for warning in warnings:
-        click.echo(f"Warning: {printable(warning)}", err=True)
+        options.warn(warning)
     if as_json:
         click.echo(json.dumps(_as_data(comparison, budget, warnings, out)))
     else:

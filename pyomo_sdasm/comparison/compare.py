@@ -19,9 +19,10 @@ from pyomo_sdasm.evaluation.executors import crashed, open_executor, submit
 from pyomo_sdasm.evaluation.outcome import describe
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.results.result import Result
+from pyomo_sdasm.rows import NO_MATHS
 from pyomo_sdasm.runs.folder import require_unused
+from pyomo_sdasm.runs.settings import Settings
 from pyomo_sdasm.runs.writing import write_csv
-from pyomo_sdasm.summaries.notebook import errors_html
 from pyomo_sdasm.workflow.exact_solve import solve_exactly
 from pyomo_sdasm.workflow.open_run import Folder
 
@@ -49,7 +50,8 @@ class Comparison:
         return self.summary.to_string(index=False, float_format="{:.1e}".format)
 
     def _repr_html_(self) -> str:
-        return errors_html(self.summary)
+        table = self.summary.to_html(index=False, float_format="{:.1e}".format)
+        return f"<div {NO_MATHS}>{table}</div>"
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -118,7 +120,7 @@ def run_trials(
     """runs.csv grows as runs finish. summary.csv comes last, and marks completion."""
     if out is not None:
         require_unused(Path(out))
-    reference = solve_exactly(picklable.problem, None, False)
+    reference = solve_exactly(picklable.problem, Settings(mesh_check=False))
     if reference.status != "solved":
         raise ModelError(
             "The problem does not solve with its true functions, so there is nothing to compare"

@@ -14,7 +14,7 @@ from pyomo_sdasm.evaluation.outcome import describe
 from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.nlp.threads import one_thread
 from pyomo_sdasm.refinement.ask_tell import Study
-from pyomo_sdasm.refinement.step import Stepper
+from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.results.result import FAILURES
 from pyomo_sdasm.workflow.dispatch import drive
 from pyomo_sdasm.workflow.exact_solve import true_functions
@@ -57,10 +57,10 @@ def run_trial(picklable: PicklableProblem, trial: Trial) -> list[Reading]:
     ):
         readings, solutions = _run_and_record(study)
         latest = [max(count for count in readings if count <= size) for size in trial.sizes]
-        if study.stepper.transcription.optimising:
+        if study.method.optimising:
             for count in sorted(set(latest)):
                 if readings[count].status == "solved":
-                    readings[count] = _tracked(study.stepper, solutions[count], readings[count])
+                    readings[count] = _tracked(study.case, solutions[count], readings[count])
     return [readings[count] for count in latest]
 
 
@@ -71,8 +71,8 @@ def _run_and_record(study: Study) -> tuple[dict[int, Reading], dict[int, Solutio
 
     def record(*_: Any) -> None:
         if study.state is not None:
-            step = study.state.step
-            reading = Reading(_STATUS[step.solve], step.note, step.qoi, step.error_estimate)
+            step, first = study.state.step, study.state.step[study.ledger.targets[0]]
+            reading = Reading(_STATUS[step.solve], step.note, first.qoi, first.error_estimate)
             readings[step.evaluations] = reading
             solutions[step.evaluations] = study.state.answer.solution
 
@@ -91,14 +91,13 @@ def _run_and_record(study: Study) -> tuple[dict[int, Reading], dict[int, Solutio
 
 
 @one_thread
-def _tracked(stepper: Stepper, planned: Solution, reading: Reading) -> Reading:
+def _tracked(case: Case, planned: Solution, reading: Reading) -> Reading:
     """Add the QoI that the true system reaches when it follows the surrogate's optimum."""
-    transcription = stepper.transcription
-    transcription.use(true_functions(transcription.problem, transcription.slots)[0])
+    functions, _ = true_functions(case.problem, case.own.structure.slots)
     try:
-        tracked = stepper.tracking.solve(planned)
+        tracked = case.tracking(case.own).solve(functions, planned)
     except EvaluationError as error:
         return replace(reading, note=f"The tracking problem failed: {error}")
     if not tracked.solved:
         return replace(reading, note=f"The tracking problem failed: {tracked.status}")
-    return replace(reading, tracking_qoi=transcription.qoi(tracked.x))
+    return replace(reading, tracking_qoi=float(case.own.transcription.qois(tracked.x)[0]))

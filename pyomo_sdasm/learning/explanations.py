@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.learning.breaks import likeliest_break
+from pyomo_sdasm.learning.calibration import safety_factor
 from pyomo_sdasm.learning.evidence import Evidence, Fit, Parameters
 from pyomo_sdasm.learning.hypotheses import (
     KERNELS,
@@ -24,6 +24,7 @@ from pyomo_sdasm.learning.hypotheses import (
 from pyomo_sdasm.learning.views import Output, views
 from pyomo_sdasm.surrogates.interpolant import Interpolant
 from pyomo_sdasm.surrogates.kernels import Kernel, Matern, Rough
+from pyomo_sdasm.surrogates.protocol import Explanation
 
 _MAX_LOCAL_FAULTS = 6
 _SCREENING_SAMPLES = 45  # of a cheap model, used to choose its scales
@@ -38,9 +39,6 @@ _NO_BREAKS_ODDS = 0.08  # the odds kept on the best fit without breaks, if sever
 _TEMPERATURE = 1.3  # weakens the evidence, since no hypothesis is exactly true
 _RULED_OUT = 0.005  # less probable explanations are dropped
 
-# The terms of `_safety_factor`.
-_MARGIN, _LOW_FREEDOM, _FEW_SAMPLES, _PER_BREAK = 3.2, 3.5, 70.0, 0.3
-
 
 @dataclass(frozen=True)
 class Explained:
@@ -48,6 +46,10 @@ class Explained:
     fit: Fit
     interpolant: Interpolant
     precaution: bool  # the samples allow it, but give no evidence for it
+
+    @property
+    def explanation(self) -> Explanation:
+        return Explanation(self.probability, self.interpolant, self.interpolant.errors[0])
 
     def widened(self, factor: float) -> "Explained":
         norms = tuple(factor * error.norm for error in self.interpolant.errors)
@@ -73,7 +75,7 @@ def explain(output: Output, kernel: Kernel | None = None) -> list[Explained]:
         Explained(
             odds / total,
             fit,
-            fit.interpolant(_safety_factor(fit), derivatives),
+            fit.interpolant(safety_factor(fit), derivatives),
             (odds, fit) in precautions,
         )
         for odds, fit in weighted
@@ -95,16 +97,6 @@ def plain_interpolants(output: Output) -> list[Interpolant]:
             .interpolant(1.0, False)
         )
     return found
-
-
-def _safety_factor(fit: Fit) -> float:
-    """The native-space norm divided by the fitted sigma.
-
-    A fit is overconfident, because it chose its own samples. That is worse with few samples, with
-    few degrees of freedom left to estimate sigma and the lengths, and with breaks placed to fit.
-    """
-    margin = _MARGIN + _LOW_FREEDOM / (1 + fit.freedom / 3) + _FEW_SAMPLES / len(fit.seen.data) ** 2
-    return margin * (1 + _PER_BREAK * sum(found.sharp for found in fit.hypothesis.breaks))
 
 
 def _best(fits: Sequence[Fit]) -> Fit:
@@ -273,12 +265,3 @@ def _precautions(fits: Sequence[Fit], kind: Hashable, most: int) -> list[tuple[f
                 if odds > found.get(share, (_RULED_OUT,))[0]:
                     found[share] = odds, fit
     return [found[share] for share in sorted(found, key=lambda s: -s * found[s][0] ** 0.5)[:most]]
-
-
-def prediction_error(explained: Sequence[Explained], point: Array, value: float) -> float:
-    """A new sample's distance from the surrogate, as a share of the explanations' widest bound."""
-    parts = [each.interpolant for each in explained if each.probability > _RULED_OUT * 5]
-    means = np.array([part.jet(point[None], 0).values.item() for part in parts])
-    errors = [part.errors[0] for part in parts]
-    bounds = [e.norm / e.spread * np.sqrt(e.expected(point[None]).item()) for e in errors]
-    return float(abs(value - means[0]) / np.max(np.abs(means - means[0]) + bounds))

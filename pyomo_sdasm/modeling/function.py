@@ -1,5 +1,6 @@
 """An expensive function that a model leaves out, as the user declares it."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping
@@ -149,15 +150,23 @@ class Signature:
         lower, upper = zip(*ranges)
         return cls(function.name, *names, lower, upper, function._deviations(), function.gradients)
 
+    def __str__(self) -> str:
+        ranges = zip(self.inputs, self.lower, self.upper)
+        inputs = ", ".join(f"{name} in [{lower:.6g}, {upper:.6g}]" for name, lower, upper in ranges)
+        return f"{self.name}({inputs}) -> {', '.join(self.outputs)}"
+
     @property
     def columns(self) -> tuple[str, ...]:
         return self.inputs + self.outputs
 
     @property
+    def possible_derivatives(self) -> Mapping[str, tuple[str, str]]:
+        return derivative_names(self.inputs, self.outputs)
+
+    @property
     def derivatives(self) -> tuple[str, ...]:
-        """The names of the derivatives that a sample may have, by output and then by input."""
-        names = (f"d{output}/d{name}" for output in self.outputs for name in self.inputs)
-        return tuple(names) if self.gradients else ()
+        """Those that are declared."""
+        return tuple(self.possible_derivatives) if self.gradients else ()
 
     @property
     def noisy(self) -> bool:
@@ -166,6 +175,14 @@ class Signature:
     @property
     def domain(self) -> Domain:
         return Domain(np.array(self.lower), np.array(self.upper))
+
+
+@functools.cache  # `solve` asks at each of its thousands of calls
+def derivative_names(
+    inputs: tuple[str, ...], outputs: tuple[str, ...]
+) -> Mapping[str, tuple[str, str]]:
+    """Each derivative's output and input, by its name."""
+    return {f"d{output}/d{name}": (output, name) for output in outputs for name in inputs}
 
 
 def is_list(given: Any) -> bool:

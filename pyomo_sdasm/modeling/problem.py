@@ -8,9 +8,9 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.objective import Objective
 
 from pyomo_sdasm.errors import ModelError
-from pyomo_sdasm.modeling.function import ComponentFunction, is_list, is_name
+from pyomo_sdasm.modeling.function import ComponentFunction, Signature, is_list, is_name
 from pyomo_sdasm.modeling.phase import Phase, check_mesh, in_order
-from pyomo_sdasm.summaries.notebook import problem_html
+from pyomo_sdasm.rows import rows_html
 
 MAX_VARIABLES = 1_000_000  # after discretisation
 _LONGEST_NAME = 150
@@ -75,7 +75,15 @@ class Problem:
         self._check_phases()
 
     def _repr_html_(self) -> str:
-        return problem_html(self)
+        """Only what was declared: reading the model takes time, and may fail."""
+        rows = [("model", self._model_name)] if self._model_name else []
+        rows.append(("qoi", self._quantity_names or "none"))
+        for phase in self.phases:
+            mesh = f"{phase.nfe or self.nfe} elements of {phase.ncp or self.ncp} points"
+            rows.append(("phase", f"{phase.time.name}, in {mesh}"))
+        if not self.phases:
+            rows.append(("mesh", f"{self.nfe} elements of {self.ncp} points"))
+        return rows_html(rows + [("function", str(Signature.of(f))) for f in self.functions])
 
     @property
     def _model_name(self) -> str:
@@ -97,6 +105,11 @@ class Problem:
         if not isinstance(self.qoi, Mapping):
             name = qoi.name if hasattr(qoi, "parent_component") else str(qoi)
         return name if len(name) <= _LONGEST_NAME else f"{name[:_LONGEST_NAME]} ..."
+
+    @property
+    def _quantity_names(self) -> str:
+        names = list(self._quantities)
+        return ", ".join([self._quantity_name, *names[1:]]) if names else ""
 
     def _check_phases(self) -> None:
         if not all(isinstance(phase, Phase) for phase in self.phases):

@@ -15,7 +15,7 @@ from pyomo_sdasm.learning.explanations import plain_interpolants
 from pyomo_sdasm.learning.views import Output
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.spreading import spread_out
-from pyomo_sdasm.surrogates.interpolant import Interpolant
+from pyomo_sdasm.surrogates.interpolant import Interpolant, SideBySide
 from pyomo_sdasm.surrogates.protocol import Weights
 
 _ON_PATH = 50  # points on the trajectory; as many again lie at a random _OFFSET from it
@@ -81,6 +81,11 @@ class CheapModel:
             for values, given in zip(self(points).T, self._given)
             for known in [np.isfinite(values)]
         ]
+
+    def alone(self) -> SideBySide | None:
+        """A surrogate of the cheap model itself, if that gives every output."""
+        outputs = self.surrogates(np.zeros((0, len(self._function.inputs))))
+        return SideBySide(tuple(each[0] for each in outputs)) if all(outputs) else None
 
     def error(self, weights: Weights, output: int, surrogate: Interpolant) -> float:
         """The error in the QoI due to the difference between the cheap model and `surrogate`."""

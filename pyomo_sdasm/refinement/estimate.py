@@ -1,156 +1,103 @@
-"""From a solution to its weights, and to an estimate of the surrogates' effect on the QoI."""
+"""From a solution to each target's weights, and to an estimate of the surrogates' effect on it."""
 
-from __future__ import annotations
-
-import itertools
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pyomo_sdasm.acquisition.mixture import MixtureBound
 from pyomo_sdasm.acquisition.pointwise import PointwiseBound
 from pyomo_sdasm.acquisition.situation import Situation
+from pyomo_sdasm.adaptation.mesh_solution import SOLVER_ACCURACY, MeshSolution
 from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.learning.calibration import after_shifted_solve, checked_bound
+from pyomo_sdasm.refinement.case import Case
+from pyomo_sdasm.refinement.fitting import Fitted
+from pyomo_sdasm.refinement.targets import Target
 from pyomo_sdasm.runs.ledger import Ledger
-from pyomo_sdasm.runs.steps import FIRST, Step
+from pyomo_sdasm.runs.steps import Reading, Step
 from pyomo_sdasm.sensitivity.analysis import Sensitivity
-from pyomo_sdasm.solving.solver import Answer
+from pyomo_sdasm.sensitivity.tracking import WeightMatrix
+from pyomo_sdasm.solving.answer import Answer
 from pyomo_sdasm.structure.layout import Slot
 from pyomo_sdasm.structure.timeline import Timeline
 from pyomo_sdasm.surrogates.interpolant import SideBySide
-from pyomo_sdasm.surrogates.protocol import Surrogate, Weights
+from pyomo_sdasm.surrogates.protocol import Weights
 
-if TYPE_CHECKING:
-    from pyomo_sdasm.refinement.step import Stepper
+_CERTAIN = 3  # a violation of this many bounds is not due to the surrogates
 
-_SOLVER_ACCURACY = 1e-9  # relative; no estimate is smaller
-_NONLINEAR = 1.2  # a change larger than this many estimates is not of first order
-_MIN_FORECAST_SHARE = 0.3  # no estimate is smaller than this share of the predicted bound
+
+@dataclass(frozen=True)
+class Weighed:
+    """A target at one solution. It has a situation and a bound for each function."""
+
+    target: Target
+    sensitivity: Sensitivity
+    situations: Sequence[Situation]
+    bounds: Sequence[MixtureBound | PointwiseBound]
+    bound: float  # their sum
+    shifted_weights: Sequence[Weights] = ()  # of a solve with shifted surrogates that moved far
 
 
 @dataclass(frozen=True)
 class State:
-    """All that is known after a step. Where the solve failed, there are no situations."""
+    """All that is known after a step. If the solve failed, no target is weighed."""
 
-    surrogates: Sequence[Surrogate]
-    answer: Answer
+    fits: Sequence[Fitted]
+    solution: MeshSolution
     step: Step
-    sensitivity: Sensitivity | None = None
-    situations: Sequence[Situation] = ()
-    bounds: Sequence[MixtureBound | PointwiseBound] = ()
-    shifted_weights: Sequence[Weights] = ()  # of the solution with shifted surrogates
-    others: Mapping[str, State] = field(default_factory=dict)  # for the further quantities
+    weighed: Sequence[Weighed] = ()
 
     @property
-    def each(self) -> dict[str, State]:
-        """A state for each quantity, as if it were the only one."""
-        states = {FIRST: self, **self.others}
-        return {q: replace(s, step=self.step.about(q), others={}) for q, s in states.items()}
-
-    @property
-    def at_solver_accuracy(self) -> bool:
-        """Whether both the bound and the last change are below IPOPT's own accuracy."""
-        floor = _SOLVER_ACCURACY * abs(self.step.qoi)
-        return self.step.bound <= floor and self.step.change <= floor
+    def answer(self) -> Answer:
+        return self.solution.answer
 
 
-def estimate_errors(
-    stepper: Stepper, ledger: Ledger, surrogates: Sequence[Surrogate], answer: Answer
+def weigh(
+    case: Case, fits: Sequence[Fitted], ledger: Ledger, found: MeshSolution, before: Array
 ) -> State:
-    """The state after a solve, with the weights and the error estimate of each quantity."""
-    transcription, solution = stepper.transcription, answer.solution
+    """The state after a solve. `before` has the targets' values in the last step."""
+    answer, readings = found.answer, {target.name: Reading() for target in case.targets}
     counts = len(ledger.steps), ledger.evaluations, len(ledger.select("ok"))
-    step = Step(*counts, "failed", solution.iterations, note=solution.status)
-    if not answer.solved or not np.isfinite(transcription.qois(solution.x)).all():
-        return State(surrogates, answer, step)
-    shared, states = stepper.sensitivity(answer), {}
-    for k, quantity in enumerate(stepper.quantities):
-        sensitivity = shared.about(k, stepper.qoi_is_cost(answer, k))
-        base = State(surrogates, answer, step, sensitivity)
-        states[quantity] = _estimate_for_quantity(stepper, ledger.about(quantity), base, k)
-        if states[FIRST].step.solve == "relaxed":  # then the weights are those of the violation
-            break
-    step = Step.joined({quantity: state.step for quantity, state in states.items()})
-    return replace(states.pop(FIRST), step=step, others=states)
+    step = Step(*counts, found.outcome, answer.solution.iterations, readings=readings)
+    step = replace(step, elements=len(found.structure.spans))
+    if step.solve == "failed":
+        return State(fits, found, replace(step, note=answer.solution.status))
+    each = map(partial(_weighed, case, fits, found), case.targets, case.sensitivities(found))
+    if step.solve == "relaxed":
+        violation = next(each)  # all targets then have its weights
+        certain = answer.penalty > _CERTAIN * violation.bound
+        step = replace(step, note=answer.violations[0], certainly_infeasible=certain)
+        return State(fits, found, step, [violation])
+    weighed = []
+    for one in each:
+        reading = _reading(case, ledger, one, found.qois[one.target.quantity], before)
+        if case.method.safeguards and one.target.surrogate_meets(reading):
+            one, reading = _after_shifted_solves(case, found, one, reading)
+        readings[one.target.name] = reading
+        weighed.append(one)
+    return State(fits, found, step, weighed)
 
 
-def _estimate_for_quantity(stepper: Stepper, ledger: Ledger, base: State, quantity: int) -> State:
-    """Complete `base` with the bounds and the error estimate of one quantity."""
-    surrogates, answer, step = base.surrogates, base.answer, base.step
-    transcription, sensitivity = stepper.transcription, base.sensitivity
-    assert sensitivity is not None
-    qoi = transcription.qoi(answer.solution.x, quantity)
-    situations = [
-        _situation(stepper, index, surrogate, weights, sensitivity)
-        for index, (surrogate, weights) in enumerate(zip(surrogates, sensitivity.weights()))
-    ]
-    bounds = [stepper.method.bound(situation) for situation in situations]
-    bound = sum(bound.estimate for bound in bounds)
-    bound += sum(
-        map(stepper.fitter.cheap_error, stepper.signatures, (s.weights for s in situations))
-    )
-    if transcription.optimising and answer.violations:
-        infeasible = answer.penalty > 3 * bound
-        step = replace(step, solve="relaxed", note=answer.violations[0], hopeless=infeasible)
-    else:
-        change = abs(qoi - ledger.steps[-1].qoi) if ledger.steps else math.nan
-        step = replace(step, solve="solved", note="", qoi=qoi, change=change, bound=bound)
-        checked = _checked_bound(ledger, step) if stepper.method.safeguards else bound
-        step = replace(step, error_estimate=max(checked, _SOLVER_ACCURACY * abs(qoi)))
-    state = State(surrogates, answer, step, sensitivity, situations, bounds)
-    within = step.error_estimate <= stepper.settings.tolerance(qoi)
-    if within and stepper.method.safeguards:
-        return _with_nonlinear_check(stepper, state, quantity)
-    return state
-
-
-def _with_nonlinear_check(stepper: Stepper, state: State, quantity: int) -> State:
-    """Solve again with the surrogates shifted by their error bounds, in each direction.
-
-    An error can move the trajectory to where the weights are quite different. If the QoI then moves
-    by more than _NONLINEAR estimates, that change becomes the estimate, and the next point is
-    chosen with those weights. If such a solve fails, the estimate is at least twice the tolerance.
-    """
-    transcription, step = stepper.transcription, state.step
-    bounds = [bound for bound in state.bounds if isinstance(bound, MixtureBound)]
-    try:
-        for side in (1.0, -1.0):
-            transcription.use([SideBySide(tuple(bound.worst_case(side))) for bound in bounds])
-            answer = stepper.solver.polish(state.answer.solution.point, state.answer.relaxed)
-            valid = answer.solved and not (transcription.optimising and answer.violations)
-            qoi = transcription.qoi(answer.solution.x, quantity) if valid else math.nan
-            moved = abs(qoi - step.qoi)
-            if not moved <= _NONLINEAR * state.step.error_estimate:
-                unmet = max(2 * stepper.settings.tolerance(step.qoi), state.step.error_estimate)
-                estimate = moved if valid else unmet
-                state = replace(state, step=replace(step, error_estimate=estimate))
-                if valid:
-                    weights = stepper.sensitivity(answer, quantity).weights()
-                    state = replace(state, shifted_weights=weights)
-    finally:
-        transcription.use(state.surrogates)
-    return state
-
-
-def _situation(
-    stepper: Stepper, index: int, surrogate: Surrogate, weights: Weights, sensitivity: Sensitivity
-) -> Situation:
-    transcription = stepper.transcription
-    slot, timeline = transcription.slots[index], transcription.structure.timeline
-    times, quadrature = _end_to_end(slot, timeline), timeline.weights[slot.position]
-    situation = Situation(slot.signature.domain, surrogate.errors, weights, times, quadrature)
-    situation = replace(situation, explanations=surrogate.explanations)
-    if transcription.optimising and sensitivity.qoi_is_cost:
-        return replace(situation, displacement=partial(sensitivity.displacement, slot))
-    if stepper.settings.strategy == "solution":
-        metric = stepper.metric.at(sensitivity.solution.scaled.scaling)
-        error = partial(sensitivity.solution_error, slot, metric)
-        return replace(situation, solution_error=error)
-    return situation
+def _weighed(
+    case: Case, fits: Sequence[Fitted], found: MeshSolution, target: Target, of: Sensitivity
+) -> Weighed:
+    situations, timeline = [], found.structure.timeline
+    for slot, fit, weights in zip(found.structure.slots, fits, of.weights()):
+        times, quadrature = _end_to_end(slot, timeline), timeline.weights[slot.position]
+        now = Situation(slot.signature.domain, fit.surrogate.errors, weights, times, quadrature)
+        now = replace(now, explanations=fit.surrogate.explanations)
+        if found.structure.optimising and of.qoi_is_cost:
+            now = replace(now, displacement=partial(of.displacement, slot))
+        elif case.method.settings.strategy == "solution":
+            metric = WeightMatrix(found.transcription).at(of.solution.scaled.scaling)
+            now = replace(now, solution_error=partial(of.solution_error, slot, metric))
+        situations.append(now)
+    bounds = [case.method.bound(situation) for situation in situations]
+    bound = sum(each.estimate for each in bounds)
+    bound += sum(fit.cheap_error(now.weights) for fit, now in zip(fits, situations))
+    return Weighed(target, of, situations, bounds, bound)
 
 
 def _end_to_end(slot: Slot, timeline: Timeline) -> Array:
@@ -160,28 +107,32 @@ def _end_to_end(slot: Slot, timeline: Timeline) -> Array:
     return times + shifts[slot.place]
 
 
-def _checked_bound(ledger: Ledger, step: Step) -> float:
-    """The bound, raised if recent bounds were too small or if it fell more than predicted.
+def _reading(case: Case, ledger: Ledger, weighed: Weighed, qoi: float, before: Array) -> Reading:
+    target, noise = weighed.target, SOLVER_ACCURACY * abs(float(qoi))
+    change, estimate = float(abs(qoi - before[target.quantity])), weighed.bound
+    if case.method.safeguards:
+        past = [step[target.name] for step in ledger.steps]
+        bounds, changes = [r.bound for r in past] + [estimate], [r.change for r in past] + [change]
+        estimate = checked_bound(bounds, changes, ledger.forecasts(target.name, len(past)), noise)
+    return Reading(float(qoi), max(estimate, noise), change, weighed.bound)
 
-    A bound far below its forecast depends on an explanation that was fitted to the last sample, and
-    that no new sample has tested.
+
+def _after_shifted_solves(
+    case: Case, found: MeshSolution, weighed: Weighed, reading: Reading
+) -> tuple[Weighed, Reading]:
+    """Solve again with the surrogates shifted by their error bounds, in each direction.
+
+    If that raises the estimate, the next point is chosen with the weights of that solution.
     """
-    forecasts = [
-        s.forecast for s in ledger.samples if s.step == step.step and s.forecast is not None
-    ]
-    return max(
-        step.bound * _underestimate_factor([*ledger.steps, step]),
-        _MIN_FORECAST_SHARE * min(forecasts, default=0.0),
-    )
-
-
-def _underestimate_factor(steps: Sequence[Step]) -> float:
-    """The factor by which recent bounds were smaller than twice the next change in the QoI.
-
-    A step's factor is halved with each later step. The result is between 1 and 100.
-    """
-    factor, floor = 1.0, 10 * _SOLVER_ACCURACY * abs(steps[-1].qoi) or 1e-300
-    for before, after in itertools.pairwise(steps[-5:]):
-        ratio = 2 * after.change / max(before.bound, floor)
-        factor = float(np.fmax(factor / 2, ratio))
-    return min(max(factor, 1.0), 100.0)
+    quantity, tolerance = weighed.target.quantity, weighed.target.tolerance(reading.qoi)
+    bounds = [bound for bound in weighed.bounds if isinstance(bound, MixtureBound)]
+    for side in (1.0, -1.0):
+        with case.shifted(found, [SideBySide(tuple(b.worst_case(side))) for b in bounds]) as other:
+            solved = other.outcome == "solved"
+            moved = float(abs(other.qois[quantity] - reading.qoi)) if solved else np.nan
+            estimate = after_shifted_solve(reading.error_estimate, moved, tolerance)
+            if solved and estimate > reading.error_estimate:
+                weights = case.sensitivities(other)[quantity].weights()
+                weighed = replace(weighed, shifted_weights=weights)
+            reading = replace(reading, error_estimate=estimate)
+    return weighed, reading

@@ -10,10 +10,11 @@ from pyomo_sdasm.learning.explanations import Explained
 from pyomo_sdasm.learning.hypotheses import RIPPLE, SCATTER, Noise
 from pyomo_sdasm.learning.views import rounding_steps
 from pyomo_sdasm.modeling.function import Signature
-from pyomo_sdasm.refinement.estimate import State
-from pyomo_sdasm.refinement.fitting import Fitter
+from pyomo_sdasm.refinement.estimate import State, Weighed
+from pyomo_sdasm.refinement.schedule import FEW, has_enough_samples
+from pyomo_sdasm.refinement.verdicts import Reason, Verdict
 from pyomo_sdasm.runs.ledger import Ledger, Sample
-from pyomo_sdasm.runs.settings import Settings
+from pyomo_sdasm.runs.steps import Reading
 from pyomo_sdasm.surrogates.features import Break
 from pyomo_sdasm.surrogates.kernels import Rough
 
@@ -24,53 +25,50 @@ _MIN_OUTLIER = 0.01  # as a share of an output's spread: a smaller deviation is 
 _MIN_MISMATCH = 0.05  # as a share of a derivative's size: a smaller one is not reported
 
 
-def findings(
-    ledger: Ledger, settings: Settings, fitter: Fitter, state: State, status: str
-) -> Iterator[str]:
-    for output in _outputs(ledger, fitter):
+def findings(ledger: Ledger, state: State, verdict: Verdict) -> Iterator[str]:
+    for output in _outputs(ledger, state):
         yield from output.warnings()
-    few = any(len(ledger.points(f, "ok")) < len(f.inputs) + 2 for f in ledger.signatures)
-    if few and status == "budget_spent":
+    if verdict.status == "budget_spent" and not has_enough_samples(ledger, FEW):
         yield (
             "There are too few samples to test the error estimate, which may be far too low."
             " Resume with a larger budget."
         )
-    if (settings.rtol or settings.atol) and status in ("budget_spent", "no_information"):
-        each = dict(zip(ledger.quantities, state.each.values()))
-        unmet = [q for q, s in each.items() if not s.step.meets(settings.tolerance(s.step.qoi))]
-        for quantity in unmet if state.others else ():
-            yield f"For '{quantity}': {_tolerance_warning(ledger, settings, each[quantity])}"
-        if not (unmet and state.others):
-            yield _tolerance_warning(ledger, settings, state)
-
-
-def suspects(ledger: Ledger, fitter: Fitter) -> list[int]:
-    """The numbers of the samples that `findings` reports as possibly wrong."""
-    outputs = _outputs(ledger, fitter)
-    return sorted({sample.number for output in outputs for sample, _ in output.suspects()})
-
-
-def _outputs(ledger: Ledger, fitter: Fitter) -> Iterator["_OutputFindings"]:
-    for function in ledger.signatures:
-        for output, explained in enumerate(fitter.latest[function.name].explained):
-            yield _OutputFindings(ledger, function, output, explained)
-
-
-def _tolerance_warning(ledger: Ledger, settings: Settings, state: State) -> str:
-    qoi, estimate = state.step.qoi, state.step.error_estimate
-    tolerance = settings.tolerance(qoi)
-    if state.step.meets(tolerance):
-        return (
+    if verdict.status not in ("budget_spent", "no_information"):
+        return
+    reasons = {target: why for target, why in verdict.reasons.items() if target.tolerance}
+    for weighed in state.weighed:
+        if reasons.get(target := weighed.target) is Reason.ABOVE_TOLERANCE:
+            which = f"For '{target.name}': " if state.weighed[1:] else ""
+            yield which + _tolerance_warning(ledger, weighed, state.step[target.name])
+    if reasons and Reason.ABOVE_TOLERANCE not in reasons.values():
+        yield (
             "The estimate meets the tolerance, but is not yet confirmed. Resume with a larger"
             " budget: further samples must test it, and fill any gaps along the trajectory."
         )
-    if not settings.atol and abs(qoi) <= estimate:
+
+
+def suspects(ledger: Ledger, state: State) -> list[int]:
+    """The numbers of the samples that `findings` reports as possibly wrong."""
+    outputs = _outputs(ledger, state)
+    return sorted({sample.number for output in outputs for sample, _ in output.suspects()})
+
+
+def _outputs(ledger: Ledger, state: State) -> Iterator["_OutputFindings"]:
+    for function, fit in zip(ledger.signatures, state.fits):
+        for output, explained in enumerate(fit.explained):
+            yield _OutputFindings(ledger, function, output, explained)
+
+
+def _tolerance_warning(ledger: Ledger, weighed: Weighed, reading: Reading) -> str:
+    qoi, estimate = reading.qoi, reading.error_estimate
+    tolerance = weighed.target.tolerance(qoi)
+    if not weighed.target.tolerance.atol and abs(qoi) <= estimate:
         return (
             f"The tolerance was not met, and the error estimate still exceeds the QoI ({qoi:.2g})."
             " Resume with a larger budget. If the QoI may be zero, also give atol, an absolute"
             " tolerance: no rtol can be met at zero."
         )
-    floor = sum(b.from_noise for b in state.bounds if isinstance(b, MixtureBound))
+    floor = sum(b.from_noise for b in weighed.bounds if isinstance(b, MixtureBound))
     if floor > max(tolerance, 0.3 * estimate) and tolerance:
         rounded = [
             name
@@ -151,7 +149,7 @@ class _OutputFindings:
         """A warning for each suspect sample, even if it is not certain to be wrong."""
         for sample, expected in self.suspects():
             value = (sample.outputs or ())[self._output]
-            at = ", ".join(f"{n}={y:.6g}" for n, y in self._ledger.inputs_of(sample).items())
+            at = self._ledger.point_of(sample)
             yield (
                 f"{self._name} is {value:.6g} in sample {sample.number} (row"
                 f" {sample.number - 1} of samples, at {at}), but its neighbours suggest"

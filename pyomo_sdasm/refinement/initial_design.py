@@ -6,21 +6,20 @@ from scipy.spatial.distance import pdist
 from pyomo_sdasm.acquisition.search import latin_hypercube
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import InputError
+from pyomo_sdasm.refinement.ask_tell import Study
+from pyomo_sdasm.refinement.convergence import FEWEST_SAMPLES
 from pyomo_sdasm.refinement.next_point import random_source
-from pyomo_sdasm.refinement.step import Stepper
-from pyomo_sdasm.runs.ledger import Ledger
 
-FEWEST_SAMPLES = 2  # of each function, for a surrogate
 _SHRINK = 0.6  # the factor on a design point's distance from the start of the path
 _EDGE = 0.02  # in domain widths: a margin from edges and zero, where functions often fail or vanish
 
 
-def request_design(ledger: Ledger, stepper: Stepper, workers: int = 1) -> None:
+def request_design(study: Study, workers: int = 1) -> None:
     """Request a design for each function without samples, large enough to occupy the workers.
 
     The strategy `lh` has only a design, which takes all the remaining budget.
     """
-    settings, method = stepper.settings, stepper.method
+    ledger, settings, method = study.ledger, study.settings, study.method
     left = settings.budget - ledger.asked
     counts = {f: len(ledger.select("ok", "pending", function=f)) for f in ledger.signatures}
     needed = sum(max((settings.initial or FEWEST_SAMPLES) - n, 0) for n in counts.values())
@@ -37,7 +36,7 @@ def request_design(ledger: Ledger, stepper: Stepper, workers: int = 1) -> None:
         wanted = sum(map(method.design_size, functions))
         total = min(left, wanted if settings.initial else max(wanted, workers))
     sizes = _apportion(total, list(map(method.design_size, functions)))
-    paths = _expected_paths(stepper) if method.along_trajectory and any(sizes) else {}
+    paths = _expected_paths(study) if method.along_trajectory and any(sizes) else {}
     for function, size in zip(functions, sizes):
         if size:
             tries = method.design_tries if size <= 200 else 1
@@ -52,14 +51,14 @@ def request_design(ledger: Ledger, stepper: Stepper, workers: int = 1) -> None:
                 ledger.request(function, point, "design")
 
 
-def _expected_paths(stepper: Stepper) -> dict[str, Array]:
+def _expected_paths(study: Study) -> dict[str, Array]:
     """Each function's inputs over time, from the cheap models or else from the model's guess."""
-    solver, structure = stepper.solver, stepper.solver.structure
+    solver, slots = study.case.own, study.case.own.structure.slots
     x = solver.consistent
-    if cheap := stepper.fitter.cheap_functions(stepper.signatures):
-        stepper.transcription.use(cheap)
-        x = answer.solution.x if (answer := solver.solve()).solved else x
-    return {slot.signature.name: x[slot.inputs] for slot in structure.slots}
+    cheap = [alone for model in study.fitter.cheap.values() if (alone := model.alone())]
+    if len(cheap) == len(slots) and (answer := solver.solve(cheap)).solved:
+        x = answer.solution.x
+    return {slot.signature.name: x[slot.inputs] for slot in slots}
 
 
 def _design_along(path: Array, design: Array) -> Array:

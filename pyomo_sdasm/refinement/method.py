@@ -95,3 +95,7 @@ class Method:
     @property
     def mesh_check(self) -> bool:
         return not self._paper if self.settings.mesh_check is None else self.settings.mesh_check
+
+    @property
+    def adapting(self) -> bool:
+        return bool(self.settings.tolerance) and self.mesh_check and self.safeguards

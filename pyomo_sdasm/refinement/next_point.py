@@ -1,4 +1,4 @@
-"""Which point to evaluate next, and whether one is still needed."""
+"""Which point to evaluate next for a target."""
 
 import math
 from collections.abc import Iterator
@@ -9,10 +9,12 @@ import numpy as np
 from pyomo_sdasm.acquisition.exploration import Gaps, Uncertainty
 from pyomo_sdasm.acquisition.search import Scorer, by_varying_controls, discounted
 from pyomo_sdasm.acquisition.situation import Situation
+from pyomo_sdasm.adaptation.mesh_solution import SOLVER_ACCURACY
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.function import Signature
-from pyomo_sdasm.refinement.estimate import State
-from pyomo_sdasm.refinement.step import Stepper
+from pyomo_sdasm.refinement.case import Case
+from pyomo_sdasm.refinement.estimate import Weighed
+from pyomo_sdasm.refinement.verdicts import Reason
 from pyomo_sdasm.runs.ledger import Ledger
 
 _EXPLORE_EVERY = 4
@@ -37,16 +39,19 @@ def random_source(seed: int, ledger: Ledger) -> np.random.Generator:
 
 
 class Chooser:
-    """Chooses the next point for one quantity, after a step that has a solution."""
+    """Chooses for one target of the ledger's last step."""
 
-    def __init__(self, stepper: Stepper, ledger: Ledger, state: State) -> None:
-        self._stepper, self._ledger, self._state = stepper, ledger, state
-        self._method, self._settings = stepper.method, stepper.settings
+    def __init__(self, case: Case, ledger: Ledger, weighed: Weighed) -> None:
+        self._case, self._ledger, self._weighed = case, ledger, weighed
+        self._method, self._settings = case.method, case.method.settings
+        self._reading = reading = ledger.steps[-1][weighed.target.name]
+        noise = SOLVER_ACCURACY * abs(reading.qoi)
+        self._at_solver_accuracy = reading.bound <= noise and reading.change <= noise
 
-    def next(self) -> Choice | None:
+    def next(self, reason: Reason) -> Choice | None:
         """None if no point can add information."""
-        if self._within_tolerance() and (choice := self._before_stopping()):
-            return choice
+        if reason is Reason.UNSAMPLED:
+            return self.before_stopping()
         recent = [sample.origin for sample in self._ledger.samples[1 - _EXPLORE_EVERY :]]
         due = recent == ["refine"] * (_EXPLORE_EVERY - 1)
         return (
@@ -57,29 +62,17 @@ class Chooser:
             or self._at_the_edge()
         )
 
-    @property
-    def urgency(self) -> float:
-        """The estimate divided by the tolerance or, without a tolerance, by the quantity."""
-        step = self._state.step
-        return step.error_estimate / (self._settings.tolerance(step.qoi) or abs(step.qoi) or 1.0)
-
-    def converged(self) -> bool:
-        return self._within_tolerance() and self._before_stopping() is None
-
-    def _before_stopping(self) -> Choice | None:
+    def before_stopping(self) -> Choice | None:
+        """A point that the bound does not ask for, but that `converged` needs."""
         if not self._method.safeguards:
             return None
         return self._exploration() or self._at_the_edge() or self._widest_gap(_UNSAMPLED)
 
     def _confirmation(self) -> Choice | None:
         """A sample to test a bound that meets the tolerance but is not yet confirmed."""
-        step, pending = self._state.step, self._ledger.select("pending")
-        met = (
-            step.bound <= self._settings.tolerance(step.qoi) and not self._state.at_solver_accuracy
-        )
-        return (
-            self._widest_gap(-1.0) if met and not pending and not self._within_tolerance() else None
-        )
+        reading, pending = self._reading, self._ledger.select("pending")
+        met = reading.bound <= self._weighed.target.tolerance(reading.qoi)
+        return self._widest_gap(-1.0) if met and not (pending or self._at_solver_accuracy) else None
 
     def _at_the_edge(self) -> Choice | None:
         """The point of the domain nearest to where the trajectory is farthest outside it.
@@ -115,23 +108,14 @@ class Chooser:
                 choices += [Choice(function, point, "refine", gain)] if gain > 0 else []
         return self._best(choices)
 
-    def _within_tolerance(self) -> bool:
-        """Whether the estimate meets the tolerance, and the last evaluation confirmed it."""
-        steps = self._ledger.steps
-        if len(steps) < 2 or steps[-1].samples != len(self._ledger.select("ok")):
-            return False
-        before, step = steps[-2:]
-        tolerance = self._settings.tolerance(step.qoi)
-        allowed_change = min(3 * tolerance, max(tolerance, before.error_estimate))
-        total = step.error_estimate + np.nan_to_num(step.mesh_error)
-        return bool(total <= tolerance and step.change <= allowed_change)
-
     def _situations(self) -> Iterator[tuple[Signature, Situation]]:
         """Each function's situation, with pending points counted as samples to spread a batch."""
-        state = self._state
-        for k, (function, situation) in enumerate(zip(self._ledger.signatures, state.situations)):
-            if state.shifted_weights:
-                situation = replace(situation, weights=state.shifted_weights[k], displacement=None)
+        weighed = self._weighed
+        for k, (function, situation) in enumerate(zip(self._ledger.signatures, weighed.situations)):
+            if weighed.shifted_weights:
+                situation = replace(
+                    situation, weights=weighed.shifted_weights[k], displacement=None
+                )
             pending = self._ledger.points(function, "pending")
             yield function, situation.given(pending) if len(pending) else situation
 
@@ -153,7 +137,7 @@ class Chooser:
 
     def _best(self, choices: list[Choice]) -> Choice | None:
         """The choice with the largest gain per unit of cost."""
-        costs = {f.name: f.cost for f in self._stepper.transcription.problem.functions}
+        costs = {f.name: f.cost for f in self._case.problem.functions}
         return max(choices, key=lambda c: c.gain / costs[c.function.name], default=None)
 
     def _by_bound(self) -> Choice | None:
@@ -161,28 +145,28 @@ class Chooser:
 
         This gain is in the QoI's units, so it also gives a forecast of the next bound.
         """
-        state, pending = self._state, bool(self._ledger.select("pending"))
+        weighed, pending = self._weighed, bool(self._ledger.select("pending"))
         choices = []
-        for (function, situation), known in zip(self._situations(), state.bounds):
-            bound = self._method.bound(situation) if pending or state.shifted_weights else known
+        for (function, situation), known in zip(self._situations(), weighed.bounds):
+            bound = self._method.bound(situation) if pending or weighed.shifted_weights else known
             tried = self._ledger.tried(function)
             score = discounted(bound, situation, tried) if self._method.safeguards else bound
             point, found = self._search(function, situation, score)
             if found > 0:
                 gain = float(bound(point[None])[0])
-                predictable = not pending and state.step.solve == "solved"
-                forecast = max(state.step.bound - gain, 0.0) if predictable else None
+                predictable = not pending and self._ledger.steps[-1].solve == "solved"
+                forecast = max(weighed.bound - gain, 0.0) if predictable else None
                 choices.append(Choice(function, point, "refine", gain, forecast))
-        least = _NEGLIGIBLE * sum(bound.estimate for bound in state.bounds)
-        worthwhile = [c for c in choices if c.gain > least and not state.at_solver_accuracy]
+        least = _NEGLIGIBLE * sum(bound.estimate for bound in weighed.bounds)
+        worthwhile = [c for c in choices if c.gain > least and not self._at_solver_accuracy]
         return self._best(worthwhile)
 
     def _exploration(self) -> Choice | None:
         """A point where the surrogate is uncertain, and which the optimiser may wrongly avoid."""
-        optimising = self._stepper.transcription.optimising
-        if not (optimising and self._method.safeguards and self._settings.strategy == "sd"):
+        method = self._method
+        if not (method.optimising and method.safeguards and self._settings.strategy == "sd"):
             return None
-        ledger, structure, choices = self._ledger, self._stepper.transcription.structure, []
+        ledger, structure, choices = self._ledger, self._weighed.sensitivity.structure, []
         for function, situation in self._situations():
             if self._may_explore(function):
                 score, tried = Uncertainty(situation), ledger.tried(function)

@@ -1,20 +1,14 @@
 """Answers and errors against the number of true evaluations."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from pyomo_sdasm.comparison.compare import Comparison
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.report import style
 from pyomo_sdasm.report.style import BLUE, GREEN, INK, ORANGE, RED
 from pyomo_sdasm.results.result import Result
-
-if TYPE_CHECKING:
-    from pyomo_sdasm.comparison.compare import Comparison
 
 
 def plot_qoi(result: Result, *, quantity: str | None = None, ax: Axes | None = None) -> Axes:

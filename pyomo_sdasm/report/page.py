@@ -18,8 +18,8 @@ from pyomo_sdasm.report import panels
 from pyomo_sdasm.report.timeline import element_ends, phases
 from pyomo_sdasm.report.trajectories import stem
 from pyomo_sdasm.results.result import FAILURES, Result
+from pyomo_sdasm.rows import Row
 from pyomo_sdasm.runs.writing import write_atomically
-from pyomo_sdasm.summaries.rows import Row, to_go
 
 _MOST_ROWS = 200
 _ERRORS = ("error_estimate", "change", "predicted bound", "mesh_error")
@@ -64,7 +64,7 @@ def write_report(result: Result, file: str | os.PathLike[str], title: str = "Res
         title=title,
         result=result,
         facts=[facts, meshes] if phases(result) else [facts + meshes],
-        to_go=to_go(result),
+        to_go=result._to_go(),
         status_class=_status_class(result),
         groups=groups,
         steps=_table(steps, _step_units(steps, result.units), _FORMS),

@@ -1,8 +1,8 @@
 """What a run gives: numbers, messages and DataFrames."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,42 @@ import pandas as pd
 
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.modeling.function import Signature
-from pyomo_sdasm.results.context import Context
+from pyomo_sdasm.results.forecast import Forecast, forecast_from
 from pyomo_sdasm.results.solution_tables import Response, Solved
+from pyomo_sdasm.rows import Row, number, rows_html
 from pyomo_sdasm.runs.folder import without_nan
-from pyomo_sdasm.summaries.notebook import result_html
+from pyomo_sdasm.runs.settings import Tolerance
 from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
 
 FAILURES = ("infeasible", "solve_failed", "evaluation_failed")
 NUMBERS = ("qoi", "error_estimate", "mesh_error")
 
+_SHOWN_PARAMETERS = 8
 
-def quantity_table(rows: Mapping[str, Sequence[float | None]]) -> pd.DataFrame:
-    """From the NUMBERS of each quantity, by name."""
+
+@dataclass(frozen=True)
+class Context:
+    """What a report says of a result besides its numbers and tables.
+
+    A folder of format 1, or of a run that is still going, gives only the tolerance and seed.
+    """
+
+    rtol: float | None = None
+    atol: float | None = None
+    seed: int | None = None
+    model: str = ""
+    source: str = ""  # the model's file and --set options, in a run of the command line
+    quantity: str = ""
+    ncp: Sequence[int] = ()  # for each phase: an element ends on every ncp-th row of its trajectory
+    first_nfe: Sequence[int] = ()  # for each phase, before the mesh was adapted
+    suspects: Sequence[int] = ()  # the numbers of the samples that disagree with their neighbours
+
+    @property
+    def tolerance(self) -> Tolerance:
+        return Tolerance(self.rtol, self.atol)
+
+
+def _quantity_table(rows: Mapping[str, Sequence[float | None]]) -> pd.DataFrame:
     index = pd.Index(list(rows), name="quantity")
     return pd.DataFrame(list(rows.values()), index, ["value", *NUMBERS[1:]], dtype=float)
 
@@ -67,7 +91,7 @@ class Result:
     parameters: Mapping[str, float] = field(default_factory=dict)
     roles: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
-    quantities: pd.DataFrame = field(default_factory=lambda: quantity_table({}))
+    quantities: pd.DataFrame = field(default_factory=lambda: _quantity_table({}))
     _signatures: Sequence[Signature] = ()
     _surrogates: Callable[[], Sequence[Any]] = tuple
     _solved: Solved | None = None
@@ -80,7 +104,34 @@ class Result:
         )
 
     def _repr_html_(self) -> str:
-        return result_html(self)
+        status = "status", f"{self.status}. {self.message}"
+        return rows_html([status, *self._rows(), *(("warning", w) for w in self.warnings)])
+
+    def _rows(self) -> Iterator[Row]:
+        def amount(value: float, form: str, name: str = "qoi") -> str:
+            return f"{number(value, form)} {self.units.get(name, '')}".rstrip()
+
+        for name, (value, estimate, mesh_error) in self.quantities.iterrows():
+            errors = {"error estimate": estimate} if self.status != "solved" else {}
+            errors |= {"mesh error": mesh_error} if math.isfinite(mesh_error) else {}
+            if len(self.quantities) > 1:
+                texts = (f"{kind} {error:.2g}" for kind, error in errors.items())
+                yield name, ", ".join([amount(value, ".10g", name), *texts])
+            else:
+                yield "qoi", amount(value, ".10g")
+                yield from ((kind, amount(error, ".2g")) for kind, error in errors.items())
+        for name, value in list(self.parameters.items())[:_SHOWN_PARAMETERS]:
+            yield name, amount(value, ".7g", name)
+        yield "evaluations", str(self.evaluations)
+        if forecast := self._to_go():
+            yield "to go", str(forecast)
+
+    def _to_go(self) -> Forecast | None:
+        """For a run that has a tolerance, and could meet it by going on."""
+        if self._context.tolerance and self.status in ("budget_spent", "waiting", "unfinished"):
+            imported = (self.samples["origin"] == "imported").sum()
+            return forecast_from(self.history, imported, self._context.tolerance)
+        return None
 
     def to_dict(self) -> dict[str, Any]:
         """The numbers and messages as plain data for JSON, with None in place of NaN."""
@@ -131,6 +182,15 @@ class Result:
             )
         index = self._index(function)
         return self._signatures[index], surrogates[index]
+
+
+def with_quantities(result: Result, rows: Mapping[str, Sequence[float | None]]) -> Result:
+    """From the NUMBERS of each quantity, by name. Those of the first are the result's own."""
+    table = _quantity_table(rows)
+    qoi, estimate, mesh_error = table.iloc[0].tolist() if rows else [math.nan] * 3
+    return replace(
+        result, qoi=qoi, error_estimate=estimate, mesh_error=mesh_error, quantities=table
+    )
 
 
 def predicted(

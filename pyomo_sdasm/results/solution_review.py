@@ -1,73 +1,42 @@
-"""A result's fields from the last solution: its numbers, mesh error and warnings."""
+"""A result's part that comes from the last solution: its numbers, tables and warnings."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from pyomo_sdasm.adaptation.adapter import Adapter
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.nlp.ipopt import Solution
-from pyomo_sdasm.results.result import NUMBERS, quantity_table
+from pyomo_sdasm.results.result import Result, with_quantities
 from pyomo_sdasm.results.solution_tables import Solved
 from pyomo_sdasm.sensitivity.analysis import Sensitivity
 from pyomo_sdasm.solving.limits import limit_name
 from pyomo_sdasm.transcription.pipeline import Transcription
 
 
-def review(
+def with_solution(
+    result: Result,
     found: MeshSolution,
     sensitivity: Sensitivity,
     estimates: Sequence[float],
-    mesh_errors: Sequence[float],
-    mesh_warnings: Sequence[str],
-) -> dict[str, Any]:
-    """The fields of a result that a valid solution gives. An estimate is 0 with no surrogate."""
-    transcription, answer = found.solver.transcription, found.answer
+    rivals: Sequence[float],
+) -> Result:
+    """With a valid solution. `estimates` are the surrogates' errors in its quantities."""
+    transcription, answer = found.transcription, found.answer
     warnings = (
         *transcription.notes,
         *(f"The simulation violates {limit}." for limit in answer.violations),
         *_domain_warnings(transcription, answer.solution),
-        *_rival_warnings(answer.rivals),
+        *_rival_warnings(rivals),
         *_kkt_warnings(transcription, sensitivity),
-        *mesh_warnings,
+        *result.warnings,
     )
+    errors = [e if math.isfinite(e) else None for e in found.mesh_errors] or [None] * len(estimates)
+    rows = zip(found.qois.tolist(), estimates, errors)
+    result = with_quantities(result, {q.name: r for q, r in zip(transcription.quantities, rows)})
     solved = Solved(transcription, answer.solution, sensitivity)
-    errors = [error if math.isfinite(error) else math.nan for error in mesh_errors]
-    rows = list(zip(transcription.qois(found.x).tolist(), estimates, errors))
-    numbers: dict[str, Any] = dict(zip(NUMBERS, rows[0]))
-    numbers["quantities"] = quantity_table(
-        {q.name: r for q, r in zip(transcription.quantities, rows)}
-    )
-    return numbers | solved.fields() | {"warnings": warnings, "_solved": solved}
-
-
-def mesh_review(
-    adapter: Adapter,
-    found: MeshSolution,
-    estimates: Sequence[float],
-    tolerance: Callable[[float], float],
-) -> tuple[list[float], list[str]]:
-    """The mesh's error in each quantity, and a warning for each that matters."""
-    check = adapter.measure(found)
-    if check is None or not check.fine.answer.solved:
-        unknown = "The problem did not solve on a finer mesh, so the mesh's error is unknown."
-        return [math.nan] * len(estimates), [unknown]
-    errors, warnings = [each.estimate for each in check.each], []
-    meshes, quantities = found.structure.meshes, found.solver.transcription.quantities
-    for each, quantity, error, estimate in zip(found.each, quantities, errors, estimates):
-        round_off = 1e-8 * max(abs(each.qoi), each.qoi_size)
-        if error > max(estimate or 1e-3 * abs(each.qoi), tolerance(each.qoi), round_off):
-            which = f" in '{quantity.name}'" if len(quantities) > 1 else ""
-            beyond = f" exceeds the surrogate's ({estimate:.2g})" if estimate else " is large"
-            warnings.append(
-                f"The mesh's error{which} (about {error:.2g}){beyond}. For a better answer give a"
-                " tolerance (rtol), which adapts the mesh, or raise nfe in"
-                f" sd.{'Phase' if len(meshes) > 1 else 'Problem'}, now"
-                f" {', '.join(str(mesh.nfe) for mesh in meshes)}."
-            )
-    return errors, warnings
+    return replace(result, **vars(solved.tables()), warnings=warnings, _solved=solved)
 
 
 def _rival_warnings(rivals: Sequence[float]) -> Iterator[str]:

@@ -19,7 +19,6 @@ from pyomo_sdasm.structure.layout import Role, Slot
 from pyomo_sdasm.structure.series import all_series
 from pyomo_sdasm.surrogates.finite_differences import Differenced
 from pyomo_sdasm.surrogates.protocol import Weights
-from pyomo_sdasm.tables.names import derivative_names
 from pyomo_sdasm.transcription.copying import private_copy
 from pyomo_sdasm.transcription.pipeline import Transcription
 
@@ -32,6 +31,18 @@ class Response:
     trajectory: pd.DataFrame
     costates: pd.DataFrame
     parameters: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Tables:
+    """The fields of a result that have these names."""
+
+    trajectory: pd.DataFrame
+    costates: pd.DataFrame
+    sensitivity: pd.DataFrame
+    parameters: dict[str, float]
+    roles: dict[str, str]
+    units: dict[str, str]
 
 
 class Solved:
@@ -64,8 +75,7 @@ class Solved:
                 if id(variable) not in solved and not variable.fixed:
                     variable.set_value(None)
 
-    def fields(self) -> dict[str, Any]:
-        """The tables of a result, with their roles and units."""
+    def tables(self) -> Tables:
         self._load()
         transcription, tables = self._transcription, self._tables
         columns, roles = {}, dict(zip(tables.leading, ("time", PHASE)))
@@ -82,14 +92,14 @@ class Solved:
         units = {series.name: series.unit for series in scalars} | units
         units = {quantity.name: quantity.unit for quantity in transcription.quantities} | units
         weights = map(self._weights, transcription.slots, self._sensitivity.weights())
-        return {
-            "trajectory": tables.frame(columns),
-            "costates": self._costates(self._solution.multipliers),
-            "sensitivity": pd.concat([*weights] or [pd.DataFrame()], ignore_index=True),
-            "parameters": {series.name: _value(series.first) for series in scalars},
-            "roles": roles,
-            "units": {name: unit for name, unit in units.items() if unit},
-        }
+        return Tables(
+            tables.frame(columns),
+            self._costates(self._solution.multipliers),
+            pd.concat([*weights] or [pd.DataFrame()], ignore_index=True),
+            {series.name: _value(series.first) for series in scalars},
+            roles,
+            {name: unit for name, unit in units.items() if unit},
+        )
 
     def _time_series(self) -> Iterator[tuple[str, str, str, Any]]:
         """(name, role, unit, values) of all that varies in time. The model's names come first."""
@@ -133,7 +143,7 @@ class Solved:
         columns |= dict(zip(signature.inputs, weights.points.T))
         columns |= dict(zip(signature.outputs, weights.values.T))
         if weights.gradients is not None:
-            names = derivative_names(signature.inputs, signature.outputs)
+            names = signature.possible_derivatives
             columns |= dict(zip(names, weights.gradients.reshape(len(weights.points), -1).T))
         # A first point has weight only where an initial condition or a link uses the function.
         sizes = np.abs(weights.values).max(axis=1)

@@ -6,16 +6,14 @@ import json
 import math
 import zlib
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.evaluation.outcome import describe
-from pyomo_sdasm.results.context import Context
-from pyomo_sdasm.results.result import NUMBERS, Result, quantity_table
+from pyomo_sdasm.results.result import NUMBERS, Context, Result, with_quantities
 from pyomo_sdasm.results.time_tables import PHASE, PLACE
 from pyomo_sdasm.runs.folder import FORMAT, RECORD, Run
 from pyomo_sdasm.runs.writing import write_atomically, write_view
@@ -26,20 +24,21 @@ _TABLES = ("trajectory", "costates", "sensitivity")
 _SURROGATES = "surrogates.json"
 
 
-def ledger_fields(run: Run) -> dict[str, Any]:
+def so_far(run: Run) -> Result:
     """The part of a result that the record alone gives."""
     (sample_names, samples), (step_names, steps) = run.ledger.table(), run.ledger.history()
-    options: dict[str, Any] = {name: run.settings.get(name) for name in ("rtol", "atol", "seed")}
-    if run.model:
-        words = Path(str(run.model.get("name", ""))).name, *run.model.get("assignments", ())
-        options["source"] = " ".join(map(str, words))
-    return {
-        "evaluations": run.ledger.evaluations,
-        "samples": pd.DataFrame(samples, columns=sample_names),
-        "history": pd.DataFrame(steps, columns=step_names),
-        "_signatures": run.ledger.signatures,
-        "_context": Context(**options),
-    }
+    model = run.model or {}
+    words = Path(str(model.get("name", ""))).name, *model.get("assignments", ())
+    rtol, atol, seed = map(run.settings.get, ("rtol", "atol", "seed"))
+    return Result(
+        "unfinished",
+        "The run is still going, or was cut short: resume it.",
+        evaluations=run.ledger.evaluations,
+        samples=pd.DataFrame(samples, columns=sample_names),
+        history=pd.DataFrame(steps, columns=step_names),
+        _signatures=run.ledger.signatures,
+        _context=Context(rtol, atol, seed, source=" ".join(map(str, words))),
+    )
 
 
 def store(result: Result, run: Run) -> None:
@@ -65,23 +64,29 @@ def store(result: Result, run: Run) -> None:
 
 def stored(run: Run) -> Result:
     """The result that `store` left in a folder."""
-    summary, fields = run.summary, ledger_fields(run)
+    summary, result = run.summary, so_far(run)
     if not summary:
-        message = "The run is still going, or was cut short: resume it."
-        return Result("unfinished", message, **fields)
+        return result
     with _rewritable(run.path / RECORD):
-        fields |= {n: math.nan if summary[n] is None else float(summary[n]) for n in NUMBERS}
-        fields |= {name: str(summary[name]) for name in ("status", "message")}
-        fields |= {name: dict(summary[name]) for name in ("parameters", "roles", "units")}
+        numbers = [math.nan if summary[n] is None else float(summary[n]) for n in NUMBERS]
         named = {name: list(row.values()) for name, row in summary.get("quantities", {}).items()}
-        single = {} if summary["qoi"] is None else {"qoi": [fields[n] for n in NUMBERS]}
-        fields["quantities"] = quantity_table(named or single)
-        fields["warnings"] = tuple(summary["warnings"])
-        if "context" in summary:  # not in format 1
-            fields["_context"] = Context(**summary["context"])
-        checksums = {name: summary["tables"][name] for name in _TABLES if name in summary["tables"]}
-    fields |= {name: _table(run.path / f"{name}.csv", crc) for name, crc in checksums.items()}
-    return Result(**fields, _surrogates=functools.cache(lambda: _surrogates(run.path)))
+        tables = {
+            name: _table(run.path / f"{name}.csv", crc)
+            for name, crc in summary["tables"].items()
+            if name in _TABLES
+        }
+        return replace(
+            with_quantities(result, named or ({} if summary["qoi"] is None else {"qoi": numbers})),
+            status=str(summary["status"]),
+            message=str(summary["message"]),
+            warnings=tuple(summary["warnings"]),
+            parameters=dict(summary["parameters"]),
+            roles=dict(summary["roles"]),
+            units=dict(summary["units"]),
+            _context=Context(**summary.get("context") or vars(result._context)),  # not in format 1
+            _surrogates=functools.cache(lambda: _surrogates(run.path)),
+            **tables,
+        )
 
 
 def _checksum(file: Path) -> int:

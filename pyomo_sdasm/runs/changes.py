@@ -14,7 +14,6 @@ from pyomo_sdasm.evaluation.run_once import Truth
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.runs.folder import Run
 from pyomo_sdasm.runs.outcomes import apply_rereads, reread_outputs
-from pyomo_sdasm.tables.names import derivative_names
 from pyomo_sdasm.tables.units import is_same_unit
 
 
@@ -75,7 +74,7 @@ def _change_outputs(
     run: Run, old: Signature, new: Signature, outcomes: Mapping[int, Outcome]
 ) -> None:
     """Each good sample must have the new outputs, in the record or in its program's kept output."""
-    kept = derivative_names(new.inputs, new.outputs)
+    kept = new.possible_derivatives
     for sample in run.ledger.select("ok", function=old):
         outcome, had = outcomes.get(sample.number, Outcome(None)), run.ledger.values_of(sample)
         values = (outcome.values or {}) | had

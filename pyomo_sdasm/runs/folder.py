@@ -14,7 +14,7 @@ from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.evaluation.outcome import describe
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.runs.ledger import Ledger, Sample
-from pyomo_sdasm.runs.steps import Step
+from pyomo_sdasm.runs.steps import Reading, Step
 from pyomo_sdasm.runs.writing import write_atomically, write_view
 
 FORMAT = 2
@@ -55,12 +55,12 @@ class Run:
             "model": self.model,
             "settings": self.settings,
             "functions": [asdict(signature) for signature in ledger.signatures],
-            "samples": [without_nan(vars(sample)) for sample in ledger.samples],
-            "forgiven": ledger.forgiven,
+            "samples": [_sample_data(sample, ledger.targets[0]) for sample in ledger.samples],
+            "forgiven": ledger.counted_after,
             "notes": ledger.notes,
             "units": ledger.units,
             "quantities": ledger.quantities,
-            "steps": [without_nan(vars(step)) for step in ledger.steps],
+            "steps": [_step_data(step, ledger.targets) for step in ledger.steps],
             "result": self.summary,
         }
         write_atomically(self.path / RECORD, json.dumps(data, allow_nan=False).encode())
@@ -120,23 +120,42 @@ def _ledger(data: dict[str, Any]) -> Ledger:
     for number, sample in enumerate(samples, 1):
         if sample.number != number or not _is_valid(sample, functions[sample.function]):
             raise ValueError(f"sample {number} is malformed")
-    steps = [_step(entry) for entry in data["steps"]]
     quantities = {name: str(mark) for name, mark in data.get("quantities", {}).items()}
     notes = [str(note) for note in data.get("notes", ())]
     units = {
         function: {name: str(unit) for name, unit in stated.items()}
         for function, stated in data.get("units", {}).items()
     }
-    forgiven = int(data["forgiven"])
-    return Ledger(list(functions.values()), samples, steps, forgiven, notes, units, quantities)
+    signatures, counted_after = list(functions.values()), int(data["forgiven"])
+    ledger = Ledger(signatures, samples, [], counted_after, notes, units, quantities)
+    ledger.steps = [_step(entry, ledger.targets[0]) for entry in data["steps"]]
+    for sample in samples:
+        sample.quantity = sample.quantity or ledger.targets[0]
+    return ledger
 
 
-def _step(entry: dict[str, Any]) -> Step:
-    others = {
-        name: {key: float(value) for key, value in numbers.items() if value is not None}
-        for name, numbers in entry.get("others", {}).items()
+# On disk the first target has no name: its numbers are a step's own, and its samples have "".
+
+
+def _sample_data(sample: Sample, first: str) -> dict[str, Any]:
+    return without_nan(vars(sample) | ({"quantity": ""} if sample.quantity == first else {}))
+
+
+def _step_data(step: Step, targets: Sequence[str]) -> dict[str, Any]:
+    data = vars(step) | vars(step[targets[0]])
+    data["hopeless"] = data.pop("certainly_infeasible")
+    data["others"] = {name: vars(step[name]) for name in targets[1:] if name in step.readings}
+    del data["readings"]
+    return without_nan(data)
+
+
+def _step(entry: dict[str, Any], first: str) -> Step:
+    own = {name: entry.pop(name, None) for name in vars(Reading())}
+    readings = {
+        name: _entry(Reading, r) for name, r in ({first: own} | entry.pop("others", {})).items()
     }
-    return _entry(Step, entry | {"others": others})
+    entry["certainly_infeasible"] = entry.pop("hopeless", None)
+    return _entry(Step, entry | {"readings": readings})
 
 
 def _signature(name: str, gradients: bool = False, **lists: Any) -> Signature:

@@ -1,7 +1,5 @@
 """The record of a run: every sample that was asked for, and every step that was taken."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,7 +10,11 @@ import numpy as np
 from pyomo_sdasm.acquisition.search import TriedPoints
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.function import Signature
-from pyomo_sdasm.runs.steps import FIRST, Step, Table, history
+from pyomo_sdasm.runs.steps import Step
+
+Rows = tuple[list[str], list[list[Any]]]  # the names of a table's columns, and its rows
+
+_HISTORY = ("step", "evaluations", "qoi", "error_estimate", "change", "solve", "iterations", "note")
 
 
 @dataclass
@@ -28,16 +30,14 @@ class Sample:
     outputs: Sequence[float] | None = None
     cause: str = ""
     forecast: float | None = None  # the error estimate that was expected after it
-    quantity: str = FIRST  # the one for which it was chosen, and to which the forecast refers
+    quantity: str = ""  # the target for which it was chosen, and to which the forecast refers
     order: int = 0  # of arrival, from 1
     retry_of: int | None = None  # the number of the failed sample that it tries again
     fatal: bool = False  # it failed through a fault that would recur at every point
     derivatives: dict[str, float] = field(default_factory=dict)  # by names such as dCL/dalpha
     rounding: Sequence[float] = ()  # if it came from a table, how far each input may be rounded
     notes: Sequence[str] = ()  # what was chosen or converted in reading its program's output
-    replaced: list[dict[str, Any]] = field(
-        default_factory=list
-    )  # its values before each correction
+    replaced: list[dict[str, Any]] = field(default_factory=list)  # before each correction
 
     @property
     def from_table(self) -> bool:
@@ -49,34 +49,38 @@ class Ledger:
     signatures: Sequence[Signature]
     samples: list[Sample] = field(default_factory=list)
     steps: list[Step] = field(default_factory=list)
-    forgiven: int = 0  # failures up to this order of arrival no longer stop the run
+    counted_after: int = 0  # failures up to this order of arrival no longer stop the run
     notes: list[str] = field(default_factory=list)  # what was chosen or skipped in reading tables
     units: dict[str, dict[str, str]] = field(default_factory=dict)  # by function and by name
     quantities: dict[str, str] = field(default_factory=dict)  # a fingerprint of each, by name
 
-    def about(self, quantity: str) -> Ledger:
-        """A read-only view of the record, as if this quantity were the only one."""
-        samples = [s if s.quantity == quantity else replace(s, forecast=None) for s in self.samples]
-        return replace(self, samples=samples, steps=[step.about(quantity) for step in self.steps])
+    @property
+    def targets(self) -> list[str]:
+        """Their names. Format 1 has one quantity, without a name or a fingerprint."""
+        return list(self.quantities) or ["qoi"]
 
     def follow_quantities(self, quantities: dict[str, str]) -> None:
-        """Drop what past steps hold for quantities that have changed. All samples are kept.
-
-        Format 1 has no fingerprints, and its quantity is taken to be the first of these.
-        """
-        old, self.quantities = self.quantities or quantities, quantities
-        (_, was), *old_others = old.items()
-        (_, first), *others = quantities.items()
-        kept = {FIRST, *(name for name, _ in set(others) & set(old_others))}
-        if first != was:
+        """Drop what past steps hold for quantities that have changed. All samples are kept."""
+        fingerprints = list(quantities.values())
+        old = self.quantities or dict(zip(self.targets, fingerprints))
+        if list(old.values())[:1] != fingerprints[:1]:
             self._forget_steps(0)
+        was = {mark: name for name, mark in old.items()}
+        was_named = {name: was[mark] for name, mark in quantities.items() if mark in was}
         self.steps = [
-            replace(step, others={name: own for name, own in step.others.items() if name in kept})
+            replace(step, readings={name: step[before] for name, before in was_named.items()})
             for step in self.steps
         ]
+        now_named = {before: name for name, before in was_named.items()}
         for sample in self.samples:
-            if sample.quantity not in kept:
-                sample.quantity, sample.forecast = FIRST, None
+            sample.quantity = now_named.get(sample.quantity, "")
+            sample.forecast = sample.forecast if sample.quantity else None
+        self.quantities = quantities
+
+    def forecasts(self, target: str, step: int) -> list[float]:
+        """The bounds that were predicted for a target in a step, one by each new sample."""
+        chosen = (s for s in self.samples if (s.quantity, s.step) == (target, step))
+        return [sample.forecast for sample in chosen if sample.forecast is not None]
 
     def signature(self, name: str) -> Signature:
         return next(signature for signature in self.signatures if signature.name == name)
@@ -134,11 +138,14 @@ class Ledger:
     def evaluations(self) -> int:
         return self.asked - len(self.select("pending"))
 
-    def request(
-        self, function: Signature, point: Any, origin: str, forecast: float | None = None
-    ) -> Sample:
+    @property
+    def failures(self) -> list[Sample]:
+        """The failed evaluations, without those of imported tables."""
+        return [sample for sample in self.select("failed") if sample.origin != "imported"]
+
+    def request(self, function: Signature, point: Any, origin: str) -> Sample:
         number, inputs = len(self.samples) + 1, [float(value) for value in point]
-        sample = Sample(number, function.name, inputs, origin, len(self.steps), forecast=forecast)
+        sample = Sample(number, function.name, inputs, origin, len(self.steps))
         self.samples.append(sample)
         return sample
 
@@ -178,20 +185,20 @@ class Ledger:
         return 1 + self.retries_before(self.samples[sample.retry_of - 1])
 
     def reset_failure_count(self) -> None:
-        self.forgiven = max((sample.order for sample in self.samples), default=0)
+        self.counted_after = max((sample.order for sample in self.samples), default=0)
 
     def streak(self, function: Signature) -> list[Sample]:
         """The function's failures since its last success and since the count was last reset."""
-        since = max([self.forgiven, *(s.order for s in self.select("ok", function=function))])
-        failures = [
-            sample
-            for sample in self.select("failed", function=function)
-            if sample.order > since and sample.origin != "imported"
-        ]
+        since = max([self.counted_after, *(s.order for s in self.select("ok", function=function))])
+        failures = [s for s in self.failures if s.function == function.name and s.order > since]
         return sorted(failures, key=lambda sample: sample.order)
 
     def inputs_of(self, sample: Sample) -> dict[str, float]:
         return dict(zip(self.signature(sample.function).inputs, sample.inputs))
+
+    def point_of(self, sample: Sample) -> str:
+        """Its inputs, for a message."""
+        return ", ".join(f"{name}={y:.6g}" for name, y in self.inputs_of(sample).items())
 
     def values_of(self, sample: Sample) -> dict[str, float]:
         """Its outputs and derivatives."""
@@ -220,7 +227,7 @@ class Ledger:
                     " not used. To use them, declare gradients=True and resume."
                 )
 
-    def table(self) -> Table:
+    def table(self) -> Rows:
         """The contents of samples.csv."""
         inputs = [name for signature in self.signatures for name in signature.inputs]
         outputs = [name for signature in self.signatures for name in signature.outputs]
@@ -236,8 +243,17 @@ class Ledger:
         columns = ["function", *names, "status", "origin", "step", "cause"]
         return columns, [row(sample) for sample in self.samples]
 
-    def history(self) -> Table:
-        """The contents of history.csv."""
-        samples = self.about(FIRST).samples
-        forecasts = {s.step: s.forecast for s in reversed(samples) if s.forecast is not None}
-        return history(self.steps, forecasts)
+    def history(self) -> Rows:
+        """The contents of history.csv. Its plain columns are those of the first target."""
+        first, *others = self.targets
+        more = [(name, target) for target in others for name in ("qoi", "error_estimate")]
+
+        def row(step: Step) -> list[Any]:
+            fields = vars(step) | vars(step[first])
+            forecast = next(iter(self.forecasts(first, step.step + 1)), math.nan)
+            mesh = [fields["mesh_error"], step.elements or math.nan]
+            further = [getattr(step[target], name) for name, target in more]
+            return [*map(fields.get, _HISTORY), forecast, *mesh, *further]
+
+        titles = [f"{name}[{target}]" for name, target in more]
+        return [*_HISTORY, "forecast", "mesh_error", "elements", *titles], [*map(row, self.steps)]

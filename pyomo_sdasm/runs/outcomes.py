@@ -10,7 +10,6 @@ from pyomo_sdasm.evaluation.run_once import Task, Truth, read_again
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.runs.folder import Run
 from pyomo_sdasm.runs.ledger import Ledger, Sample
-from pyomo_sdasm.tables.names import derivative_names
 
 _UNREADABLE = (
     "the Command as it is now finds no outputs for some earlier samples, so their recorded values"
@@ -37,7 +36,7 @@ def record(run: Run, sample: Sample, outcome: Outcome) -> None:
     ledger.settle(sample, _outputs(function, outcome.values), outcome.cause)
     _annotate(sample, function, outcome)
     for failure in ledger.select("failed", function=function):
-        if failure.fatal and failure.order > ledger.forgiven:
+        if failure.fatal and failure.order > ledger.counted_after:
             stored = outcome if failure is sample else stored_outcome(run.folder_of(failure))
             failure.fatal = not stored or _is_fatal(run, failure, stored)
 
@@ -53,7 +52,7 @@ def _is_fatal(run: Run, sample: Sample, outcome: Outcome) -> bool:
         return outcome.fatal
     ledger = run.ledger
     good = ledger.select("ok", function=ledger.signature(sample.function))
-    resumed = sample.order <= ledger.forgiven
+    resumed = sample.order <= ledger.counted_after
     return not (resumed or any(other.origin != "imported" for other in good))
 
 
@@ -103,6 +102,6 @@ def _outputs(function: Signature, values: Mapping[str, float] | None) -> list[fl
 
 
 def _annotate(sample: Sample, function: Signature, outcome: Outcome) -> None:
-    names, values = derivative_names(function.inputs, function.outputs), outcome.values or {}
+    names, values = function.possible_derivatives, outcome.values or {}
     sample.derivatives = {name: values[name] for name in names if name in values}
     sample.notes, sample.fatal = outcome.notes, outcome.fatal

@@ -29,6 +29,20 @@ _RANGES = {
 
 
 @dataclass(frozen=True)
+class Tolerance:
+    """The error that is allowed in a number. It is false if none was given."""
+
+    rtol: float | None = None
+    atol: float | None = None
+
+    def __call__(self, value: float) -> float:
+        return max(self.atol or 0.0, (self.rtol or 0.0) * abs(value))
+
+    def __bool__(self) -> bool:
+        return bool(self.rtol or self.atol)
+
+
+@dataclass(frozen=True)
 class Settings:
     """As `refine` documents them. None leaves the choice to the preset."""
 
@@ -83,5 +97,6 @@ class Settings:
             for k, v in values.items()
         }
 
-    def tolerance(self, qoi: float) -> float:
-        return max(self.atol or 0.0, (self.rtol or 0.0) * abs(qoi))
+    @property
+    def tolerance(self) -> Tolerance:
+        return Tolerance(self.rtol, self.atol)

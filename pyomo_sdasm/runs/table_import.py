@@ -10,7 +10,6 @@ from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.runs.ledger import Ledger, Sample
-from pyomo_sdasm.tables.names import derivative_names
 from pyomo_sdasm.tables.number_formats import rounding
 from pyomo_sdasm.tables.records import MAX_SAMPLES, Record, read_table
 from pyomo_sdasm.tables.sources import Table
@@ -128,7 +127,7 @@ def import_table(ledger: Ledger, table: Any, answering: bool, replace: bool = Fa
 
 def _rows(records: Sequence[Record], function: Signature) -> list[_Row]:
     rows = [_Row(record, function) for record in records]
-    for name in (*function.columns, *derivative_names(function.inputs, function.outputs)):
+    for name in (*function.columns, *function.possible_derivatives):
         if having := [row for row in rows if name in row.record.written]:
             numbers, scales = np.transpose([row.record.written[name] for row in having])
             for row, size in zip(having, (rounding(numbers) * scales).tolist()):

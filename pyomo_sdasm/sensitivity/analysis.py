@@ -4,9 +4,8 @@ A grey box adds the rows g(y_k) - o_k = 0, with multipliers mu_k in the Lagrangi
 those rows by dg(y_k), and adds the force (Jacobian of dg at y_k)' mu_k on the inputs y_k.
 """
 
-from __future__ import annotations
-
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -19,33 +18,28 @@ from pyomo_sdasm.structure.layout import Slot, Structure
 from pyomo_sdasm.surrogates.protocol import Jet, Weights
 
 
+@dataclass(frozen=True)
 class Sensitivity:
-    """The first-order behaviour of one solution. The grey boxes must still hold its functions.
+    """The first-order behaviour of a quantity. The grey boxes must hold the solution's functions.
 
     With `qoi_is_cost`, the QoI is what the solution minimises or maximises, and IPOPT's duals
     are its weights with no KKT solve.
     """
 
-    def __init__(
-        self, structure: Structure, solution: Solution, qoi_is_cost: bool, quantity: int = 0
-    ) -> None:
-        self._structure, self.solution, self.qoi_is_cost = structure, solution, qoi_is_cost
-        self._row = structure.qoi_rows[quantity]
-        self._factors = cache(partial(Kkt, solution))
-
-    def about(self, quantity: int, qoi_is_cost: bool) -> Sensitivity:
-        """The sensitivity of another quantity. It shares the factors, so costs one back-solve."""
-        other = Sensitivity(self._structure, self.solution, qoi_is_cost, quantity)
-        other._factors = self._factors
-        return other
+    structure: Structure
+    solution: Solution
+    factors: Callable[[], Kkt]
+    quantity: int
+    qoi_is_cost: bool
 
     @property
     def kkt(self) -> Kkt:
-        return self._factors()
+        return self.factors()
 
     @cached_property
     def _qoi_gradient(self) -> Array:
-        return self._structure.translation.function.jacobian(self.solution.x)[self._row].toarray().T
+        jacobian = self.structure.translation.function.jacobian(self.solution.x)
+        return jacobian[self.structure.qoi_rows[self.quantity]].toarray().T
 
     @cached_property
     def adjoint(self) -> tuple[Array, Array]:
@@ -54,7 +48,7 @@ class Sensitivity:
         A force on the variables and a shift of the rows change q by x~ . force + mu~ . shift.
         """
         if self.qoi_is_cost:
-            sense = self._structure.translation.sense
+            sense = self.structure.translation.sense
             return np.zeros_like(self.solution.x), sense * self.solution.multipliers
         x_adjoint, mu_adjoint = self.kkt.solve(self._qoi_gradient)
         movable = not self.solution.scaled.program.square  # in a simulation, x~ is only round-off
@@ -65,7 +59,7 @@ class Sensitivity:
 
         dq = sum_k  mu~_k . dg(y_k)  +  mu_k . (Jacobian of dg at y_k) y~_k
         """
-        structure, x, mu = self._structure, self.solution.x, self.solution.multipliers
+        structure, x, mu = self.structure, self.solution.x, self.solution.multipliers
         x_adjoint, mu_adjoint = self.adjoint
         weights = []
         for slot in structure.slots:
@@ -95,6 +89,14 @@ class Sensitivity:
         dx, _ = self.kkt.solve(no_force, _scattered(self.solution.multipliers, slot.rows, changes))
         _, weights = self.kkt.solve(metric @ dx)
         return np.moveaxis(weights[slot.rows], 2, 0)
+
+
+def sensitivities(
+    structure: Structure, solution: Solution, is_cost: Sequence[bool]
+) -> list[Sensitivity]:
+    """One for each quantity. They share the factors of K, so each costs one back-solve."""
+    factors = cache(partial(Kkt, solution))
+    return [Sensitivity(structure, solution, factors, *pair) for pair in enumerate(is_cost)]
 
 
 def _scattered(like: Array, places: Indices, batch: Array) -> Array:

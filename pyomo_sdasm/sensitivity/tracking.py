@@ -6,7 +6,7 @@ Q integrates the user's weights over the horizon normalised to length 1, of whic
 equal share. Bounds, path constraints and terminal conditions are left out.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -23,6 +23,7 @@ from pyomo_sdasm.nlp.scaled import Point, Scaled, Scaling
 from pyomo_sdasm.solving.scaling import OBJECTIVE_SIZE
 from pyomo_sdasm.solving.solver import CAREFUL, Solver
 from pyomo_sdasm.structure.layout import Role, Structure
+from pyomo_sdasm.surrogates.protocol import Smooth
 from pyomo_sdasm.transcription.pipeline import Transcription
 
 
@@ -114,12 +115,12 @@ class _Distance:
 class Tracking:
     """The tracking problem of one transcription, for any reference."""
 
-    def __init__(self, solver: Solver, weights: WeightMatrix) -> None:
-        self._solver, self._weights = solver, weights
-        transcription, x = solver.transcription, solver.given
+    def __init__(self, solver: Solver) -> None:
+        self._transcription = transcription = solver.transcription
+        self._weights, x = WeightMatrix(transcription), solver.given
         translation = transcription.translation
         function, row = translation.function, translation.objective
-        self._distance = _Distance(row, weights.at(solver.scaler(x)), x)
+        self._distance = _Distance(row, self._weights.at(solver.scaler(x)), x)
         others = np.arange(function.n_rows)
         others[row] = -1
         pieces = [p.restrict(others) if row in p.rows else p for p in function.pieces]
@@ -145,8 +146,9 @@ class Tracking:
         objective = self._program.objective
         return Solution("Solve_Succeeded", 0, scaled, z, duals, 0 * z, reference.x, objective, 0.0)
 
-    def solve(self, reference: Solution) -> Solution:
-        """Track the reference with whatever functions the grey boxes hold now."""
+    def solve(self, functions: Sequence[Smooth], reference: Solution) -> Solution:
+        """Track the reference with other functions."""
+        self._transcription.use(functions)
         return self._ipopt.solve(Point(reference.x), self._set_reference(reference), CAREFUL)
 
     @cached_property

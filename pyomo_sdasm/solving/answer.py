@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.solving.scaling import cost_size
+from pyomo_sdasm.surrogates.protocol import Smooth
 
 DISTINCT = 1e-4  # two optima are distinct if they differ by this share of the objective's size
 
@@ -19,13 +20,13 @@ class Answer:
     """
 
     solution: Solution
+    functions: Sequence[Smooth]  # the surrogates, or the true functions, that it was solved with
     violations: tuple[str, ...] = ()
     relaxed: bool = False  # some slack is in use, perhaps only on a function's domain
     penalty: float = 0.0  # what the slacks cost, in the objective's units
     conflicts: tuple[str, ...] = ()  # limits that hold, but conflict with the violated ones
     start: str = ""  # the name of the start that led to it
     stalled: int | None = None  # the element at which a failed simulation stopped
-    rivals: tuple[float, ...] = ()  # the objective at worse optima, to which other starts led
 
     @property
     def solved(self) -> bool:

@@ -27,6 +27,7 @@ from pyomo_sdasm.solving.other_starts import promising, straight_lines, varied
 from pyomo_sdasm.solving.scaling import OBJECTIVE_SIZE, Scaler
 from pyomo_sdasm.structure.layout import Role, Structure
 from pyomo_sdasm.structure.stages import stages
+from pyomo_sdasm.surrogates.protocol import Smooth
 from pyomo_sdasm.transcription.pipeline import Transcription
 
 _log = logging.getLogger(__name__)
@@ -79,7 +80,10 @@ _PENALTY = 100 * OBJECTIVE_SIZE
 
 
 class Solver:
-    """Solves a transcription with whatever functions its grey boxes hold."""
+    """Solves a transcription. Each solve takes the functions for its grey boxes, one per slot.
+
+    The boxes keep those until the next solve, for the sensitivities of its answer.
+    """
 
     def __init__(self, transcription: Transcription) -> None:
         self.transcription = transcription
@@ -153,23 +157,28 @@ class Solver:
         hard = self.dynamics | np.append(np.zeros(len(self.dynamics) - len(chosen), bool), chosen)
         return self._ipopt(self._program(np.where(hard, 0.0, _PENALTY)))
 
-    def solve(self, start: Point | None = None, relaxed: bool = False) -> Answer:
+    def solve(
+        self, functions: Sequence[Smooth], start: Point | None = None, relaxed: bool = False
+    ) -> Answer:
         """Try each start until one solves. `start` is an earlier solution, maybe `relaxed`."""
         if not self.structure.optimising:
-            return self._simulate(start)
-        if start is not None and (answer := self.polish(start, relaxed)).solved:
+            answer = self.marched(functions) if start is None else self.polish(functions, start)
+            return answer if answer.solved else self._as_boundary_value_problem(answer)
+        if start is not None and (answer := self.polish(functions, start, relaxed)).solved:
             return answer
-        for answer in self._cold_solves():
+        for answer in self._cold_solves(functions):
             if answer.solved:
                 break
         return answer
 
-    def solve_briefly(self) -> Answer:
+    def solve_briefly(self, functions: Sequence[Smooth]) -> Answer:
         """A control problem from the first cold start alone, with few iterations."""
+        self.transcription.use(functions)
         return self._run("simulated", self._exact, self._simulated(self._guess), _BRIEF)
 
-    def polish(self, start: Point, relaxed: bool = False) -> Answer:
+    def polish(self, functions: Sequence[Smooth], start: Point, relaxed: bool = False) -> Answer:
         """Solve from close to a solution, without the slow fallbacks of `solve`."""
+        self.transcription.use(functions)
         if self.structure.optimising:
             ipopt = self._elastic if relaxed else self._exact
             answer = self._run("warm", ipopt, start, _WARM)
@@ -177,21 +186,27 @@ class Solver:
         answer = self._newton("Newton, warm", start.x)
         if answer.solved and not answer.violations:
             return answer
-        marched = self.marched()  # a root that violates a bound may be a false one
+        marched = self.marched(functions)  # a root that violates a bound may be a false one
         return marched if marched.solved or not answer.solved else answer
 
-    def restart(self, answer: Answer, samples: Sequence[Array], thorough: bool) -> Answer:
-        """The best of `answer` and of solves from other starts; from more of them if `thorough`.
+    def marched(self, functions: Sequence[Smooth]) -> Answer:
+        """A simulation, solved element by element."""
+        self.transcription.use(functions)
+        x, stalled = march_until_stalled(self.structure, self.given)
+        return replace(self._newton("Newton, marched", x), stalled=stalled)
+
+    def restart(self, answer: Answer, samples: Sequence[Array], thorough: bool) -> list[Answer]:
+        """`answer`, and those from other starts; from more of them if `thorough`.
 
         Warm starts stay at the local optimum to which the first guess or surrogate led.
         """
+        self.transcription.use(answer.functions)
         structure, answers = self.structure, [answer]
-        if answer.start in ("warm", "nearby"):  # otherwise "simulated" has been tried
+        if answer.start in ("warm", "nearby"):  # otherwise it has been tried
             answers.append(self._run("simulated", self._exact, self._simulated(self._guess)))
         if thorough:
-            answers.append(
-                self._run_from_far("lines", Point(straight_lines(structure, self._guess)))
-            )
+            lines = Point(straight_lines(structure, self._guess))
+            answers.append(self._run_from_far("lines", lines))
             for x in varied(structure, self._guess):
                 answers.append(self._run_from_far("varied", self._simulated(x)))
         if (best := best_of(answers)).solved:
@@ -199,9 +214,7 @@ class Solver:
                 answers.append(self._run("promising", self._exact, self._simulated(x)))
         if (best := best_of(answers)).beats(answer, DISTINCT):
             _log.debug("%s: a better optimum", best.start, extra={"outcome": "better"})
-        worse = [a for a in answers if a.feasible and best.beats(a, DISTINCT)]
-        sense = self.structure.translation.sense
-        return replace(best, rivals=tuple(sense * a.solution.cost for a in worse))
+        return answers
 
     @functools.cached_property
     def _guess(self) -> Array:
@@ -212,7 +225,8 @@ class Solver:
     def _simulated(self, x: Array) -> Point:
         return Point(march(self.structure, x))
 
-    def _cold_solves(self) -> Iterator[Answer]:
+    def _cold_solves(self, functions: Sequence[Smooth]) -> Iterator[Answer]:
+        self.transcription.use(functions)
         simulated = self._simulated(self._guess)
         yield self._run("simulated", self._exact, simulated)
         lines = Point(straight_lines(self.structure, self._guess))
@@ -228,21 +242,13 @@ class Solver:
         nearer = self._gradient_steps.solve(start, self.scaler(start.x), _APPROACH)
         return self._run(name, self._exact, Point(nearer.x))
 
-    def _simulate(self, start: Point | None) -> Answer:
-        """IPOPT is for boundary value problems, which marching does not solve."""
-        answer = self.marched() if start is None else self.polish(start)
+    def _as_boundary_value_problem(self, failed: Answer) -> Answer:
+        """A simulation by IPOPT, since marching solves only initial value problems."""
         for name, guess in (("IPOPT, marched", march), ("IPOPT, lines", straight_lines)):
-            if not answer.solved:
-                other = self._run(
-                    name, self._exact, Point(guess(self.structure, self.given)), CAREFUL
-                )
-                answer = replace(other, stalled=answer.stalled)
-        return answer
-
-    def marched(self) -> Answer:
-        """A simulation, solved element by element."""
-        x, stalled = march_until_stalled(self.structure, self.given)
-        return replace(self._newton("Newton, marched", x), stalled=stalled)
+            start = Point(guess(self.structure, self.given))
+            if (answer := self._run(name, self._exact, start, CAREFUL)).solved:
+                break
+        return replace(answer, stalled=failed.stalled)
 
     def _newton(self, name: str, x: Array) -> Answer:
         return self._answer(name, solve_square(Scaled(self.program, self.scaler(x)), x))
@@ -274,14 +280,15 @@ class Solver:
         outcome = "solved" if solution.solved else "failed"
         _log.debug("%s: %s after %d iterations, cost %.9g", *facts, extra={"outcome": outcome})
         if not solution.solved:
-            return Answer(solution, start=name)
+            return Answer(solution, self.transcription.functions, start=name)
         slacks = solution.z[len(solution.scaled.program.free) :]
         penalty = _PENALTY * solution.scaled.scaling.objective * float(slacks.sum())
         relaxed = bool((slacks > VIOLATED).any())
         broken = violations(structure, solution)
         binding = binding_limits(structure, solution, _PENALTY) if relaxed else ()
         conflicts = tuple(name for name in binding if name not in broken)
-        return Answer(solution, broken, relaxed, penalty, conflicts, name)
+        functions = self.transcription.functions
+        return Answer(solution, functions, broken, relaxed, penalty, conflicts, name)
 
 
 def _has_zero_duration(structure: Structure, x: Array) -> bool:

@@ -167,15 +167,3 @@ class Explanation:
 
     def given(self, points: Array) -> Explanation:
         return Explanation(self.probability, self.function, self.error.given(points))
-
-
-class Surrogate(Smooth, Protocol):
-    """What the refinement loop needs."""
-
-    @property
-    def errors(self) -> Sequence[ErrorModel]:
-        """One for each output."""
-
-    @property
-    def explanations(self) -> Sequence[Sequence[Explanation]]:
-        """For each output, the explanations not ruled out. The first is the surrogate."""

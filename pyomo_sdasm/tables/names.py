@@ -1,15 +1,12 @@
 """Which title, of a column or of a printed value, stands for one of a function's names."""
 
-import functools
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 from enum import IntEnum
-from itertools import product
 from typing import Any
 
 from pyomo_sdasm.errors import InputError, SdasmError, quoted
-from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.tables.units import is_unit
 
 _SUFFIX = re.compile(r"\s*(?:\[([^\[\]]*)\]|\((.*)\))$|\s+/\s*(\S+)$")
@@ -24,15 +21,6 @@ class Match(IntEnum):
     OTHER_CASE = 2
     OTHER_CASE_WITH_UNIT = 3
     QUALIFIED = 4  # as in "CD (pressure)"
-
-
-@functools.cache  # `solve` asks at each of its thousands of calls
-def derivative_names(
-    inputs: tuple[str, ...], outputs: tuple[str, ...]
-) -> Mapping[str, tuple[str, str]]:
-    """Each derivative's output and input, by name, whether or not `gradients` is declared."""
-    function = Signature("", inputs, outputs, (), (), gradients=True)
-    return dict(zip(function.derivatives, product(outputs, inputs)))
 
 
 def fold(text: str) -> str:

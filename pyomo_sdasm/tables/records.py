@@ -12,7 +12,6 @@ from pyomo_sdasm.tables.cells import FAILED, FORMULA_STARTS, Grid, looks_numeric
 from pyomo_sdasm.tables.functions import evaluations
 from pyomo_sdasm.tables.header import Header, Wanted, find_header
 from pyomo_sdasm.tables.labels import Entry, check_statuses, label_notes
-from pyomo_sdasm.tables.names import derivative_names
 from pyomo_sdasm.tables.sheet import BOOKKEEPING, Sheet
 from pyomo_sdasm.tables.sources import Table, read_sheets
 from pyomo_sdasm.tables.units import Conversion, conversions
@@ -80,7 +79,7 @@ def _wanted(table: Table, signatures: Sequence[Signature]) -> Wanted:
     given, constants = table.names or {}, table.constants or {}
     inputs = [name for f in signatures for name in f.inputs]
     columns = [name for f in signatures for name in f.columns]
-    derivatives = [name for f in signatures for name in derivative_names(f.inputs, f.outputs)]
+    derivatives = [name for f in signatures for name in f.possible_derivatives]
     titles = {name: given.get(name, name) for name in (*columns, *derivatives, *BOOKKEEPING)}
     for name in given.keys() - titles.keys():
         raise InputError(
@@ -150,7 +149,7 @@ def _add_constants(entry: Entry, constants: Mapping[str, float]) -> None:
 def _conversions(
     sheet: Sheet, entry: Entry, function: Signature, model: Mapping[str, str]
 ) -> dict[str, Conversion]:
-    derivatives = derivative_names(function.inputs, function.outputs)
+    derivatives = function.possible_derivatives
     stated = {n: u for n, u in entry.units.items() if n in function.columns or n in derivatives}
     try:
         found, notes = conversions(stated, model, derivatives)
@@ -196,7 +195,7 @@ def _record(
         return Record(function.name, inputs, None, entry.where, cause, written=written)
     advice = f"; if the evaluation failed, write {FAILED} there, or else remove the row"
     outputs = tuple(number(name, advice) for name in function.outputs)
-    names = derivative_names(function.inputs, function.outputs)
+    names = function.possible_derivatives
     derivatives = {n: number(n) for n in names if looks_numeric(entry.cells.get(n, ""))}
     return Record(function.name, inputs, outputs, entry.where, "", derivatives, written)
 

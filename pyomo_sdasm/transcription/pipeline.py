@@ -62,6 +62,11 @@ class Transcription:
     def optimising(self) -> bool:
         return self.structure.optimising
 
+    @property
+    def functions(self) -> list[Any]:
+        """What the grey boxes hold."""
+        return [attachment.model.function for attachment in self.attachments]
+
     def use(self, functions: Sequence[Smooth]) -> None:
         """Put these functions, one for each slot, into the grey boxes."""
         for attachment, function in zip_longest(self.attachments, functions):
@@ -69,9 +74,6 @@ class Transcription:
 
     def qois(self, x: Array) -> Array:
         return self.translation.function.values(x)[self.structure.qoi_rows]
-
-    def qoi(self, x: Array, quantity: int = 0) -> float:
-        return float(self.qois(x)[quantity])
 
 
 def transcribe(problem: Problem, ends: Ends = ()) -> Transcription:

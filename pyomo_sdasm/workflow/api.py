@@ -15,12 +15,12 @@ import pandas as pd
 
 from pyomo_sdasm.acquisition.situation import Strategy
 from pyomo_sdasm.diagnostics.numerical_risks import numerical_risks
-from pyomo_sdasm.diagnostics.outline import Outline, outline
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.evaluation.command import Command
 from pyomo_sdasm.evaluation.executors import open_executor
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.refinement.ask_tell import Study
+from pyomo_sdasm.refinement.fitting import Fitter
 from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.results.storage import stored
 from pyomo_sdasm.runs.folder import EVALUATIONS, Run
@@ -33,6 +33,7 @@ from pyomo_sdasm.workflow.dispatch import drive, reading_notes
 from pyomo_sdasm.workflow.exact_solve import solve_exactly
 from pyomo_sdasm.workflow.finish_run import conclude, log_warnings
 from pyomo_sdasm.workflow.open_run import Folder, Options
+from pyomo_sdasm.workflow.outline import Outline, outline
 from pyomo_sdasm.workflow.progress import notebook_progress
 
 _log = logging.getLogger("pyomo_sdasm")
@@ -46,7 +47,9 @@ def check(problem: Problem) -> Outline:
     Raises:
         ModelError: For a fault in the model's structure.
     """
-    solver = open_run.prepared(problem, Settings()).solver
+    case = open_run.prepared(problem, Settings())
+    Fitter(case.method, problem.functions)  # refuses a faulty cheap model
+    solver = case.own
     risks = numerical_risks(solver.structure, solver.given, solver.consistent)
     warnings = (f.truth._start_warning() for f in problem.functions if isinstance(f.truth, Command))
     return outline(solver.transcription, [*risks, *filter(None, warnings)])
@@ -202,7 +205,8 @@ def solve(
     With `rtol` or `atol`, the mesh is adapted until its effect on the QoI meets that tolerance.
     The status is `mesh_limit` if it cannot. `sensitivity` and `mesh_check` are as in `refine`.
     """
-    return log_warnings(solve_exactly(problem, sensitivity, mesh_check, rtol, atol))
+    settings = Settings(sensitivity=sensitivity, mesh_check=bool(mesh_check), rtol=rtol, atol=atol)
+    return log_warnings(solve_exactly(problem, settings))
 
 
 def _run_to_end(study: Study, executor: Executor, workers: int) -> Result:

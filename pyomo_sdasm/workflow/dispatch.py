@@ -17,7 +17,8 @@ from pyomo_sdasm.evaluation.executors import crashed, is_dask, submit
 from pyomo_sdasm.evaluation.outcome import Outcome, describe, reserve, store_outcome, stored_outcome
 from pyomo_sdasm.evaluation.run_once import evaluate
 from pyomo_sdasm.refinement.ask_tell import Study
-from pyomo_sdasm.refinement.stopping import Stop
+from pyomo_sdasm.refinement.convergence import failed_evaluations
+from pyomo_sdasm.refinement.verdicts import Verdict
 from pyomo_sdasm.runs.folder import Run
 from pyomo_sdasm.runs.ledger import Sample
 from pyomo_sdasm.runs.outcomes import record, task_of
@@ -32,15 +33,15 @@ _WAIT_SHARE = 0.05
 _POLL_SECONDS = 0.5  # seconds; on Windows, Ctrl-C is noticed only between waits
 
 
-def drive(study: Study, executor: Executor, workers: int, *watchers: Watcher) -> Stop:
+def drive(study: Study, executor: Executor, workers: int, *watchers: Watcher) -> Verdict:
     """Keep `workers` evaluations running until the study has a reason to stop."""
-    functions = study.stepper.transcription.problem.functions
-    truths = {f.name: f.truth for f in functions if f.truth is not None}
+    truths = {f.name: f.truth for f in study.case.problem.functions if f.truth is not None}
     evaluations = _Evaluations(study.run, executor)
     try:
         while True:
             study.advance()
-            requests = [] if study.failure_stop() else study.ask(workers)
+            failure = failed_evaluations(study.ledger, study.settings)
+            requests = [] if failure else study.ask(workers)
             study.run.save()
             waiting = [s for s in requests if s.function in truths and s not in evaluations.samples]
             starting = waiting[: workers - len(evaluations.samples)]
@@ -49,7 +50,7 @@ def drive(study: Study, executor: Executor, workers: int, *watchers: Watcher) ->
             for sample in starting:
                 evaluations.start(sample, truths[sample.function])
             if not evaluations.samples:
-                return study.failure_stop() or study.stop()
+                return failure or study.stop()
             evaluations.await_some()
             study.run.save()
     except KeyboardInterrupt:

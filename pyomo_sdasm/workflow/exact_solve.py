@@ -1,28 +1,27 @@
 """A solve with the true functions themselves, for when they are cheap."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pyomo_sdasm.adaptation.adapter import SHARE, Adapted
+from pyomo_sdasm.adaptation.adapter import Goal
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import EvaluationError, InputError
 from pyomo_sdasm.evaluation.run_once import call
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.nlp.threads import one_thread
-from pyomo_sdasm.refinement.step import Stepper
-from pyomo_sdasm.refinement.stopping import Stop, mesh_limit, unsolved
-from pyomo_sdasm.results.context import Context
-from pyomo_sdasm.results.result import Result
-from pyomo_sdasm.results.solution_review import mesh_review, review
+from pyomo_sdasm.refinement.convergence import exact_verdict
+from pyomo_sdasm.refinement.targets import mesh_goals
+from pyomo_sdasm.results.result import Context, Result
+from pyomo_sdasm.results.solution_review import with_solution
 from pyomo_sdasm.runs.settings import Settings
-from pyomo_sdasm.solving.answer import DISTINCT
 from pyomo_sdasm.structure.layout import Slot
 from pyomo_sdasm.surrogates.finite_differences import Differenced
+from pyomo_sdasm.workflow.finish_run import described, with_mesh_warnings
 from pyomo_sdasm.workflow.open_run import prepared
 
 
@@ -68,75 +67,36 @@ def true_functions(
 
 
 @one_thread
-def solve_exactly(
-    problem: Problem,
-    sensitivity: str | None,
-    mesh_check: bool,
-    rtol: float | None = None,
-    atol: float | None = None,
-) -> Result:
-    settings = Settings(sensitivity=sensitivity, mesh_check=mesh_check, rtol=rtol, atol=atol)
-    if (rtol or atol) and not mesh_check:
+def solve_exactly(problem: Problem, settings: Settings) -> Result:
+    if settings.tolerance and settings.mesh_check is False:
         raise InputError(
             "With the true functions a tolerance concerns only the mesh, so it needs the mesh"
             " check. Leave out one of the two."
         )
-    stepper = prepared(problem, settings)
-    functions, truths = true_functions(problem, stepper.transcription.slots)
-    stepper.adapter.use(functions)
-    found = _best(stepper)
-    stepper.move_to(found.solver)
-    answer, fields = found.answer, dict[str, Any]()
-    infeasible = found.structure.optimising and answer.violations
-    if not answer.solved or infeasible or not all(math.isfinite(s.qoi) for s in found.each):
-        stop = unsolved(answer, found.structure, stepper.adapting)
-    else:
-        exact = [0.0] * len(found.each)
-        errors, (stop, warnings) = (
-            found.errors or [math.nan] * len(exact),
-            _mesh_status(found, settings),
-        )
-        if not stepper.adapting and mesh_check:
-            errors, warnings = mesh_review(stepper.adapter, found, exact, settings.tolerance)
-        fields = review(found, stepper.sensitivity(answer), exact, errors, warnings)
-        fields["_signatures"] = stepper.signatures
-    fields["_context"] = Context(settings.rtol, settings.atol).of(stepper.transcription)
-    calls = sum(truth.calls for truth in truths)
-    return Result(stop.status, stop.message, evaluations=calls, **fields)
+    case = prepared(problem, settings)
+    functions, truths = true_functions(problem, case.own.structure.slots)
+    exact = [0.0] * len(case.targets)
 
+    def adapted(found: MeshSolution) -> MeshSolution:
+        goal = Goal(partial(mesh_goals, case.targets, exact))
+        return case.adapter.adapt(found, goal) if case.method.adapting else found
 
-def _mesh_status(found: Adapted, settings: Settings) -> tuple[Stop, list[str]]:
-    """Whether a valid solution's mesh meets the tolerance, with any warnings."""
-    warnings = []
-    for each, error in zip(found.each, found.errors):
-        if error > max(settings.tolerance(each.qoi), each.noise):
-            stop = mesh_limit(error, found.trouble)
-            return stop, [stop.message]
-        if error > settings.tolerance(each.qoi):
-            warnings.append(
-                f"The tolerance is below what the solver can resolve (about {each.noise:.1g})."
-                " For a QoI near zero, give atol."
-            )
-    return Stop("solved", "Solved with the true functions."), warnings
+    found = adapted(MeshSolution(case.own, case.own.solve(functions)))
+    better, rivals = (
+        case.restart(found, [], True, adapted) if case.method.optimising else (None, [])
+    )
+    found = better or found
 
-
-def _best(stepper: Stepper) -> Adapted:
-    """The best solution of all the starts, on a mesh that meets the tolerance if there is one."""
-    adapter = stepper.adapter
-
-    def goals(qois: Array) -> Array:
-        return SHARE * np.array([stepper.settings.tolerance(qoi) for qoi in qois])
-
-    def adapted(solution: MeshSolution) -> Adapted:
-        if not stepper.adapting:
-            return Adapted(solution.solver, solution.answer)
-        return adapter.adapt(solution, goals)
-
-    found = adapted(MeshSolution(adapter.first, adapter.first.solve()))
-    if not found.structure.optimising:
-        return found
-    rival = stepper.restart(found, [], thorough=True)
-    if rival.answer.beats(found.answer):
-        other = adapted(rival)
-        found = found if found.answer.beats(other.answer, DISTINCT) else other
-    return replace(found, answer=replace(found.answer, rivals=rival.answer.rivals))
+    blank = Result("", "", _context=Context(settings.rtol, settings.atol))
+    result = described(blank, case, exact_verdict(case, found))
+    if found.outcome == "solved":
+        noise = [
+            f"The tolerance is below what the solver can resolve (about {found.noise(k):.1g}). For"
+            " a QoI near zero, give atol."
+            for k, error in enumerate(found.mesh_errors)
+            if result.status == "solved" and error > settings.tolerance(found.qois[k])
+        ]
+        result = replace(result, warnings=noise, _signatures=case.signatures)
+        result, found = with_mesh_warnings(result, case, found, exact)
+        result = with_solution(result, found, case.sensitivities(found)[0], exact, rivals)
+    return replace(result, evaluations=sum(truth.calls for truth in truths))

@@ -1,70 +1,95 @@
-"""The result of a study that has stopped, with its warnings."""
+"""The result of a study or a solve that has stopped, with its warnings."""
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.nlp.threads import one_thread
 from pyomo_sdasm.refinement.ask_tell import Study
-from pyomo_sdasm.refinement.estimate import State
+from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.findings import findings, suspects
-from pyomo_sdasm.refinement.stopping import Stop
+from pyomo_sdasm.refinement.verdicts import Verdict
 from pyomo_sdasm.results.result import FAILURES, Result
-from pyomo_sdasm.results.solution_review import mesh_review, review
-from pyomo_sdasm.results.storage import ledger_fields, store
+from pyomo_sdasm.results.solution_review import with_solution
+from pyomo_sdasm.results.storage import so_far, store
 
 _log = logging.getLogger("pyomo_sdasm")
 
 
 @one_thread
-def conclude(study: Study, stop: Stop) -> Result:
+def conclude(study: Study, verdict: Verdict) -> Result:
     """Make the result, and store it."""
-    state, fields = study.state, ledger_fields(study.run)
-    fields["_context"] = fields["_context"].of(study.stepper.transcription)
+    state, case = study.state, study.case
+    result = described(so_far(study.run), case, verdict)
     if state is not None:
-        wrong = suspects(study.ledger, study.stepper.fitter)
-        fields["_context"] = replace(fields["_context"], suspects=wrong)
-        fields["_surrogates"] = lambda: state.surrogates
-        if state.step.solve == "solved" and state.sensitivity is not None:
-            answer = replace(state.answer, rivals=tuple(state.step.rivals))
-            found = MeshSolution(study.stepper.solver, answer)
-            estimates = [step.error_estimate for step in state.step.each]
-            mesh = _mesh_errors(study, state, found, stop)
-            fields |= review(found, state.sensitivity, estimates, *mesh)
-    fields["warnings"] = (*fields.get("warnings", ()), *_run_warnings(study, stop))
-    result = Result(stop.status, stop.message, **fields)
+        context = replace(result._context, suspects=suspects(study.ledger, state))
+        result = replace(result, _context=context, _surrogates=lambda: state.answer.functions)
+        if state.step.solve == "solved":
+            estimates = [state.step[target.name].error_estimate for target in case.targets]
+            result, found = with_mesh_warnings(result, case, state.solution, estimates)
+            sensitivity = state.weighed[0].sensitivity
+            result = with_solution(result, found, sensitivity, estimates, state.step.rivals)
+    result = replace(result, warnings=(*result.warnings, *_run_warnings(study, verdict)))
     store(result, study.run)
     return result
 
 
-def _mesh_errors(
-    study: Study, state: State, found: MeshSolution, stop: Stop
-) -> tuple[list[float], list[str]]:
-    """The mesh's error in each quantity, and any warnings."""
-    steps, stepper = state.step.each, study.stepper
-    if stepper.adapting:
-        errors = [step.mesh_error for step in steps]
-        if stop.status == "mesh_limit":
-            return errors, [stop.message]
-        unknown = math.inf in errors and stop.status != "waiting"
-        return errors, [f"The mesh's error is unknown: {state.step.mesh_trouble}."] * unknown
-    if not study.method.mesh_check or stop.status == "waiting":
-        return [math.nan] * len(steps), []
-    estimates = [step.error_estimate for step in steps]
-    return mesh_review(stepper.adapter, found, estimates, study.settings.tolerance)
+def described(result: Result, case: Case, verdict: Verdict) -> Result:
+    """With its status, and the names and the mesh of the problem."""
+    meshes = case.own.structure.meshes
+    context = replace(
+        result._context,
+        model=case.problem._model_name,
+        quantity=case.problem._quantity_name,
+        ncp=[int(mesh.ncp) for mesh in meshes],
+        first_nfe=[mesh.nfe for mesh in meshes],
+    )
+    return replace(result, status=verdict.status, message=verdict.message, _context=context)
 
 
-def _run_warnings(study: Study, stop: Stop) -> Iterator[str]:
+def with_mesh_warnings(
+    result: Result, case: Case, found: MeshSolution, estimates: Sequence[float]
+) -> tuple[Result, MeshSolution]:
+    """A mesh that was not adapted is measured here, and its errors are added to the solution."""
+    warnings = []
+    if result.status == "mesh_limit":
+        warnings = [result.message]
+    elif case.method.mesh_check and result.status != "waiting":
+        found = found if case.method.adapting else case.adapter.estimated(found)
+        if math.inf in found.mesh_errors:
+            warnings = [f"The mesh's error is unknown: {found.mesh_trouble}."]
+        elif not case.method.adapting:
+            warnings = list(_large_mesh_errors(case, found, estimates))
+    return replace(result, warnings=(*result.warnings, *warnings)), found
+
+
+def _large_mesh_errors(
+    case: Case, found: MeshSolution, estimates: Sequence[float]
+) -> Iterator[str]:
+    meshes = found.structure.meshes
+    for target, qoi, error, estimate in zip(case.targets, found.qois, found.mesh_errors, estimates):
+        round_off = 1e-8 * max(abs(qoi), found.size(target.quantity))
+        if error > max(estimate or 1e-3 * abs(qoi), target.tolerance(qoi), round_off):
+            which = f" in '{target.name}'" if case.targets[1:] else ""
+            beyond = f" exceeds the surrogate's ({estimate:.2g})" if estimate else " is large"
+            yield (
+                f"The mesh's error{which} (about {error:.2g}){beyond}. For a better answer give a"
+                " tolerance (rtol), which adapts the mesh, or raise nfe in"
+                f" sd.{'Phase' if len(meshes) > 1 else 'Problem'}, now"
+                f" {', '.join(str(mesh.nfe) for mesh in meshes)}."
+            )
+
+
+def _run_warnings(study: Study, verdict: Verdict) -> Iterator[str]:
     ledger = study.ledger
     yield from ledger.warnings()
-    failed = [sample for sample in ledger.select("failed") if sample.origin != "imported"]
-    if failed and stop.status != "evaluation_failed":
+    if (failed := ledger.failures) and verdict.status != "evaluation_failed":
         share = f"{len(failed)} of {ledger.evaluations}"
         yield f"{share} evaluations failed. The last: {failed[-1].cause}"
     if study.state is not None:
-        yield from findings(ledger, study.settings, study.stepper.fitter, study.state, stop.status)
+        yield from findings(ledger, study.state, verdict)
 
 
 def log_warnings(result: Result) -> Result:

@@ -11,8 +11,8 @@ from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.evaluation.run_once import check_truth
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.refinement.ask_tell import Study
+from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.initial_design import request_design
-from pyomo_sdasm.refinement.step import Stepper
 from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.runs.changes import fingerprints, follow_model
 from pyomo_sdasm.runs.folder import Run, is_run, require_run, require_unused
@@ -31,16 +31,16 @@ Options = dict[str, Any]  # those of `refine`; None stands for one that was not 
 _ADJUSTABLE = ("budget", "rtol", "atol", "retries", "max_failures", "mesh_check")
 
 
-def prepared(problem: Problem, settings: Settings) -> Stepper:
+def prepared(problem: Problem, settings: Settings) -> Case:
     """Find every fault of the model that can be found without a true evaluation."""
     if not isinstance(problem, Problem):
         hint = " Call the function that builds it." if callable(problem) else ""
         raise InputError(f"Expected an sd.Problem, received {type(problem).__name__}.{hint}")
-    stepper = Stepper(problem, settings)
+    case = Case(problem, settings)
     for function in problem.functions:
         if function.truth is not None:
             check_truth(function.truth, tuple(function.inputs), tuple(function.outputs))
-    return stepper
+    return case
 
 
 @contextlib.contextmanager
@@ -126,35 +126,37 @@ def _create(
     problem: Problem, path: Path, options: Options, workers: int, model: Options | None
 ) -> Study:
     options, table = _without_table(options)
-    stepper = prepared(problem, Settings(**options))
+    case = prepared(problem, Settings(**options))
     if not problem.functions:
         raise InputError("The problem has no component function to refine. Use solve instead.")
-    refuse_inputs_far_outside_domains(stepper.solver.structure, stepper.solver.consistent)
-    ledger = Ledger(stepper.signatures, units=_units(stepper))
+    refuse_inputs_far_outside_domains(case.own.structure, case.own.consistent)
+    ledger = Ledger(case.signatures, units=_units(case))
     ledger.follow_quantities(fingerprints(problem._quantities))
     if table is not None:
         import_table(ledger, table, answering=False)
-    request_design(ledger, stepper, workers)
-    return Study(stepper, Run(path, ledger, stepper.settings.to_data(), model))
+    study = Study(case, Run(path, ledger, case.method.settings.to_data(), model))
+    request_design(study, workers)
+    return study
 
 
 def _reopen(problem: Problem, run: Run, options: Options, reread: bool = False) -> Study:
     options, table = _without_table(options)
-    stepper = prepared(problem, _adjusted(run, options))
+    case = prepared(problem, _adjusted(run, options))
     truths = [function.truth for function in problem.functions]
-    follow_model(run, stepper.signatures, _units(stepper), truths, reread)
+    follow_model(run, case.signatures, _units(case), truths, reread)
     run.ledger.follow_quantities(fingerprints(problem._quantities))
-    run.settings, run.summary = stepper.settings.to_data(), {}
+    run.settings, run.summary = case.method.settings.to_data(), {}
     if table is not None:
         import_table(run.ledger, table, answering=False)
-    if stepper.settings.strategy == "lh":
-        request_design(run.ledger, stepper)
-    return Study(stepper, run)
+    study = Study(case, run)
+    if study.settings.strategy == "lh":
+        request_design(study)
+    return study
 
 
-def _units(stepper: Stepper) -> dict[str, dict[str, str]]:
+def _units(case: Case) -> dict[str, dict[str, str]]:
     """Stored in the record, since `tell` reads its table before the model is loaded."""
-    return {slot.signature.name: dict(slot.units) for slot in stepper.transcription.slots}
+    return {slot.signature.name: dict(slot.units) for slot in case.own.structure.slots}
 
 
 def _without_table(options: Options) -> tuple[Options, Any]:

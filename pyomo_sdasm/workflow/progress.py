@@ -5,13 +5,11 @@ import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import pandas as pd
-
 from pyomo_sdasm.refinement.ask_tell import Study
-from pyomo_sdasm.runs.ledger import Sample
-from pyomo_sdasm.summaries.forecast import Forecast, forecast_from
-from pyomo_sdasm.summaries.notebook import rows_html
-from pyomo_sdasm.summaries.rows import Row, further_quantities, number, point
+from pyomo_sdasm.results.storage import so_far
+from pyomo_sdasm.rows import Row, number, rows_html
+from pyomo_sdasm.runs.ledger import Ledger, Sample
+from pyomo_sdasm.runs.steps import Step
 from pyomo_sdasm.workflow.dispatch import Watcher
 
 
@@ -40,27 +38,31 @@ def notebook_progress() -> Iterator[Watcher]:
     handle.update(_shown(rows[:1]), raw=True)  # the result has the rest
 
 
-def still_to_go(study: Study) -> Forecast | None:
-    """None for a run without a tolerance."""
-    if not (study.settings.rtol or study.settings.atol):
-        return None
-    columns, steps = study.ledger.history()
-    imported = sum(sample.origin == "imported" for sample in study.ledger.samples)
-    return forecast_from(pd.DataFrame(steps, columns=columns), imported, study.settings.tolerance)
-
-
 def _rows(study: Study) -> Iterator[Row]:
     ledger = study.ledger
     yield "evaluations", f"{ledger.evaluations} of at most {study.settings.budget}"
-    if failed := [sample for sample in ledger.select("failed") if sample.origin != "imported"]:
+    if failed := ledger.failures:
         yield "failed", f"{len(failed)}. The last: {failed[-1].cause}"
-    if ledger.steps:
-        step = ledger.steps[-1]
-        yield "qoi", f"{step.qoi:.10g}" if step.solve == "solved" else f"{step.solve}: {step.note}"
-        yield "error estimate", number(step.error_estimate, ".2g")
-        yield from further_quantities(step)
-    if forecast := still_to_go(study):
+    for step in ledger.steps[-1:]:
+        first = step[ledger.targets[0]]
+        yield "qoi", f"{first.qoi:.10g}" if step.solve == "solved" else f"{step.solve}: {step.note}"
+        yield "error estimate", number(first.error_estimate, ".2g")
+        yield from further_targets(ledger, step)
+    if forecast := so_far(study.run)._to_go():
         yield "to go", str(forecast)
+
+
+def further_targets(ledger: Ledger, step: Step) -> Iterator[Row]:
+    for name in ledger.targets[1:] if step.solve == "solved" else ():
+        yield name, f"{step[name].qoi:.10g}, error estimate {step[name].error_estimate:.2g}"
+
+
+def point(ledger: Ledger, samples: Sequence[Sample]) -> str:
+    """One sample by its inputs, or several by their number."""
+    if len(samples) > 1:
+        return f"{len(samples)} points"
+    inputs = " ".join(f"{name}={y:.4g}" for name, y in ledger.inputs_of(samples[0]).items())
+    return f"{samples[0].function}: {inputs}" if ledger.signatures[1:] else inputs
 
 
 def _shown(rows: Sequence[Row]) -> dict[str, Any]:

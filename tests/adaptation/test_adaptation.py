@@ -10,12 +10,11 @@ from pytest import approx
 from scipy.integrate import quad
 
 import pyomo_sdasm as sd
-from pyomo_sdasm.adaptation.adapter import Adapter
+from pyomo_sdasm.adaptation.adapter import Adapter, Goal
 from pyomo_sdasm.adaptation.interpolation import carried
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.adaptation.planning import halved, pieces_for_error, split
-from pyomo_sdasm.workflow.exact_solve import true_functions
-from tests.small_models import decay, law, problem, regulator, timed
+from tests.small_models import decay, law, problem, regulator, timed, truths
 
 
 def linear(m, rate=1.0):
@@ -36,10 +35,13 @@ def long_regulator(horizon=200):
     return m
 
 
+def solved(solver):
+    return MeshSolution(solver, solver.solve(truths(solver)))
+
+
 def solved_on_own_mesh(given):
     adapter = Adapter(given)
-    adapter.use(true_functions(given, adapter.first.structure.slots)[0])
-    return adapter, MeshSolution(adapter.first, adapter.first.solve())
+    return adapter, solved(adapter.first)
 
 
 def test_a_layer_is_resolved_before_a_run_converges():
@@ -189,9 +191,9 @@ def test_an_infeasible_adapted_mesh_gives_way_to_the_users_own():
     """As when a later surrogate admits no trajectory on the mesh that an earlier one needed."""
     adapter, own = solved_on_own_mesh(feasible_only_on_a_coarse_mesh())
     solver = adapter.solver(halved(own.structure))
-    fine = MeshSolution(solver, solver.solve())
-    adapted = adapter.adapt(fine, lambda qoi: 1e-4)
-    assert fine.answer.relaxed and adapted.answer.feasible and adapted.qoi == approx(-2.7)
+    fine = solved(solver)
+    adapted = adapter.adapt(fine, Goal(lambda qois: 1e-4))
+    assert fine.answer.relaxed and adapted.answer.feasible and adapted.qois[0] == approx(-2.7)
 
 
 def test_a_state_that_grows_without_limit_is_located():
@@ -227,15 +229,18 @@ def test_each_elements_defect_is_its_effect_on_the_qoi():
     effects = []
     for pieces in 1 + np.eye(4, dtype=int):
         solver = adapter.solver(split(coarse.structure, pieces))
-        effects.append(abs(MeshSolution(solver, solver.solve()).qoi - coarse.qoi))
-    shares = adapter.measure(coarse).shares
+        effects.append(abs(solved(solver).qois - coarse.qois)[0])
+    shares = adapter.measure(coarse).errors[0].shares
     assert shares / shares.sum() == approx(effects / np.sum(effects), rel=0.15)
 
 
 def test_a_carried_solution_has_the_finer_meshs_values_and_multipliers():
     adapter, coarse = solved_on_own_mesh(problem(regulator()))
     solver = adapter.solver(halved(coarse.structure))
-    start, fine = carried(coarse.answer.solution.point, coarse.structure, solver), solver.solve()
+    start, fine = (
+        carried(coarse.answer.solution.point, coarse.structure, solver),
+        solved(solver).answer,
+    )
     later = solver.program.free[solver.structure.position[solver.program.free] > 0]
     rows = solver.program.rows
     assert start.x[later] == approx(fine.solution.x[later], abs=1e-4)
@@ -245,8 +250,8 @@ def test_a_carried_solution_has_the_finer_meshs_values_and_multipliers():
 def test_ends_that_the_solution_does_not_need_are_dropped():
     adapter, coarse = solved_on_own_mesh(problem(decay(), nfe=2))
     solver = adapter.solver(split(coarse.structure, np.array([16, 16])))
-    adapted = adapter.adapt(MeshSolution(solver, solver.solve()), lambda qoi: 1e-6)
-    assert len(adapted.structure.spans) < 10 and abs(adapted.qoi - 0.5) < 1e-6
+    adapted = adapter.adapt(solved(solver), Goal(lambda qois: 1e-6))
+    assert len(adapted.structure.spans) < 10 and abs(adapted.qois[0] - 0.5) < 1e-6
 
 
 def test_only_the_elements_that_count_are_split():

@@ -6,20 +6,17 @@ from dataclasses import replace
 import pytest
 
 import pyomo_sdasm as sd
-from pyomo_sdasm.cli.display import StepTable, summary
+from pyomo_sdasm.cli.display import run_with_table, summary
 from pyomo_sdasm.evaluation.executors import Inline
-from pyomo_sdasm.summaries.forecast import Forecast
-from pyomo_sdasm.workflow import progress
-from pyomo_sdasm.workflow.dispatch import drive
-from pyomo_sdasm.workflow.finish_run import conclude
+from pyomo_sdasm.results.forecast import Forecast
 from pyomo_sdasm.workflow.open_run import new_study
 from tests.toys import QUICK, problem
 
 
 def watched(out, **options):
     options = {"budget": 5, **QUICK, **options}
-    with new_study(problem(), out, options, 1) as study, StepTable("Run") as table:
-        return drive(study, Inline(), 1, table)
+    with new_study(problem(), out, options, 1) as study:
+        return run_with_table(study, Inline(), 1, "Run")
 
 
 @pytest.mark.parametrize(("columns", "cut"), [(50, True), (120, False)])
@@ -54,7 +51,9 @@ def test_a_run_with_a_tolerance_says_how_far_it_has_to_go(tmp_path, capsys):
 
 
 def test_a_far_end_is_explained_once(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(progress, "forecast_from", lambda *_: Forecast(600, slow=True))
+    monkeypatch.setattr(
+        "pyomo_sdasm.results.result.forecast_from", lambda *_: Forecast(600, slow=True)
+    )
     watched(tmp_path, rtol=1e-8)
     shown = capsys.readouterr().err
     assert shown.count("over 300 more evaluations") == 1
@@ -64,8 +63,8 @@ def test_a_far_end_is_explained_once(tmp_path, capsys, monkeypatch):
 def test_every_quantity_is_in_each_step_and_in_the_summary(tmp_path, capsys):
     one = problem()
     two = replace(one, qoi={"end": one.qoi, "twice": 2 * one.qoi})
-    with new_study(two, tmp_path, {"budget": 4, **QUICK}, 1) as study, StepTable("Run") as table:
-        result = conclude(study, drive(study, Inline(), 1, table))
+    with new_study(two, tmp_path, {"budget": 4, **QUICK}, 1) as study:
+        result = run_with_table(study, Inline(), 1, "Run")
     shown = re.findall(r"twice: (.*),", capsys.readouterr().err)
     assert list(map(float, shown)) == pytest.approx(2 * result.history.qoi)
     listed = re.findall(r"^(end|twice) +(.*?), error estimate", summary(result, None), re.M)

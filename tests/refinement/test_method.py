@@ -11,8 +11,6 @@ from scipy.integrate import solve_ivp
 
 import pyomo_sdasm as sd
 from pyomo_sdasm.models.flight import ode
-from pyomo_sdasm.refinement.estimate import _underestimate_factor
-from pyomo_sdasm.runs.steps import Step
 from pyomo_sdasm.solving import solver
 from tests import toys
 
@@ -67,15 +65,6 @@ def test_it_stops_when_no_point_can_add_information():
     assert result.status == "no_information" and result.evaluations < 25
     assert np.diff(np.sort(result.samples.x)).min() > 1e-5
     assert result.qoi == pytest.approx(sd.solve(decay(sine)).qoi, rel=1e-6)
-
-
-def test_a_bound_that_an_evaluation_disproved_is_widened_for_a_while():
-    def history(*changes):
-        return [Step(0, 0, 0, "solved", 0, qoi=1.0, bound=1e-3, change=c) for c in changes]
-
-    assert _underestimate_factor(history(math.nan, 1e-4)) == 1
-    assert _underestimate_factor(history(math.nan, 8e-3)) == pytest.approx(16)
-    assert _underestimate_factor(history(math.nan, 8e-3, 1e-4, 1e-4)) == pytest.approx(4)
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pyomo_sdasm as sd
-from pyomo_sdasm.refinement.step import Stepper
+from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.runs.settings import Settings
 from pyomo_sdasm.workflow.exact_solve import true_functions
 from tests.sensitivity.oscillator import change, changed, problem
@@ -72,13 +72,12 @@ def test_the_cases_have_an_active_path_constraint_and_gradient_weights():
 
 @pytest.mark.parametrize("qoi", [None, "peak"])
 def test_tracking_weights(qoi):
-    stepper = Stepper(problem(qoi=qoi), Settings())
-    transcription = stepper.transcription
-    transcription.use(true_functions(problem(), transcription.slots)[0])
-    reference, moved = stepper.solver.solve().solution, []
-    for size in SIZES:
-        transcription.use(true_functions(problem(changed(size)), transcription.slots)[0])
-        moved.append(transcription.qoi(stepper.tracking.solve(reference).x))
+    case = Case(problem(qoi=qoi), Settings())
+    exact, *others = (
+        true_functions(problem(changed(size)), case.own.structure.slots)[0] for size in (0, *SIZES)
+    )
+    reference, qois = case.own.solve(exact).solution, case.own.transcription.qois
+    moved = [qois(case.tracking(case.own).solve(other, reference).x) for other in others]
     slope = by_weights(solve(sensitivity="tracking", qoi=qoi).sensitivity)
-    assert_second_order(transcription.qoi(reference.x), moved, slope)
+    assert_second_order(qois(reference.x), moved, slope)
     assert slope != pytest.approx(by_weights(solve(qoi=qoi).sensitivity), rel=0.05)

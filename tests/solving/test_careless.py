@@ -14,8 +14,7 @@ from pyomo_sdasm.nlp.scaled import Point
 from pyomo_sdasm.solving.other_starts import straight_lines
 from pyomo_sdasm.solving.solver import CAREFUL, Solver
 from pyomo_sdasm.transcription.pipeline import transcribe
-from pyomo_sdasm.workflow.exact_solve import true_functions
-from tests.small_models import decay, integrated, law, problem, regulator, solve, timed
+from tests.small_models import decay, integrated, law, problem, regulator, solve, timed, truths
 
 
 def moving(m, duration, **states):
@@ -143,19 +142,14 @@ def test_a_guess_whose_output_is_round_off_in_place_of_zero(offset):
         m, lambda x: {"r": 100 * math.sin(x) + offset}, inputs={"x": m.u}, domain={"x": (-2, 2)}
     )
     solver = Solver(transcribe(problem(m, [lift])))
-    solver.transcription.use(
-        true_functions(solver.transcription.problem, solver.structure.slots)[0]
-    )
-    answer = solver.solve()
+    answer = solver.solve(truths(solver))
     assert answer.feasible and answer.solution.cost == approx(0.554571, rel=1e-4)
 
 
 def test_ipopt_from_straight_lines_needs_few_iterations_on_a_long_mesh():
     solver = Solver(transcribe(hypersonic.simulation("nonlinear", nfe=550)))
-    solver.transcription.use(
-        true_functions(solver.transcription.problem, solver.structure.slots)[0]
-    )
+    marched = solver.marched(truths(solver))
     lines = Point(straight_lines(solver.structure, solver.given))
     answer = solver._run("lines", solver._exact, lines, CAREFUL | {"max_iter": 30})
     assert answer.solved
-    assert answer.solution.x == approx(solver.marched().solution.x, rel=1e-5, abs=1e-5)
+    assert answer.solution.x == approx(marched.solution.x, rel=1e-5, abs=1e-5)

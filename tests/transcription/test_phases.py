@@ -130,8 +130,8 @@ def test_a_direction_of_unit_length_may_start_at_zero_and_change_sign():
     m.gain = pyo.Objective(expr=m.b.x[2], sense=pyo.maximize)
     problem = sd.Problem(m, [], nfe=3, phases=[sd.Phase(b.t) for b in blocks])
     solver = Solver(transcribe(problem))
-    assert solver.transcription.qoi(solver.given) == 3
-    assert solver.transcription.qoi(march(solver.structure, solver.given)) == approx(5)
+    assert solver.transcription.qois(solver.given) == 3
+    assert solver.transcription.qois(march(solver.structure, solver.given)) == approx(5)
     best = sum(s * math.hypot(1, s) + math.asinh(s) for s in (1.2, 0.8)) / 2
     assert solve(problem).qoi == approx(3 + best, rel=1e-6)
 

@@ -13,7 +13,6 @@ from scipy.spatial.distance import pdist
 
 import pyomo_sdasm as sd
 from pyomo_sdasm.evaluation.run_once import evaluate
-from pyomo_sdasm.refinement.step import Stepper
 from pyomo_sdasm.workflow import dispatch
 from tests.clusters import local_cluster
 from tests.toys import QUICK, Counted, drag, points_of, problem
@@ -91,7 +90,7 @@ def test_a_driver_in_trouble_waits_for_what_is_running(tmp_path, monkeypatch):
         threading.Timer(0.1, trouble.set).start()
         raise OSError(errno.ENOSPC, "full")
 
-    monkeypatch.setattr(Stepper, "step", step)
+    monkeypatch.setattr("pyomo_sdasm.refinement.ask_tell.take_step", step)
     with ThreadPoolExecutor(2) as threads:
         with pytest.raises(OSError, match="full"):
             sd.refine(problem(truth), executor=threads, out=tmp_path, **QUICK)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pyomo_sdasm.summaries.forecast import forecast, forecast_from
+from pyomo_sdasm.results.forecast import forecast, forecast_from
 
 COUNTS = np.arange(2, 9)
 HALVING = 0.5**COUNTS

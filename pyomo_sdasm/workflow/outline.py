@@ -1,19 +1,13 @@
 """A summary of how a problem is understood, for the user to check before any evaluation."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from pyomo_sdasm.nlp.translation import the_objective
+from pyomo_sdasm.rows import Row, rows_html
 from pyomo_sdasm.structure.layout import Role
-from pyomo_sdasm.summaries.notebook import rows_html
-from pyomo_sdasm.summaries.rows import Row, described
-
-if TYPE_CHECKING:
-    from pyomo_sdasm.transcription.pipeline import Transcription
+from pyomo_sdasm.transcription.pipeline import Transcription
 
 _MOST_NAMES = 40
 _MARGIN = 20
@@ -80,7 +74,7 @@ def outline(transcription: Transcription, risks: Iterable[str]) -> Outline:
 
 def _goal(transcription: Transcription) -> str:
     first, *others = transcription.quantities
-    quantity = ", ".join([transcription.problem._quantity_name, *(each.name for each in others)])
+    quantity = transcription.problem._quantity_names
     if not transcription.optimising:
         return f"simulate, for {quantity}"
     objective = the_objective(transcription.model)
@@ -99,8 +93,8 @@ def _mesh(transcription: Transcription) -> str:
 
 def _functions(transcription: Transcription) -> tuple[str, ...]:
     return tuple(
-        described(function) + (f", at {len(slot.firsts)} places" if slot.place[-1] else "")
-        for function, slot in zip(transcription.problem.functions, transcription.slots)
+        str(slot.signature) + (f", at {len(slot.firsts)} places" if slot.place[-1] else "")
+        for slot in transcription.slots
     )
 
 

@@ -8,16 +8,12 @@ A power law in n gave about three times too many. Under scatter, e falls only as
 lower limit is given instead. The constants were tuned on benchmarks/forecast.py.
 """
 
-from __future__ import annotations
-
 import math
 import statistics
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    import pandas as pd
+import pandas as pd
 
 _FEWEST_STEPS = 3
 _LATEST = 2 / 3  # the rate is fitted to the steps since this share of the evaluations

@@ -1,0 +1,102 @@
+"""One model to solve, with surrogates or the true functions: solve, adapt the mesh, restart."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol, TypeVar
+
+from pyomo_sdasm.adaptation.adapter import Adapter
+from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
+from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.modeling.problem import Problem
+from pyomo_sdasm.refinement.method import Method
+from pyomo_sdasm.refinement.targets import Target
+from pyomo_sdasm.runs.settings import Settings
+from pyomo_sdasm.runs.starts import Start
+from pyomo_sdasm.sensitivity.analysis import Sensitivity, sensitivities
+from pyomo_sdasm.sensitivity.tracking import Tracking, WeightMatrix
+from pyomo_sdasm.solving.answer import DISTINCT, Answer, best_of
+from pyomo_sdasm.solving.solver import Solver
+from pyomo_sdasm.surrogates.protocol import Smooth
+
+
+class _HasAnswer(Protocol):
+    @property
+    def answer(self) -> Answer: ...
+
+
+_Finished = TypeVar("_Finished", bound=_HasAnswer)
+
+
+class Case:
+    """Its constructor raises every model error that needs no evaluation.
+
+    It keeps translations of the model, but no solution: each method returns what it finds.
+    """
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self.adapter = problem, Adapter(problem)
+        self.own = self.adapter.first  # the solver on the user's own mesh
+        self.method = Method(settings, self.own.structure.optimising)
+        self.signatures = [slot.signature for slot in self.own.structure.slots]
+        quantities = enumerate(self.own.transcription.quantities)
+        self.targets = [Target(each.name, k, settings.tolerance) for k, each in quantities]
+        self.tracking = functools.lru_cache(maxsize=1)(Tracking)  # for a solver
+        WeightMatrix(self.own.transcription)  # refuses bad weights
+
+    def resumed(self, start: Start | None) -> tuple[Solver, Start | None]:
+        """The solver on a start's mesh. A start that no longer fits the model is dropped."""
+        adapted = start and start.ends and self.method.adapting
+        solver = self.adapter.solver(start.ends) if start and adapted else self.own
+        if start and solver and start.fits(solver.structure):
+            return solver, start
+        return self.own, None
+
+    def restart(
+        self,
+        found: MeshSolution,
+        samples: Sequence[Array],
+        thorough: bool,
+        finish: Callable[[MeshSolution], _Finished],
+    ) -> tuple[_Finished | None, list[float]]:
+        """A better optimum from other starts, if any, and the objective at the worse ones.
+
+        `finish` adapts the mesh of a better one. It may then prove to have been the mesh's error.
+        """
+        answers = found.solver.restart(found.answer, samples, thorough)
+        best = MeshSolution(found.solver, best_of(answers))
+        worse = [each for each in answers if each.feasible and best.answer.beats(each, DISTINCT)]
+        if self._exploits_mesh(best, found):
+            best, worse = found, []
+        if thorough and self.method.mesh_check and not self.method.adapting:
+            check = self.adapter.measure_best(best) if best.answer.feasible else None
+            best = check.coarse if check else best  # the halved mesh is one more start
+        better = finish(best) if best.answer.beats(found.answer) else None
+        if better and found.answer.beats(better.answer, DISTINCT):
+            return None, []
+        return better, [found.structure.translation.sense * each.solution.cost for each in worse]
+
+    def _exploits_mesh(self, rival: MeshSolution, held: MeshSolution) -> bool:
+        """Whether a rival that is better on this mesh is worse on the halved one."""
+        if not (held.answer.feasible and rival.answer.beats(held.answer, DISTINCT)):
+            return False
+        of_rival, of_held = self.adapter.measure(rival), self.adapter.measure(held)
+        return bool(of_rival and of_held and of_held.fine.answer.beats(of_rival.fine.answer))
+
+    @contextlib.contextmanager
+    def shifted(self, found: MeshSolution, functions: Sequence[Smooth]) -> Iterator[MeshSolution]:
+        """The nearby solution with other functions, for use inside this context only."""
+        solver, answer = found.solver, found.answer
+        try:
+            yield MeshSolution(
+                solver, solver.polish(functions, answer.solution.point, answer.relaxed)
+            )
+        finally:
+            solver.transcription.use(answer.functions)
+
+    def sensitivities(self, found: MeshSolution) -> list[Sensitivity]:
+        """For each quantity: of the problem itself, or of the one that tracks its solution."""
+        if not self.method.tracking or found.answer.violations:
+            return found.sensitivities
+        tracked = self.tracking(found.solver).at(found.answer.solution)
+        return sensitivities(found.structure, tracked, [False] * len(self.targets))

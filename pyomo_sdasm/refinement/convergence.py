@@ -1,0 +1,146 @@
+"""What `converged` means, and every other verdict on a run."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
+from pyomo_sdasm.refinement.case import Case
+from pyomo_sdasm.refinement.estimate import State, Weighed
+from pyomo_sdasm.refinement.schedule import has_enough_samples
+from pyomo_sdasm.refinement.targets import Target
+from pyomo_sdasm.refinement.verdicts import (
+    Reason,
+    Verdict,
+    evaluation_failed,
+    mesh_limit,
+    unsolved,
+)
+from pyomo_sdasm.runs.ledger import Ledger
+from pyomo_sdasm.runs.settings import Settings
+from pyomo_sdasm.runs.steps import Step
+
+FEWEST_SAMPLES = 2  # of each function, for a surrogate
+
+# Steps in a row after which more samples are unlikely to help.
+_FAILED_SOLVES, _INFEASIBLE_STEPS, _MESH_LIMITED_STEPS = 5, 3, 2
+
+_CONVERGED = Verdict("converged", "The error estimate meets the tolerance.")
+_WAITING = Verdict("waiting", "No point is outstanding. Use ask to get the next one.")
+_NO_INFORMATION = Verdict(
+    "no_information", "No point was found whose evaluation would reduce the error."
+)
+
+
+def verdict(
+    case: Case,
+    ledger: Ledger,
+    state: State | None,
+    unsampled: Callable[[Weighed], bool],
+    no_useful_point: bool,
+) -> Verdict:
+    """Where a run stands, pending evaluations aside. It is `waiting` if it should go on.
+
+    A run has converged once, for every target, the errors of the surrogates and of the mesh
+    together meet the tolerance, the last sample has confirmed that, and no place that may matter
+    is `unsampled`. If no further sample could tell anything, the first of these is enough.
+    """
+    settings, adapting = case.method.settings, case.method.adapting
+    can_go_on = ledger.asked < settings.budget and not no_useful_point
+    if failure := failed_evaluations(ledger, settings):
+        return failure
+    if state is None:
+        return _WAITING if can_go_on else _too_few_samples(ledger)
+
+    def lately(count: int, holds: Callable[[Step], object]) -> bool:
+        steps = ledger.steps[-count:]
+        return has_enough_samples(ledger) and len(steps) == count and all(map(holds, steps))
+
+    reasons = dict(_reasons(ledger, state, unsampled))
+    if state.step.solve != "solved":
+        stuck = lately(_FAILED_SOLVES, lambda step: step.solve == "failed")
+        stuck = stuck or lately(_INFEASIBLE_STEPS, lambda step: step.certainly_infeasible)
+        found = _WAITING if can_go_on and not stuck else unsolved(state.solution, adapting)
+        return replace(found, reasons=reasons)
+    limit = _mesh_limit(case.targets, state.step)
+    if limit and lately(_MESH_LIMITED_STEPS, lambda step: _mesh_limit(case.targets, step)):
+        return limit
+    if not reasons:
+        return _CONVERGED
+    if can_go_on:
+        return replace(_WAITING, reasons=reasons)
+    if limit:
+        return limit
+    if not no_useful_point:
+        return Verdict(
+            "budget_spent", f"The budget of {settings.budget} evaluations is spent.", reasons
+        )
+    if Reason.ABOVE_TOLERANCE in reasons.values():
+        return replace(_NO_INFORMATION, reasons=reasons)
+    return _CONVERGED
+
+
+def exact_verdict(case: Case, found: MeshSolution) -> Verdict:
+    """Of a solve with the true functions. An error within the solver's accuracy is accepted."""
+    if found.outcome != "solved":
+        return unsolved(found, case.method.adapting)
+    for target, qoi, error in zip(case.targets, found.qois, found.mesh_errors):
+        if error > max(target.tolerance(qoi), found.noise(target.quantity)):
+            return mesh_limit(error, found.mesh_trouble)
+    return Verdict("solved", "Solved with the true functions.")
+
+
+def _reasons(
+    ledger: Ledger, state: State, unsampled: Callable[[Weighed], bool]
+) -> Iterator[tuple[Target, Reason]]:
+    step = state.step
+    for weighed in sorted(state.weighed, key=lambda w: -w.target.urgency(step[w.target.name])):
+        target = weighed.target
+        if not target.meets(step[target.name]):
+            yield target, Reason.ABOVE_TOLERANCE
+        elif not _is_confirmed(ledger, target):
+            yield target, Reason.UNCONFIRMED
+        elif unsampled(weighed):
+            yield target, Reason.UNSAMPLED
+
+
+def _is_confirmed(ledger: Ledger, target: Target) -> bool:
+    """Whether the last step used all samples, and changed the target no more than was expected."""
+    if len(ledger.steps) < 2 or ledger.steps[-1].samples != len(ledger.select("ok")):
+        return False
+    before, now = (step[target.name] for step in ledger.steps[-2:])
+    tolerance = target.tolerance(now.qoi)
+    return now.change <= min(3 * tolerance, max(tolerance, before.error_estimate))
+
+
+def _mesh_limit(targets: Sequence[Target], step: Step) -> Verdict | None:
+    """If the mesh cannot be made to meet a target's tolerance, and has the larger error."""
+    for target in targets if step.mesh_trouble else ():
+        reading = step[target.name]
+        tolerance, error = target.tolerance(reading.qoi), reading.mesh_error
+        # Where a finer mesh does not solve, a poor surrogate may be the cause.
+        larger = max(tolerance, error) if math.isfinite(error) else tolerance
+        if not error < 0.9 * tolerance and reading.error_estimate <= larger:
+            return mesh_limit(error, step.mesh_trouble)
+    return None
+
+
+def failed_evaluations(ledger: Ledger, settings: Settings) -> Verdict | None:
+    """If failures must stop the run. Then even pending requests must not be started."""
+    for function in ledger.signatures:
+        streak = ledger.streak(function)
+        if fatal := [sample for sample in streak if sample.fatal]:
+            return evaluation_failed("The true function must be fixed first", ledger, fatal[0])
+        points = sum(ledger.retries_before(sample) >= settings.retries for sample in streak)
+        if points >= settings.max_failures:
+            many = f"{len(streak)} evaluations in a row failed. The last"
+            opening = many if streak[1:] else "An evaluation failed"
+            return evaluation_failed(opening, ledger, streak[-1])
+    return None
+
+
+def _too_few_samples(ledger: Ledger) -> Verdict:
+    opening = f"The budget ended before each function had {FEWEST_SAMPLES} successful evaluations"
+    if failed := ledger.select("failed"):
+        return evaluation_failed(f"{opening}. The last failure", ledger, failed[-1])
+    return Verdict("evaluation_failed", f"{opening}. Resume with a larger budget.")

@@ -1,0 +1,80 @@
+"""When a step spends time on the mesh and on other starts. None of it costs an evaluation."""
+
+from dataclasses import dataclass
+from functools import partial
+
+from pyomo_sdasm.adaptation.adapter import Goal
+from pyomo_sdasm.refinement.case import Case
+from pyomo_sdasm.refinement.targets import mesh_goals, surrogates_meet
+from pyomo_sdasm.runs.ledger import Ledger
+from pyomo_sdasm.runs.steps import Step
+
+# Samples beyond a function's number of inputs.
+FEW = 2  # with fewer, not even a linear fit has been tested
+_ENOUGH = 4  # with these, a failed solve is blamed on the model and not on the surrogate
+
+
+def has_enough_samples(ledger: Ledger, beyond: int = _ENOUGH) -> bool:
+    return all(len(ledger.points(f, "ok")) >= len(f.inputs) + beyond for f in ledger.signatures)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """For the step after the ledger's last."""
+
+    case: Case
+    ledger: Ledger
+
+    @property
+    def _began_with_few_samples(self) -> bool:
+        """Such a surrogate can keep IPOPT busy for hundreds of iterations, and its optimum is a
+        worse start than the user's guess. So the first solve is brief, and the second is cold."""
+        ledger, method = self.ledger, self.case.method
+        samples = ledger.steps[0].samples if ledger.steps else len(ledger.select("ok"))
+        few = samples < sum(len(function.inputs) + FEW for function in ledger.signatures)
+        return few and method.optimising and method.safeguards
+
+    @property
+    def brief(self) -> bool:
+        return self._began_with_few_samples and not self.ledger.steps and not self._budget_is_spent
+
+    @property
+    def cold(self) -> bool:
+        return self._began_with_few_samples and len(self.ledger.steps) == 1
+
+    @property
+    def _budget_is_spent(self) -> bool:
+        spent = sum(sample.origin != "imported" for sample in self.ledger.select("ok"))
+        return spent >= self.case.method.settings.budget
+
+    def met(self, step: Step) -> bool:
+        return surrogates_meet(self.case.targets, step)
+
+    def _may_be_last(self, step: Step) -> bool:
+        return self._budget_is_spent or self.met(step)
+
+    def adapts(self, step: Step) -> bool:
+        failed, enough = step.solve == "failed", has_enough_samples(self.ledger, FEW)
+        return self.case.method.adapting and (enough or failed or self._may_be_last(step))
+
+    def mesh_goal(self, step: Step) -> Goal:
+        estimates = [step[target.name].error_estimate for target in self.case.targets]
+        early = not (has_enough_samples(self.ledger) or self.met(step))
+        errors = partial(mesh_goals, self.case.targets, estimates)
+        return Goal(errors, self._may_be_last(step), early)
+
+    def rechecks(self, step: Step) -> bool:
+        """Mesh and starts are checked again at steps 4, 8, 16, ..., and before stopping."""
+        return self.met(step) or (step.step > 2 and step.step.bit_count() == 1)
+
+    def restarts(self, step: Step) -> bool:
+        explored = any((s.origin, s.step) == ("explore", step.step) for s in self.ledger.samples)
+        due = explored or step.certainly_infeasible or self.rechecks(step) or self.thorough(step)
+        return due and self.case.method.optimising and self.case.method.safeguards
+
+    def thorough(self, step: Step) -> bool:
+        """Whether the budget is spent, the tolerance is newly met, or three steps had no answer."""
+        steps = self.ledger.steps
+        newly_met = self.met(step) and not any(map(self.met, steps[-1:]))
+        stuck = sum(s.certainly_infeasible or s.solve == "failed" for s in [*steps[-2:], step])
+        return self._budget_is_spent or newly_met or stuck == 3

@@ -1,0 +1,29 @@
+"""Rows of a label and a text: how the terminal, Jupyter and the report show a summary."""
+
+import html
+import math
+from collections.abc import Iterable
+
+Row = tuple[str, str]
+
+# Jupyter aligns cells to the right, and MathJax would read what lies between two dollar signs.
+_LEFT = 'style="text-align: left; vertical-align: top"'
+NO_MATHS = 'class="tex2jax_ignore mathjax_ignore"'
+
+
+def number(value: float, form: str) -> str:
+    return format(value, form) if math.isfinite(value) else "-"
+
+
+def rows_html(rows: Iterable[Row]) -> str:
+    """Every cell is escaped, so that users' text stays text."""
+    cells = (
+        f"<tr><th {_LEFT}>{_text(label)}</th><td {_LEFT}>{_text(text)}</td></tr>"
+        for label, text in rows
+    )
+    return f"<table {NO_MATHS}>{''.join(cells)}</table>"
+
+
+def _text(text: str) -> str:
+    """JupyterLab looks for dollar signs in each run of text, whatever its class."""
+    return html.escape(text).replace("$", "<span>$</span>")

@@ -1,1 +1,0 @@
-"""Results and problems in a few lines, for the terminal, a notebook and the report."""
