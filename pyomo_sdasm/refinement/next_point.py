@@ -21,6 +21,7 @@ _EXPLORE_EVERY = 4
 _WORTH_EXPLORING = 0.1  # the least typical error, as a share of the outputs' spread
 _UNSAMPLED = 0.1  # the share of the weight that may lie far from all samples
 _EDGE_DISTANCE = 0.02  # in domain widths: the least distance outside the domain, and from a sample
+_ROUND_OFF = 1e-5  # relative: a smaller estimate may be the surrogate's own round-off
 _NEGLIGIBLE = 1e-3  # a gain, as a share of the bound
 
 
@@ -60,6 +61,7 @@ class Chooser:
             or self._exploration()
             or self._confirmation()
             or self._at_the_edge()
+            or self._anywhere()
         )
 
     def before_stopping(self) -> Choice | None:
@@ -91,6 +93,20 @@ class Chooser:
             if outside.max() > _EDGE_DISTANCE and new and self._may_explore(function):
                 return Choice(function, edge[0], "explore")
         return None
+
+    def _anywhere(self) -> Choice | None:
+        """A point far from all others, if the estimate is large and yet no point has a gain.
+
+        The weights are then those of a wrong trajectory, such as one outside the domain.
+        """
+        reading, ledger = self._reading, self._ledger
+        large = reading.error_estimate > _ROUND_OFF * abs(reading.qoi)
+        met = self._weighed.target.surrogate_meets(reading)
+        if met or not (large and self._method.safeguards) or ledger.select("pending"):
+            return None
+        function = ledger.signatures[np.argmax([b.estimate for b in self._weighed.bounds])]
+        rng = random_source(self._settings.seed, ledger)
+        return Choice(function, ledger.tried(function).farthest_point(rng), "explore")
 
     def _may_explore(self, function: Signature) -> bool:
         explored = sum(
