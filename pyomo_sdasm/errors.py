@@ -19,8 +19,11 @@ class EvaluationError(SdasmError):
     """The true function failed, or returned something other than its declared outputs."""
 
 
+def listed(things: Iterable[object], most: int) -> str:
+    """For a message, each once. A long list is cut and counted."""
+    texts = list(dict.fromkeys(map(str, things)))
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if texts[most:] else "")
+
+
 def quoted(names: Iterable[str], most: int = 5) -> str:
-    """The names for a message, each once and in quotes. A long list is cut and counted."""
-    names = list(dict.fromkeys(names))
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(f"'{name}'" for name in names[:most]) + more
+    return listed((f"'{name}'" for name in names), most)

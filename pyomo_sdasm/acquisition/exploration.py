@@ -26,7 +26,7 @@ class Gaps:
         domain, weights = situation.domain, situation.weights
         self._domain, self._path = domain, domain.to_unit(domain.clip(weights.points))
         sizes = [
-            np.abs(each[0].function.jet(weights.points, 0).values[:, 0])
+            np.abs(each[0].error.output.jet(weights.points, 0).values[:, 0])
             for each in situation.explanations
         ]
         effects = (np.abs(weights.values) * np.transpose(sizes)).sum(axis=1)

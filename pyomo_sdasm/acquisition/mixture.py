@@ -7,7 +7,8 @@ import numpy as np
 from pyomo_sdasm.acquisition.sharp import SharpBound
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.surrogates.protocol import Explanation, Smooth
+from pyomo_sdasm.surrogates.interpolant import Explanation
+from pyomo_sdasm.surrogates.protocol import Smooth
 
 _RISK = 0.02  # the chance that an explanation's own bound is exceeded, if it is true
 _DISAGREEMENT = 1.5  # the factor on the difference between an explanation's QoI and the surrogate's
@@ -45,7 +46,7 @@ class _OutputBound:
         self._probabilities = np.array([e.probability for e in explanations])[:, None]
         self._probabilities /= self._probabilities.sum()
         self._own = np.array([bound.estimate for bound in self.sharp])[:, None]
-        predicted = np.array([self.sharp[0].total.read(e.function)[0] for e in explanations])
+        predicted = np.array([self.sharp[0].total.read(e.error.output)[0] for e in explanations])
         self._offsets = predicted - predicted[0]
         self._bounds = self._own + _DISAGREEMENT * np.abs(self._offsets)
         self.estimate = float(mixed_bound(self._probabilities, self._bounds)[0])
@@ -75,8 +76,8 @@ class _OutputBound:
 
     def _prediction(self, k: int, candidates: Array) -> tuple[Array, Array]:
         """The mean and the variance that explanation k expects of an evaluation."""
-        function, error = self._explanations[k].function, self._explanations[k].error
-        return function.jet(candidates, 0).values[:, 0], error.expected(candidates)
+        error = self._explanations[k].error
+        return error.output.jet(candidates, 0).values[:, 0], error.expected(candidates)
 
     def worst_case(self, side: float) -> Smooth:
         """The output shifted to move the QoI by side * estimate, under the dominant explanation."""

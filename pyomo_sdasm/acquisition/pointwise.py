@@ -7,10 +7,11 @@ import numpy as np
 
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.surrogates.protocol import ErrorModel, Probes, Weights
+from pyomo_sdasm.surrogates.interpolant import KernelError
+from pyomo_sdasm.surrogates.protocol import Probes, Weights
 
 
-def powers_after(error: ErrorModel, probes: Probes, candidates: Array) -> Array:
+def powers_after(error: KernelError, probes: Probes, candidates: Array) -> Array:
     """The power function of each probe (rows) once each candidate (columns) is a sample.
 
     This is a rank-one update: P_+^2 = P^2 - (L k_Y(., y))^2 / k_Y(y, y).

@@ -10,7 +10,8 @@ from scipy.linalg import block_diag, solve_triangular
 
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.arrays import Array, Indices
-from pyomo_sdasm.surrogates.protocol import ErrorModel, Probes, Smooth
+from pyomo_sdasm.surrogates.interpolant import KernelError
+from pyomo_sdasm.surrogates.protocol import Probes, Smooth
 
 _GROUPS = 512
 _MODES = 6  # of the gradient's error along the trajectory, for each output
@@ -30,7 +31,7 @@ class SharpBound:
     """
 
     def __init__(
-        self, situation: Situation, output: int, error: ErrorModel, like: SharpBound | None = None
+        self, situation: Situation, output: int, error: KernelError, like: SharpBound | None = None
     ) -> None:
         """With `like`, the second-order term is that bound's, scaled to this error's size."""
         self._error = error
@@ -65,7 +66,7 @@ class SharpBound:
         return self._error.shifted(both, share)
 
 
-def _deviation(error: ErrorModel, measurement: Probes) -> float:
+def _deviation(error: KernelError, measurement: Probes) -> float:
     return max(float(error.covariance(measurement, measurement)[0, 0]), 0.0) ** 0.5
 
 
@@ -108,22 +109,22 @@ class _Modes:
     path: Probes  # the weights on the trajectory, and on where the slopes may move it
     value_error: float
 
-    def gain_under(self, error: ErrorModel) -> float:
+    def gain_under(self, error: KernelError) -> float:
         """The gain for another error model. It cannot exceed the error in the values."""
         value_error = _value_error(error, self.path)
         return min(self.gain * (value_error / (self.value_error or np.inf)) ** 2, value_error)
 
 
-def _slope_error_size(error: ErrorModel) -> float:
+def _slope_error_size(error: KernelError) -> float:
     """Between the typical and the worst size, since the modes are not all at their worst."""
     return float(np.sqrt(error.norm * error.spread))
 
 
-def _value_error(error: ErrorModel, path: Probes) -> float:
+def _value_error(error: KernelError, path: Probes) -> float:
     return _slope_error_size(error) * float(np.sqrt(error.variance(path)).sum())
 
 
-def _modes(situation: Situation, output: int, error: ErrorModel) -> _Modes | None:
+def _modes(situation: Situation, output: int, error: KernelError) -> _Modes | None:
     """The slope's error acts on the inputs as a force f_k = w_k grad dg(y_k) = B zeta.
 
     The optimum moves by D f and gains |f . D f| / 2. The eigenvectors of B' D B split that into
@@ -154,7 +155,7 @@ def _modes(situation: Situation, output: int, error: ErrorModel) -> _Modes | Non
     return _Modes(float(gains.sum()), modes, largest, path, _value_error(error, path))
 
 
-def _pivoted_cholesky(error: ErrorModel, probes: Probes, sizes: Array) -> tuple[list[int], Array]:
+def _pivoted_cholesky(error: KernelError, probes: Probes, sizes: Array) -> tuple[list[int], Array]:
     """A few of the probes, and B with B B' close to the covariance of all of them."""
     left = error.variance(probes)
     least = 1e-3 * (left * sizes**2).max()

@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.surrogates.protocol import Domain, ErrorModel, Explanation, Weights
+from pyomo_sdasm.surrogates.interpolant import Explanation, KernelError
+from pyomo_sdasm.surrogates.protocol import Domain, Weights
 
 
 @dataclass(frozen=True)
@@ -14,7 +15,7 @@ class Situation:
     """One component function at the current solution, on n time points."""
 
     domain: Domain
-    errors: Sequence[ErrorModel]  # one for each output
+    errors: Sequence[KernelError]  # one for each output
     weights: Weights
     times: Array  # (n,)
     quadrature: Array  # (n,)
@@ -27,10 +28,9 @@ class Situation:
 
     def given(self, points: Array) -> Situation:
         """The situation once these points are evaluated."""
-        explanations = [[e.given(points) for e in output] for output in self.explanations]
-        errors = [output[0].error for output in explanations] or [
-            e.given(points) for e in self.errors
-        ]
+        explanations = [[Explanation(p, e.given(points)) for p, e in o] for o in self.explanations]
+        firsts = [output[0].error for output in explanations]
+        errors = firsts or [error.given(points) for error in self.errors]
         return replace(self, errors=errors, explanations=explanations)
 
 

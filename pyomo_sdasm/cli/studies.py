@@ -19,7 +19,6 @@ from pyomo_sdasm.errors import InputError
 
 if TYPE_CHECKING:
     from pyomo_sdasm.comparison.compare import Comparison
-    from pyomo_sdasm.comparison.pickling import PicklableProblem
     from pyomo_sdasm.comparison.trial import Trial
 
 _PATH = click.Path(path_type=Path)
@@ -95,15 +94,13 @@ def compare(
         raise InputError(f"--out names a folder, in which the table is runs.csv. Try {out.stem}.")
     with stdout_kept_clean(), new_folder(out, f"{source.title}-compare") as out:
         from pyomo_sdasm.comparison.compare import warnings_of
-        from pyomo_sdasm.comparison.pickling import PicklableProblem
         from pyomo_sdasm.comparison.plan import STRATEGIES, plan
         from pyomo_sdasm.evaluation.executors import open_executor
 
         path = out.absolute()  # now, since a model file may change the working directory
-        picklable = PicklableProblem(source.load)
-        trials = plan(picklable.problem, budget, strategies or STRATEGIES, seeds, at, settings)
+        trials = plan(source.load(), budget, strategies or STRATEGIES, seeds, at, settings)
         with open_executor(workers, scheduler) as (executor, workers):
-            comparison = _with_progress(source, picklable, trials, executor, workers, path)
+            comparison = _with_progress(source, trials, executor, workers, path)
         _draw_errors(comparison, path / "errors.png")
     warnings = list(warnings_of(comparison))
     for warning in warnings:
@@ -166,43 +163,35 @@ def paper(
       sdasm paper --out figures
       sdasm paper --only simulation --seed 3 --set aero=nonlinear
     """
-    from pyomo_sdasm.comparison.pickling import PicklableProblem
     from pyomo_sdasm.comparison.plan import plan
     from pyomo_sdasm.evaluation.executors import open_executor
     from pyomo_sdasm.report.paper import DESIGN, LOOKS, REFINEMENTS, figures
     from pyomo_sdasm.runs.folder import require_unused
 
     sources = {n: Source.parse(_PAPER[n][0], assignments) for n in ([only] if only else _PAPER)}
-    picklables = {name: PicklableProblem(source.load) for name, source in sources.items()}
     budget, settings = DESIGN + REFINEMENTS, {"preset": "paper"}
     plans = {
-        name: plan(picklable.problem, budget, list(LOOKS), [seed], None, settings)
-        for name, picklable in picklables.items()
+        name: plan(source.load(), budget, list(LOOKS), [seed], None, settings)
+        for name, source in sources.items()
     }
     with new_folder(out, "paper") as out, open_executor(workers, scheduler) as (executor, workers):
         require_unused(out)
         for name, trials in plans.items():
-            picklable = picklables[name]
-            errors = _with_progress(sources[name], picklable, trials, executor, workers, out / name)
-            drawn = enumerate(figures(picklable.problem, errors, seed), _PAPER[name][1])
+            errors = _with_progress(sources[name], trials, executor, workers, out / name)
+            drawn = enumerate(figures(sources[name].load(), errors, seed), _PAPER[name][1])
             for number, (subject, figure) in drawn:
                 figure.savefig(file := out / f"{number}-{name}-{subject}.png", dpi=_DPI)
                 click.echo(printable(str(file)))
 
 
 def _with_progress(
-    source: Source,
-    picklable: PicklableProblem,
-    trials: Sequence[Trial],
-    executor: Executor,
-    workers: int,
-    out: Path,
+    source: Source, trials: Sequence[Trial], executor: Executor, workers: int, out: Path
 ) -> Comparison:
     from pyomo_sdasm.comparison.compare import run_trials
 
     label = printable(f"{len(trials)} runs of {source.title}")
     with click.progressbar(length=len(trials), label=label, show_pos=True, file=sys.stderr) as bar:
-        return run_trials(picklable, trials, executor, workers, out, lambda: bar.update(1))
+        return run_trials(source.load, trials, executor, workers, out, lambda: bar.update(1))
 
 
 def _draw_errors(comparison: Comparison, file: Path) -> None:

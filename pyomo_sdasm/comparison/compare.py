@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_sdasm.comparison.pickling import PicklableProblem
-from pyomo_sdasm.comparison.plan import STRATEGIES, Strategies, is_control_problem, plan
-from pyomo_sdasm.comparison.trial import Reading, Trial, run_trial
+from pyomo_sdasm.comparison.plan import STRATEGIES, Strategies, plan
+from pyomo_sdasm.comparison.trial import Reading, Source, Trial, problem_of, run_trial
 from pyomo_sdasm.errors import EvaluationError, ModelError, SdasmError
-from pyomo_sdasm.evaluation.executors import crashed, open_executor, submit
+from pyomo_sdasm.evaluation.executors import Inline, crashed, open_executor, submit
 from pyomo_sdasm.evaluation.outcome import describe
 from pyomo_sdasm.modeling.problem import Problem
+from pyomo_sdasm.nlp.translation import the_objective
 from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.rows import NO_MATHS
 from pyomo_sdasm.runs.folder import require_unused
@@ -100,17 +100,16 @@ def compare(
             default here, or in `workers` local processes.
         options: `refine`'s preset, initial (a number), sensitivity, kernel and candidates.
     """
-    picklable = PicklableProblem(problem)
-    trials = plan(picklable.problem, budget, strategies, seeds, at, options)
+    trials = plan(problem_of(problem), budget, strategies, seeds, at, options)
     with open_executor(workers, given=executor) as (executor, workers):
-        comparison = run_trials(picklable, trials, executor, workers, out)
+        comparison = run_trials(problem, trials, executor, workers, out)
     for warning in warnings_of(comparison):
         _log.warning("%s", warning)
     return comparison
 
 
 def run_trials(
-    picklable: PicklableProblem,
+    source: Source,
     trials: Sequence[Trial],
     executor: Executor,
     workers: int,
@@ -120,7 +119,9 @@ def run_trials(
     """runs.csv grows as runs finish. summary.csv comes last, and marks completion."""
     if out is not None:
         require_unused(Path(out))
-    reference = solve_exactly(picklable.problem, Settings(mesh_check=False))
+    problem = problem_of(source)
+    source = problem if isinstance(executor, Inline) else source  # only workers build it again
+    reference = solve_exactly(problem, Settings(mesh_check=False))
     if reference.status != "solved":
         raise ModelError(
             "The problem does not solve with its true functions, so there is nothing to compare"
@@ -129,8 +130,8 @@ def run_trials(
     if out is not None:
         Path(out).mkdir(parents=True, exist_ok=True)
     rows: list[list[dict[str, Any]]] = [[] for _ in trials]
-    tracking = is_control_problem(picklable.problem)
-    for index, readings in _finished(picklable, trials, executor, workers):
+    tracking = the_objective(problem.model) is not None
+    for index, readings in _finished(source, trials, executor, workers):
         rows[index] = list(_rows(trials[index], readings, reference.qoi, tracking))
         runs = pd.DataFrame([row for group in rows for row in group])
         _write(runs, out, "runs.csv")
@@ -155,7 +156,7 @@ def warnings_of(comparison: Comparison) -> Iterator[str]:
 
 
 def _finished(
-    picklable: PicklableProblem, trials: Sequence[Trial], executor: Executor, workers: int
+    source: Source, trials: Sequence[Trial], executor: Executor, workers: int
 ) -> Iterator[tuple[int, list[Reading]]]:
     """Each trial's index and readings, as it finishes."""
     waiting = list(enumerate(trials))
@@ -164,7 +165,7 @@ def _finished(
         while waiting or running:
             while waiting and len(running) < workers:
                 index, trial = waiting.pop(0)
-                running[submit(executor, run_trial, picklable, trial)] = index
+                running[submit(executor, run_trial, source, trial)] = index
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 index = running.pop(future)
                 yield index, _readings(future, trials[index])
@@ -192,15 +193,9 @@ def _rows(
     trial: Trial, readings: Sequence[Reading], truth: float, tracking: bool
 ) -> Iterator[dict[str, Any]]:
     for size, reading in zip(trial.sizes, readings):
-        row = {
-            "strategy": trial.label,
-            "seed": trial.seed,
-            "evaluations": size,
-            "status": reading.status,
-            "qoi": reading.qoi,
-            "error_estimate": reading.error_estimate,
-            "relative_error": _relative_error(reading.qoi, truth),
-        }
+        row = {"strategy": trial.label, "seed": trial.seed, "evaluations": size}
+        row |= {name: getattr(reading, name) for name in ("status", "qoi", "error_estimate")}
+        row["relative_error"] = _relative_error(reading.qoi, truth)
         if tracking:
             row["tracking_qoi"] = reading.tracking_qoi
             row["tracking_error"] = _relative_error(reading.qoi, reading.tracking_qoi)

@@ -30,7 +30,7 @@ def plan(
     """Check the options, and list the runs."""
     if not isinstance(problem, Problem) or not problem.functions:
         raise InputError("A comparison needs a Problem with a component function to refine.")
-    optimising, seeds = is_control_problem(problem), _seeds(seeds)
+    optimising, seeds = the_objective(problem.model) is not None, _seeds(seeds)
     budget = Settings(budget=budget).budget
     chosen = None if at is None else _sizes(at, budget)
     trials = []
@@ -48,10 +48,6 @@ def plan(
         groups = [[size] for size in sizes] if settings.strategy == "lh" else [sizes]
         trials += [Trial(label, seed, own, group) for seed in seeds for group in groups]
     return trials
-
-
-def is_control_problem(problem: Problem) -> bool:
-    return the_objective(problem.model) is not None
 
 
 def _options_by_label(

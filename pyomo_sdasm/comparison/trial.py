@@ -3,14 +3,14 @@
 import math
 import tempfile
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pyomo_sdasm.comparison.pickling import PicklableProblem
 from pyomo_sdasm.errors import EvaluationError
 from pyomo_sdasm.evaluation.executors import Inline
 from pyomo_sdasm.evaluation.outcome import describe
+from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.nlp.threads import one_thread
 from pyomo_sdasm.refinement.ask_tell import Study
@@ -19,6 +19,8 @@ from pyomo_sdasm.results.result import FAILURES
 from pyomo_sdasm.workflow.dispatch import drive
 from pyomo_sdasm.workflow.exact_solve import true_functions
 from pyomo_sdasm.workflow.open_run import new_study
+
+Source = Problem | Callable[[], Problem]
 
 # Neither Pyomo nor CasADi is safe in threads, and a Dask worker has several.
 _ONE_AT_A_TIME = threading.Lock()
@@ -47,13 +49,17 @@ class Reading:
     tracking_qoi: float = math.nan
 
 
-def run_trial(picklable: PicklableProblem, trial: Trial) -> list[Reading]:
+def problem_of(source: Source) -> Problem:
+    return source() if callable(source) else source
+
+
+def run_trial(source: Source, trial: Trial) -> list[Reading]:
     """A reading for each size. A run that stops early keeps its last answer, or its failure."""
     options = {**trial.options, "seed": trial.seed, "budget": trial.sizes[-1]}
     with (
         _ONE_AT_A_TIME,
         tempfile.TemporaryDirectory(prefix="sdasm-") as folder,
-        new_study(picklable.problem, folder, options, 1) as study,
+        new_study(problem_of(source), folder, options, 1) as study,
     ):
         readings, solutions = _run_and_record(study)
         latest = [max(count for count in readings if count <= size) for size in trial.sizes]

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from pyomo_sdasm.diagnostics import faults, likely_mistakes
-from pyomo_sdasm.diagnostics.space import space_derivative_notes
 from pyomo_sdasm.errors import quoted
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.structure.layout import Role, Structure
@@ -27,7 +26,7 @@ def diagnose(
     faults.refuse_listed_dynamics(draft)
     faults.refuse_undetermined_goals(draft)
     faults.refuse_determined_controls(final, controls)
-    notes = [*notes, *likely_mistakes.find(problem, draft), *space_derivative_notes(draft)]
+    notes = [*notes, *likely_mistakes.find(problem, draft)]
     freedom = faults.count_freedom(final, laws)
     if optimising or freedom:
         faults.refuse_missing_links(final)

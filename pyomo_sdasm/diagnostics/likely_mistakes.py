@@ -5,12 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 from pyomo.core.base.var import VarData
-from pyomo.dae import ContinuousSet
+from pyomo.dae import ContinuousSet, DerivativeVar
 
+from pyomo_sdasm.errors import quoted
 from pyomo_sdasm.modeling.function import is_list
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.structure.layout import Role, Structure
-from pyomo_sdasm.structure.series import time_place
+from pyomo_sdasm.structure.series import Series, time_place
 
 
 def find(problem: Problem, structure: Structure) -> Iterator[str]:
@@ -21,6 +22,7 @@ def find(problem: Problem, structure: Structure) -> Iterator[str]:
         if len(mesh.listed) < len(mesh.keys):
             yield from _sums_at_listed_times(structure, structure.timeline.listed(mesh.time))
             yield from _limits_at_listed_times(structure, structure.timeline.listed(mesh.time))
+    yield from _space_derivatives(structure)
 
 
 def _unused_outputs(structure: Structure) -> Iterator[str]:
@@ -114,3 +116,48 @@ def _limits_at_listed_times(structure: Structure, listed: set[int]) -> Iterator[
             f"'{name}' holds at the {len(listed)} listed times only. If it is meant along the whole"
             " path, write it as Constraint(m.t, rule=...)."
         )
+
+
+def _space_derivatives(structure: Structure) -> Iterator[str]:
+    """Where Pyomo's schemes for a derivative in space do not give what the user expects."""
+    in_space = [
+        series
+        for series, role in structure.roles.items()
+        if isinstance(series.first.parent_component(), DerivativeVar) and role != Role.DERIVATIVE
+    ]
+    if names := [s.first.parent_component().name for s in in_space if _is_one_sided(s)]:
+        yield (
+            f"The second derivative {quoted(names)} is taken from one side, so diffusion is"
+            " probably wrong. Discretise space by finite differences with scheme='CENTRAL'."
+        )
+    if names := [series.name for series in in_space if _has_no_effect(structure, series)]:
+        yield (
+            f"The scheme for space gives {quoted(names)} no equation, so a boundary condition on"
+            " it has no effect. Write the difference out, as in m.u[t, 1] == m.u[t, m.x.prev(1)]."
+        )
+
+
+def _is_one_sided(series: Series) -> bool:
+    """Whether it is a second derivative by a one-sided scheme.
+
+    Collocation on several elements is one-sided: it joins their values, but not their slopes.
+    """
+    space, *again = series.first.parent_component().get_continuousset_list()
+    info = space.get_discretization_info()
+    two_sided = "CENTRAL" in info.get("scheme", "CENTRAL") or info.get("nfe") == 1
+    return any(wrt is space for wrt in again) and not two_sided
+
+
+def _has_no_effect(structure: Structure, series: Series) -> bool:
+    """Whether it has no discretisation equation, and is fixed or only in a boundary condition."""
+    member = list(series.members.values())[-1]
+    derivative = member.parent_component()
+    formulas = derivative.parent_block().component(f"{derivative.local_name}_disc_eq")
+    if formulas is None or member.index() in formulas:
+        return False
+    if (column := structure.translation.column(member)) < 0:
+        return bool(member.fixed)
+    rows = structure.rows_of([column])
+    return len(rows) == 1 and not np.any(
+        structure.role[structure.columns_of(rows[0])] == Role.DERIVATIVE
+    )

@@ -1,13 +1,17 @@
 """Where evaluations run: in this thread, in local processes, on Dask, or on the user's executor."""
 
+import io
 import site
 import sys
+import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from numbers import Integral
 from pathlib import Path
 from typing import Any, TypeVar
+
+import cloudpickle
 
 from pyomo_sdasm.errors import EvaluationError, InputError, ModelError
 from pyomo_sdasm.evaluation.outcome import describe
@@ -35,16 +39,28 @@ def submit(executor: Executor, function: Callable[..., T], *args: Any) -> Future
     """`executor.submit`, for lambdas and closures too, whatever pickler the executor uses."""
     if isinstance(executor, Inline | ThreadPoolExecutor):
         return executor.submit(function, *args)
-    import cloudpickle
-
     try:
-        payload = cloudpickle.dumps((function, args))
-    except Exception as error:  # a user's __reduce__ may raise anything
+        _Pickler(buffer := io.BytesIO()).dump((function, args))
+    except Exception as error:  # a user's __reduce__ may raise anything, as IDAES's blocks do
         raise ModelError(
             f"the function cannot be sent to a worker process ({describe(error)}); open files, "
-            "locks and connections inside it, or run with one worker"
+            "locks and connections inside it, give compare a function that builds the problem, "
+            "or run with one worker"
         ) from error
-    return executor.submit(_call_pickled, payload, _own_folders())
+    return executor.submit(_call_pickled, buffer.getvalue(), _own_folders())
+
+
+class _Pickler(cloudpickle.Pickler):
+    """Pyomo.DAE links a state to its derivatives by weak references, which pickle refuses."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) is weakref.ReferenceType:
+            return _weak, (value(),)
+        return super().reducer_override(value)
+
+
+def _weak(target: Any) -> Any:
+    return (lambda: None) if target is None else weakref.ref(target)
 
 
 @contextmanager
@@ -118,8 +134,6 @@ def _own_folders() -> list[str]:
 
 
 def _call_pickled(payload: bytes, folders: list[str]) -> Any:
-    import cloudpickle
-
     # A cluster's workers start in another folder, but must import the modules beside the model.
     sys.path += [folder for folder in folders if folder not in sys.path]
     function, args = cloudpickle.loads(payload)

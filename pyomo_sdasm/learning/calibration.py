@@ -13,7 +13,7 @@ import numpy as np
 
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.learning.evidence import Fit
-from pyomo_sdasm.surrogates.protocol import Explanation
+from pyomo_sdasm.surrogates.interpolant import Explanation
 
 NEWEST = 2  # samples, each of which is checked against the fit that was made without it
 
@@ -37,9 +37,8 @@ def safety_factor(fit: Fit) -> float:
 
 def prediction_error(explanations: Sequence[Explanation], point: Array, value: float) -> float:
     """A new sample's distance from the surrogate, as a share of the explanations' widest bound."""
-    plausible = [each for each in explanations if each.probability > _PLAUSIBLE]
-    means = np.array([each.function.jet(point[None], 0).values.item() for each in plausible])
-    errors = [each.error for each in plausible]
+    errors = [error for probability, error in explanations if probability > _PLAUSIBLE]
+    means = np.array([error.output.jet(point[None], 0).values.item() for error in errors])
     bounds = [e.norm / e.spread * np.sqrt(e.expected(point[None]).item()) for e in errors]
     return float(abs(value - means[0]) / np.max(np.abs(means - means[0]) + bounds))
 

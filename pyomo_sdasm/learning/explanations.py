@@ -22,9 +22,8 @@ from pyomo_sdasm.learning.hypotheses import (
     on_each_scale,
 )
 from pyomo_sdasm.learning.views import Output, views
-from pyomo_sdasm.surrogates.interpolant import Interpolant
+from pyomo_sdasm.surrogates.interpolant import Explanation, Interpolant
 from pyomo_sdasm.surrogates.kernels import Kernel, Matern, Rough
-from pyomo_sdasm.surrogates.protocol import Explanation
 
 _MAX_LOCAL_FAULTS = 6
 _SCREENING_SAMPLES = 45  # of a cheap model, used to choose its scales
@@ -49,7 +48,7 @@ class Explained:
 
     @property
     def explanation(self) -> Explanation:
-        return Explanation(self.probability, self.interpolant, self.interpolant.errors[0])
+        return Explanation(self.probability, self.interpolant.errors[0])
 
     def widened(self, factor: float) -> "Explained":
         norms = tuple(factor * error.norm for error in self.interpolant.errors)

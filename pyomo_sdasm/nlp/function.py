@@ -86,6 +86,9 @@ class Linear:
         return Linear(rows[kept], self.columns[kept], self.coefficients[kept])
 
 
+NOTHING = Linear(NO_INDICES, NO_INDICES, np.zeros(0))
+
+
 class VectorFunction:
     """F(x) = constants + the sum of the pieces."""
 

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.errors import ModelError
-from pyomo_sdasm.nlp.function import NO_INDICES, Pattern
+from pyomo_sdasm.nlp.function import NOTHING, Pattern, Piece
 
 # A matrix this small is taken as dense, since boxes often drop the entries that happen to be zero.
 _DENSE_ENTRIES = 2500
@@ -163,20 +163,15 @@ class GreyBox:
         ]
         return np.concatenate([[], *parts])[kept] * counts
 
-    def restrict(self, renumber: Indices) -> GreyBox:
+    def restrict(self, renumber: Indices) -> Piece:
         rows = np.where(self._all_rows >= 0, renumber[self._all_rows], -1)
         wanted = np.flatnonzero(rows >= 0)
         if not len(wanted):
-            return GreyBox(_EmptyModel(), self._name, NO_INDICES, NO_INDICES, np.zeros(0))
+            return NOTHING
         if self._generic:
             return GreyBox(self._model, self._name, rows, self._columns, self._start)
         model, inputs, outputs = self._model.select(wanted)
         return GreyBox(model, self._name, rows[outputs], self._columns[inputs], self._start[inputs])
-
-
-class _EmptyModel(ExternalGreyBoxModel):
-    def set_input_values(self, input_values: Array) -> None:
-        pass
 
 
 def _without_negatives(pattern: Pattern) -> tuple[Indices, Pattern]:

@@ -104,7 +104,7 @@ class Chooser:
         met = self._weighed.target.surrogate_meets(reading)
         if met or not (large and self._method.safeguards) or ledger.select("pending"):
             return None
-        function = ledger.signatures[np.argmax([b.estimate for b in self._weighed.bounds])]
+        function = ledger.signatures[int(np.argmax([b.estimate for b in self._weighed.bounds]))]
         rng = random_source(self._settings.seed, ledger)
         return Choice(function, ledger.tried(function).farthest_point(rng), "explore")
 

@@ -1,6 +1,6 @@
 """A solution as tables under the user's own names."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,19 +8,20 @@ import numpy as np
 import pandas as pd
 import pyomo.core as pyo
 
-from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.nlp.plugin import load_solution
-from pyomo_sdasm.results.time_tables import PHASE, PLACE, TimeTables
 from pyomo_sdasm.sensitivity.analysis import Sensitivity
 from pyomo_sdasm.sensitivity.costates import costates
-from pyomo_sdasm.structure.layout import Role, Slot
-from pyomo_sdasm.structure.series import all_series
+from pyomo_sdasm.structure.layout import Role, Slot, Structure
+from pyomo_sdasm.structure.series import Series, all_series
 from pyomo_sdasm.surrogates.finite_differences import Differenced
 from pyomo_sdasm.surrogates.protocol import Weights
 from pyomo_sdasm.transcription.copying import private_copy
 from pyomo_sdasm.transcription.pipeline import Transcription
+
+PHASE, PLACE = "phase", "place"
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Solved:
         self._transcription, self._solution = transcription, solution
         self._sensitivity = sensitivity
         structure = transcription.structure
-        self._tables = TimeTables(structure, solution.x)
+        self._tables = _TimeTables(structure, solution.x)
         self._variables = [
             (series, columns)
             for series, columns in zip(structure.series, structure.columns)
@@ -182,3 +183,44 @@ def _value(member: Any) -> float:
         return float(member(exception=False))
     except (TypeError, ValueError, ArithmeticError):  # missing, unset or undefined at this time
         return np.nan
+
+
+class _TimeTables:
+    """The layout of tables in time. Phases that are Blocks share columns of one name."""
+
+    def __init__(self, structure: Structure, x: Array) -> None:
+        self._timeline = timeline = structure.timeline
+        times, self.quadrature = timeline.physical(structure.durations(x))
+        self._model = structure.block.model()
+        self.time = self._time_name()
+        self.leading: dict[str, Any] = {self.time: times}
+        if len(timeline.meshes) > 1:
+            self.leading[PHASE] = np.array(timeline.names, dtype=object)[timeline.phase]
+        self._prefixes = {id(t): f"{block}." for t, block in zip(timeline.axes, timeline.blocks)}
+
+    def _time_name(self) -> str:
+        """IDAES keeps its `time` under the name `_time`."""
+        name = self._timeline.axes[0].local_name
+        return name if self._model.component(name.lstrip("_")) is not None else name.lstrip("_")
+
+    def name(self, series: Series) -> str:
+        """Without its phase's Block, unless the model has something else of that name."""
+        short = series.name.removeprefix(self._prefixes[id(series.time)])
+        stem = short.replace("[", ".").partition(".")[0]
+        other = self._model.component(stem)
+        taken = short in self.leading or (other is not None and other.is_indexed())
+        return series.name if taken else short
+
+    def merged(self, pairs: Iterable[tuple[Series, Array]]) -> dict[str, Array]:
+        """By name, from values at all positions. Each series counts in its own phase only."""
+        columns: dict[str, Array] = {}
+        for series, values in pairs:
+            column = columns.setdefault(self.name(series), np.full(len(values), np.nan))
+            part = self._timeline.part_of(series.time)
+            column[part] = values[part]
+        return columns
+
+    def frame(self, columns: Mapping[str, Any], at: Indices | slice = slice(None)) -> pd.DataFrame:
+        """With a row for each of the positions `at`."""
+        leading = {name: values[at] for name, values in self.leading.items()}
+        return pd.DataFrame(leading | {n: v for n, v in columns.items() if n not in leading})

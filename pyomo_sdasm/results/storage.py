@@ -14,7 +14,7 @@ import pandas as pd
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.evaluation.outcome import describe
 from pyomo_sdasm.results.result import NUMBERS, Context, Result, with_quantities
-from pyomo_sdasm.results.time_tables import PHASE, PLACE
+from pyomo_sdasm.results.solution_tables import PHASE, PLACE
 from pyomo_sdasm.runs.folder import FORMAT, RECORD, Run
 from pyomo_sdasm.runs.writing import write_atomically, write_view
 from pyomo_sdasm.surrogates import storage

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from pyomo_sdasm.errors import quoted
+from pyomo_sdasm.errors import listed
 from pyomo_sdasm.evaluation.command import Command
 from pyomo_sdasm.evaluation.outcome import Outcome, outcome_of, stored_outcome
 from pyomo_sdasm.evaluation.run_once import Task, Truth, read_again
@@ -88,7 +88,7 @@ def apply_rereads(run: Run, command: Command, outcomes: Mapping[int, Outcome]) -
     for sample in samples:
         sample.fatal = sample.fatal and _is_fatal(run, sample, outcomes[sample.number])
     if changed:
-        numbers = quoted((str(sample.number) for sample in changed), 8).replace("'", "")
+        numbers = listed((sample.number for sample in changed), 8)
         ledger.note(f"The kept output was read again, which changed these samples: {numbers}.")
 
 

@@ -7,7 +7,7 @@ equal share. Bounds, path constraints and terminal conditions are left out.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,7 @@ from scipy import sparse
 
 from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.errors import ModelError
-from pyomo_sdasm.nlp.function import NO_INDICES, Linear, Pattern, Piece, VectorFunction
+from pyomo_sdasm.nlp.function import NOTHING, Pattern, Piece, VectorFunction
 from pyomo_sdasm.nlp.ipopt import Ipopt, Solution
 from pyomo_sdasm.nlp.program import Program
 from pyomo_sdasm.nlp.scaled import Point, Scaled, Scaling
@@ -107,9 +107,7 @@ class _Distance:
         return 2 * multipliers[self.row] * sparse.triu(self.matrix).data
 
     def restrict(self, renumber: Indices) -> Piece:
-        if renumber[self.row] < 0:
-            return Linear(NO_INDICES, NO_INDICES, np.zeros(0))
-        return _Distance(renumber[self.row], self.matrix, self.reference)
+        return replace(self, row=renumber[self.row]) if renumber[self.row] >= 0 else NOTHING
 
 
 class Tracking:

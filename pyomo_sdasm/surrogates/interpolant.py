@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.surrogates.conditioning import Conditioned
 from pyomo_sdasm.surrogates.prior import Expansion, added
-from pyomo_sdasm.surrogates.protocol import Domain, Explanation, Jet, Probes, Smooth
+from pyomo_sdasm.surrogates.protocol import Domain, Jet, Probes, Smooth
 
 _LARGEST_LOG = 150.0  # keeps products of values and slopes finite on a very long trial step
 
@@ -68,11 +69,16 @@ def _exponential(log: Jet, sign: int, order: int) -> Jet:
 
 @dataclass(frozen=True)
 class KernelError:
-    """The error model of one output. Where its logarithm is interpolated, dg = g d(log g)."""
+    """What is unknown about one output: the kernel k_Y, conditioned on the samples.
+
+    Every measurement L of the error obeys |L error| <= norm sqrt(L L' k_Y). The square root is the
+    power function, where L is a value or a derivative at one point. Where the output's logarithm
+    is interpolated, dg = g d(log g).
+    """
 
     kernel: Conditioned
-    norm: float
-    spread: float
+    norm: float  # an estimate of the true function's, in the kernel's native space
+    spread: float  # the typical, not the worst, error is spread sqrt(L L' k_Y)
     output: Interpolant
     _latent_cache: dict[int, tuple[Probes, Probes]] = field(default_factory=dict, init=False)
 
@@ -108,6 +114,7 @@ class KernelError:
         return self.kernel.variance(self._latent(probes))
 
     def novelty(self, points: Array) -> Array:
+        """k_Y(y, y) plus the noise of an evaluation at y; infinite where one would add nothing."""
         variance, nugget = self.kernel.variance(probes := Probes.at(points)), self.kernel.nugget
         novelty = np.where(
             variance < 2 * nugget, np.inf, variance + nugget + self.output.next_noise[0]
@@ -115,21 +122,25 @@ class KernelError:
         return novelty * np.maximum(self._latent(probes).values ** 2, 1e-300)
 
     def expected(self, points: Array) -> Array:
+        """The variance of an evaluation about the surrogate, in the output's own units."""
         variance = self.kernel.variance(probes := Probes.at(points)) + 2 * self.kernel.nugget
         variance = (variance + self.output.next_noise[0]) * self.spread**2
         return np.maximum(variance * self._latent(probes).values ** 2, 1e-300)
 
     def reduction(self, probes: Probes, points: Array) -> Array:
+        """How far each measurement's variance (rows) falls if a point (columns) is evaluated."""
         noise = np.array(self.output.next_noise)
         return self.kernel.reduction(self._latent(probes), self._evaluations(points), noise)
 
     def noise_share(self, probes: Probes) -> float:
+        """The share of one measurement's variance that comes from the samples' noise."""
         if not self.kernel.noise.any():
             return 0.0
         part = self.kernel.noise_variance(self._latent(probes))
         return part / max(float(self.covariance(probes, probes)[0, 0]), part, 1e-300)
 
     def given(self, points: Array) -> KernelError:
+        """Once these points are evaluated too, whatever their values turn out to be."""
         kernel = self.kernel
         samples = Probes.joined([kernel.samples, self._evaluations(points)])
         noise = np.append(kernel.noise, np.tile(self.output.next_noise, len(points)))
@@ -140,6 +151,13 @@ class KernelError:
         shape = self.kernel.representer(self._latent(probes))
         shift = replace(shape, radial=size * shape.radial, basis=size * shape.basis)
         return replace(self.output, shift=shift)
+
+
+class Explanation(NamedTuple):
+    """One statistical model of an output's samples, and its probability."""
+
+    probability: float
+    error: KernelError
 
 
 @dataclass(frozen=True)

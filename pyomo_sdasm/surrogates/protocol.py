@@ -1,4 +1,4 @@
-"""All that the rest of the package knows about a surrogate."""
+"""What surrogates, weights and grey boxes share: domains, linear measurements, and jets."""
 
 from __future__ import annotations
 
@@ -99,49 +99,6 @@ class Weights:
         return Probes(self.points, self.values[:, output], slopes)
 
 
-class ErrorModel(Protocol):
-    """What is unknown about one output: the kernel k_Y, conditioned on the samples.
-
-    Every measurement L of the error obeys |L error| <= norm sqrt(L L' k_Y). The square root is the
-    power function, where L is a value or a derivative at one point.
-    """
-
-    @property
-    def norm(self) -> float:
-        """An estimate of the true function's norm in the kernel's native space."""
-
-    @property
-    def spread(self) -> float:
-        """The typical, not the worst, error is spread sqrt(L L' k_Y)."""
-
-    def covariance(self, left: Probes, right: Probes) -> Array:
-        """L_a L_b' k_Y for each measurement a of `left` and b of `right`."""
-
-    def variance(self, probes: Probes) -> Array:
-        """The diagonal of covariance(probes, probes), for probes that are not summed."""
-
-    def novelty(self, points: Array) -> Array:
-        """k_Y(y, y) plus the noise of an evaluation at y; infinite where one would add nothing.
-
-        Evaluating at y changes k_Y to k_Y - k_Y(., y) k_Y(y, .) / novelty(y).
-        """
-
-    def expected(self, points: Array) -> Array:
-        """The variance of an evaluation about the surrogate, in the output's own units."""
-
-    def reduction(self, probes: Probes, points: Array) -> Array:
-        """How far each measurement's variance (rows) falls if a point (columns) is evaluated."""
-
-    def noise_share(self, probes: Probes) -> float:
-        """The share of one measurement's variance that comes from the samples' noise."""
-
-    def given(self, points: Array) -> ErrorModel:
-        """The model once these points are evaluated too, whatever their values turn out to be."""
-
-    def shifted(self, probes: Probes, size: float) -> Smooth:
-        """The output plus size L k_Y, for one summed measurement L."""
-
-
 class Jet(NamedTuple):
     """A function at n points. Derivatives beyond the order asked for are empty."""
 
@@ -155,15 +112,3 @@ class Smooth(Protocol):
 
     def jet(self, points: Array, order: int) -> Jet:
         """Values, and derivatives up to `order` (0, 1 or 2)."""
-
-
-@dataclass(frozen=True)
-class Explanation:
-    """One statistical model of an output's samples, and its probability."""
-
-    probability: float
-    function: Smooth  # with one output
-    error: ErrorModel
-
-    def given(self, points: Array) -> Explanation:
-        return Explanation(self.probability, self.function, self.error.given(points))

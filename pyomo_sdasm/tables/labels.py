@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.errors import InputError, quoted
+from pyomo_sdasm.errors import InputError, listed, quoted
 from pyomo_sdasm.tables.cells import FAILED, Cell, looks_numeric
 from pyomo_sdasm.tables.names import plain
 from pyomo_sdasm.tables.number_formats import parse_number, rounding
@@ -48,14 +48,14 @@ class Entry:
     def status(self) -> str:
         return plain(self.text("status"))
 
-    def has_failed(self, failure: Sequence[str] | None) -> bool:
-        return self.status in _FAILURES or self.status in (failure or ())
+    def has_failed(self, outputs: Sequence[str], failure: Sequence[str] | None) -> bool:
+        marked = any(self.text(name).casefold() == FAILED for name in outputs)
+        return marked or self.status in (*_FAILURES, *(failure or ()))
 
 
-def rows_of(entries: Sequence[Entry], most: int = 8) -> str:
-    more = f" and {len(entries) - most} more" if len(entries) > most else ""
-    listed = ", ".join(str(entry.row) for entry in entries[:most])
-    return f"{entries[0].source}, row{'s' if entries[1:] else ''} {listed}{more}"
+def rows_of(entries: Sequence[Entry]) -> str:
+    rows = listed((entry.row for entry in entries), 8)
+    return f"{entries[0].source}, row{'s' if entries[1:] else ''} {rows}"
 
 
 def check_statuses(good: Sequence[Entry]) -> Iterator[str]:

@@ -127,7 +127,7 @@ def _records(
     for entry in sheet.entries:
         _add_constants(entry, table.constants or {})
     matched = list(evaluations(sheet, signatures))
-    failed = {(entry, f) for entry, f in matched if _has_failed(entry, f, table)}
+    failed = {(entry, f) for entry, f in matched if entry.has_failed(f.outputs, table.failure)}
     for function in signatures:
         good = [e for e, f in matched if f is function and (e, f) not in failed]
         sheet.notes += check_statuses(good) if table.failure is None else ()
@@ -157,11 +157,6 @@ def _conversions(
         raise InputError(f"{entry.source}: {error}") from None
     sheet.notes += [f"{entry.source}: {note}" for note in notes]
     return found
-
-
-def _has_failed(entry: Entry, function: Signature, table: Table) -> bool:
-    marked = any(entry.text(name).casefold() == FAILED for name in function.outputs)
-    return marked or entry.has_failed(table.failure)
 
 
 def _record(

@@ -5,7 +5,7 @@ import itertools
 import logging
 import traceback
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import pyomo.core as pyo
 from pyomo.common.log import LoggingIntercept
@@ -30,14 +30,10 @@ from pyomo_sdasm.transcription.params import params_extended
 from pyomo_sdasm.transcription.rules import Rules
 
 
-class Discretised(NamedTuple):
-    timeline: Timeline
-    integrands: list[integrals.Integrand]
-    notes: list[str]  # what was assumed
-
-
-def discretise(model: Any, axes: Sequence[Axis], controls: Collection[int]) -> Discretised:
-    """Discretise `model` along its time axes, in place.
+def discretise(
+    model: Any, axes: Sequence[Axis], controls: Collection[int]
+) -> tuple[Timeline, list[integrals.Integrand], list[str]]:
+    """Discretise `model` along its time axes, in place. The texts say what was assumed.
 
     `controls` holds the ids of the variables that the user has declared as such.
     """
@@ -66,7 +62,7 @@ def discretise(model: Any, axes: Sequence[Axis], controls: Collection[int]) -> D
         rules.rebuild_stale()
         if any(True for _ in model.component_data_objects(Arc, active=True)):
             ExpandArcs().apply_to(model)
-    return Discretised(timeline, integrands, notes)
+    return timeline, integrands, notes
 
 
 @contextlib.contextmanager

@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from pyomo_sdasm.errors import listed
 from pyomo_sdasm.nlp.translation import the_objective
 from pyomo_sdasm.rows import Row, rows_html
 from pyomo_sdasm.structure.layout import Role
@@ -42,7 +43,7 @@ class Outline:
     def _rows(self) -> list[Row]:
         rows = [("problem", self.goal), ("mesh", self.mesh)]
         for kind in ("states", "controls", "algebraics", "parameters"):
-            rows.append((kind, _listed(getattr(self, kind))))
+            rows.append((kind, listed(getattr(self, kind), _MOST_NAMES) or "none"))
         rows += [("function", function) for function in self.functions]
         rows.append(("degrees of freedom", str(self.degrees_of_freedom)))
         return rows + [("warning", warning) for warning in self.warnings]
@@ -102,8 +103,3 @@ def _names(transcription: Transcription, role: Role) -> tuple[str, ...]:
     structure = transcription.structure
     present = structure.names(structure.used & (structure.role == role))
     return tuple(name for name in present if not structure.is_ours(name))
-
-
-def _listed(names: tuple[str, ...]) -> str:
-    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-    return ", ".join(names[:_MOST_NAMES]) + more or "none"

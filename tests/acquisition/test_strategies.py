@@ -12,10 +12,10 @@ from pyomo_sdasm.acquisition.sharp import SharpBound
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.acquisition.solution import SolutionBound, best_vertex, worst_case
 from pyomo_sdasm.surrogates.conditioning import Conditioned
-from pyomo_sdasm.surrogates.interpolant import Interpolant
+from pyomo_sdasm.surrogates.interpolant import Explanation, Interpolant
 from pyomo_sdasm.surrogates.kernels import Matern
 from pyomo_sdasm.surrogates.prior import Prior, Trend
-from pyomo_sdasm.surrogates.protocol import Domain, Explanation, Probes, Weights
+from pyomo_sdasm.surrogates.protocol import Domain, Probes, Weights
 from pyomo_sdasm.surrogates.radial import Radial, RadialSum
 
 SQUARE = Domain(np.zeros(2), np.ones(2))
@@ -25,7 +25,7 @@ CANDIDATES = np.random.default_rng(99).random((6, 2))
 
 def explanation(kernel, norm, probability=1.0, offset=0.0):
     function = Interpolant(kernel, np.zeros((len(kernel.samples), 1)), offset, norms=(norm,))
-    return Explanation(probability, function, function.errors[0])
+    return Explanation(probability, function.errors[0])
 
 
 def situation(seed, gradients=True, norms=(2.0, 0.3), n=6):
