@@ -5,13 +5,20 @@ BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 export OMP_NUM_THREADS := 1
 
-.PHONY: demo test lint bundled bench suite suite-quick
+.PHONY: demo test quick lint bundled bench suite suite-quick
 
 demo: $(VENV)/.with-core
 	$(BIN)/sdasm refine hypersonic-sim --rtol 1e-5
 
 test: $(VENV)/.with-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+# The parts, and the loop on small models. It leaves out vehicles, processes, figures and examples.
+QUICK := acquisition diagnostics learning nlp results runs surrogates tables transcription \
+	adaptation refinement/test_convergence.py refinement/test_quantities.py \
+	sensitivity/test_drawn_models.py solving/test_textbook.py workflow/test_ask_tell.py
+quick: $(VENV)/.with-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 $(addprefix tests/,$(QUICK))
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

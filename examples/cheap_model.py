@@ -48,7 +48,7 @@ def problem(cheap=True):
 
 
 def main():
-    alone, helped = (sd.refine(problem(cheap), 40, rtol=1e-2) for cheap in (False, True))
+    alone, helped = (sd.refine(problem(cheap), 40, rtol=2e-3) for cheap in (False, True))
     print(f"without the cheap model: {alone}\nwith it: {helped}")
     return alone, helped
 

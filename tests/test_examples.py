@@ -1,9 +1,11 @@
 """Each example, and the code in the manual, against an independent number."""
 
+import math
 import os
 import re
 import runpy
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 import pyomo.environ as pyo
@@ -11,9 +13,11 @@ import pytest
 from click.testing import CliRunner
 from pyomo.dae import Integral
 from pytest import approx
+from scipy.integrate import solve_ivp
 
 import pyomo_sdasm as sd
 from pyomo_sdasm.cli import main
+from pyomo_sdasm.models import batch_reactor
 from tests.small_models import integrated
 
 ROOT = Path(__file__).parents[1]
@@ -51,16 +55,40 @@ def test_new_vehicle():
 def test_cheap_model():
     if os.environ.get("SDASM_REQUIRE_ALL") != "1":
         pytest.importorskip("neuralfoil")
-    alone, helped = example("cheap_model")["main"]()
+    names = example("cheap_model")
+    alone, helped = names["main"]()
+
+    def climb(t, y):
+        _, v, gamma = y
+        polar = names["polar"](4 * t, v * 0.22 / 1.46e-5, "xxxlarge")
+        per_mass = 1.225 * v**2 / 2 * 0.15 / 2.5
+        slowing = per_mass * polar["CD"] + 9.81 * math.sin(gamma)
+        return [
+            v * math.sin(gamma),
+            -slowing,
+            (per_mass * polar["CL"] - 9.81 * math.cos(gamma)) / v,
+        ]
+
+    height = solve_ivp(climb, (0, 4), [0, 25, 0], rtol=1e-6).y[0, -1]
     assert (alone.status, helped.status) == ("converged", "converged")
-    assert [alone.qoi, helped.qoi] == approx([26.78, 26.78], rel=0.01)
-    assert helped.evaluations <= alone.evaluations
+    assert [alone.qoi, helped.qoi] == approx([height, height], rel=2e-3)
+    assert helped.evaluations < alone.evaluations
 
 
 def test_pandas_analysis():
     from_weights, from_response = example("pandas_analysis")["main"]()
     assert from_weights == approx(from_response, rel=1e-3)
-    assert from_response == approx(1.67e-3, rel=0.01)
+
+    def best_yield(factor):
+        def faster(T):
+            rates = batch_reactor.arrhenius(T)
+            return rates | {"k1": factor * rates["k1"]}
+
+        problem = batch_reactor.problem(nfe=20)
+        functions = [replace(problem.functions[0], truth=faster)]
+        return sd.solve(replace(problem, functions=functions), mesh_check=False).qoi
+
+    assert from_response == approx((best_yield(1.01) - best_yield(0.99)) / 2, rel=1e-3)
 
 
 def test_custom_parts():

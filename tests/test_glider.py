@@ -24,8 +24,7 @@ def test_a_few_runs_of_neuralfoil_give_the_reference_range(tmp_path, monkeypatch
 
     glider = Source.parse(str(GLIDER), ["nfe=10"]).load()
     result = sd.refine(glider, 6, out=tmp_path, mesh_check=False)
-    assert result.qoi == pytest.approx(exact.qoi, rel=0.02)
-    assert abs(result.qoi - exact.qoi) < 3 * result.error_estimate
+    assert result.qoi == pytest.approx(exact.qoi, rel=5e-3)
     assert (tmp_path / "evaluations" / "0006" / "stdout.log").read_text().startswith("CL = ")
 
     # The reference's spline is NeuralFoil, at the points where the command ran it.

@@ -20,6 +20,7 @@ from pyomo_sdasm.errors import InputError
 if TYPE_CHECKING:
     from pyomo_sdasm.comparison.compare import Comparison
     from pyomo_sdasm.comparison.trial import Trial
+    from pyomo_sdasm.modeling.problem import Problem
 
 _PATH = click.Path(path_type=Path)
 _PAPER = {"simulation": ("hypersonic-sim", 1), "control": ("hypersonic-ocp", 4)}  # first figures
@@ -98,9 +99,10 @@ def compare(
         from pyomo_sdasm.evaluation.executors import open_executor
 
         path = out.absolute()  # now, since a model file may change the working directory
-        trials = plan(source.load(), budget, strategies or STRATEGIES, seeds, at, settings)
+        problem = source.load()
+        trials = plan(problem, budget, strategies or STRATEGIES, seeds, at, settings)
         with open_executor(workers, scheduler) as (executor, workers):
-            comparison = _with_progress(source, trials, executor, workers, path)
+            comparison = _with_progress(problem, source, trials, executor, workers, path)
         _draw_errors(comparison, path / "errors.png")
     warnings = list(warnings_of(comparison))
     for warning in warnings:
@@ -169,29 +171,38 @@ def paper(
     from pyomo_sdasm.runs.folder import require_unused
 
     sources = {n: Source.parse(_PAPER[n][0], assignments) for n in ([only] if only else _PAPER)}
+    problems = {name: source.load() for name, source in sources.items()}
     budget, settings = DESIGN + REFINEMENTS, {"preset": "paper"}
     plans = {
-        name: plan(source.load(), budget, list(LOOKS), [seed], None, settings)
-        for name, source in sources.items()
+        name: plan(problem, budget, list(LOOKS), [seed], None, settings)
+        for name, problem in problems.items()
     }
     with new_folder(out, "paper") as out, open_executor(workers, scheduler) as (executor, workers):
         require_unused(out)
         for name, trials in plans.items():
-            errors = _with_progress(sources[name], trials, executor, workers, out / name)
-            drawn = enumerate(figures(sources[name].load(), errors, seed), _PAPER[name][1])
+            problem, source = problems[name], sources[name]
+            errors = _with_progress(problem, source, trials, executor, workers, out / name)
+            drawn = enumerate(figures(problem, errors, seed), _PAPER[name][1])
             for number, (subject, figure) in drawn:
                 figure.savefig(file := out / f"{number}-{name}-{subject}.png", dpi=_DPI)
                 click.echo(printable(str(file)))
 
 
 def _with_progress(
-    source: Source, trials: Sequence[Trial], executor: Executor, workers: int, out: Path
+    problem: Problem,
+    source: Source,
+    trials: Sequence[Trial],
+    executor: Executor,
+    workers: int,
+    out: Path,
 ) -> Comparison:
     from pyomo_sdasm.comparison.compare import run_trials
 
     label = printable(f"{len(trials)} runs of {source.title}")
     with click.progressbar(length=len(trials), label=label, show_pos=True, file=sys.stderr) as bar:
-        return run_trials(source.load, trials, executor, workers, out, lambda: bar.update(1))
+        return run_trials(
+            problem, source.load, trials, executor, workers, out, lambda: bar.update(1)
+        )
 
 
 def _draw_errors(comparison: Comparison, file: Path) -> None:

@@ -100,15 +100,17 @@ def compare(
             default here, or in `workers` local processes.
         options: `refine`'s preset, initial (a number), sensitivity, kernel and candidates.
     """
-    trials = plan(problem_of(problem), budget, strategies, seeds, at, options)
+    built = problem_of(problem)
+    trials = plan(built, budget, strategies, seeds, at, options)
     with open_executor(workers, given=executor) as (executor, workers):
-        comparison = run_trials(problem, trials, executor, workers, out)
+        comparison = run_trials(built, problem, trials, executor, workers, out)
     for warning in warnings_of(comparison):
         _log.warning("%s", warning)
     return comparison
 
 
 def run_trials(
+    problem: Problem,
     source: Source,
     trials: Sequence[Trial],
     executor: Executor,
@@ -119,7 +121,6 @@ def run_trials(
     """runs.csv grows as runs finish. summary.csv comes last, and marks completion."""
     if out is not None:
         require_unused(Path(out))
-    problem = problem_of(source)
     source = problem if isinstance(executor, Inline) else source  # only workers build it again
     reference = solve_exactly(problem, Settings(mesh_check=False))
     if reference.status != "solved":

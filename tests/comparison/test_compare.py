@@ -242,7 +242,7 @@ def test_a_model_that_cannot_be_pickled_travels_as_its_builder(serial):
     class Pickling(Executor):
         submit = Inline.submit
 
-    with pytest.raises(sd.ModelError, match="a function without arguments that builds it"):
+    with pytest.raises(sd.ModelError, match="a function that builds the problem"):
         sd.compare(build(), 6, executor=Pickling(), **SMALL)
     runs = sd.compare(build, 6, executor=Pickling(), **SMALL | {"strategies": ["sd"]}).runs
     pd.testing.assert_frame_equal(runs, serial[0].runs[:6])

@@ -19,17 +19,21 @@ def test_shuttle_reentry(heat_limit, latitude, duration):
 
 def test_time_to_climb():
     result = sd.solve(time_to_climb.problem(), mesh_check=False)
-    assert result.qoi == approx(320.45, rel=0.01)
+    assert result.qoi == approx(320.45, rel=1e-3)
     assert result.trajectory.t.iloc[-1] == approx(result.qoi)
     assert result.trajectory.mach.iloc[-1] == approx(1, abs=1e-3)
 
 
 def test_the_boost_glider_burns_its_propellant_and_drops_its_booster():
-    problem = boost_glide.problem(nfe=8)
-    result = sd.refine(problem, 8, mesh_check=False)
+    problem = boost_glide.problem(nfe=6)
+    result, exact = (
+        sd.refine(problem, 40, rtol=1e-3, mesh_check=False),
+        sd.solve(problem, mesh_check=False),
+    )
     assert result.parameters["boost.T"] == approx(140 * 2300 / 12e3)
     assert list(result.trajectory.groupby("phase").mass.min()) == approx([460, 400])
-    assert result.qoi == approx(76.6e3, abs=2 * result.error_estimate + 1e3)
+    assert (result.status, result.qoi) == ("converged", approx(exact.qoi, rel=1e-3))
+    assert exact.qoi == approx(76_618, rel=1e-2)  # on an adapted mesh
 
 
 def test_the_climb_functions_pass_through_their_tables():

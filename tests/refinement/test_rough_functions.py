@@ -60,7 +60,7 @@ def test_scatter_is_allowed_for(seed):
 def test_scatter_that_puts_the_tolerance_out_of_reach_is_measured_and_named():
     result = sd.refine(decay(scattered), 25, rtol=1e-4, mesh_check=False)
     assert result.status == "budget_spent"
-    assert abs(result.qoi - AFTER_SINE) < result.error_estimate
+    assert abs(result.qoi - AFTER_SINE) < result.error_estimate < 0.02 * AFTER_SINE
     assert 0.25 <= float(warning(result, r"'f' of 'law' has .*scatter .*about ([\d.]+)%")[1]) <= 1
     assert 1e-3 <= float(warning(result, r"this budget allows .*rtol=([\d.e-]+)\)")[1]) < 2e-2
 
@@ -69,7 +69,8 @@ def test_rounding_is_not_taken_for_accuracy():
     result = sd.refine(
         decay(lambda x: {"f": round(math.sin(x), 3)}), 14, rtol=1e-5, mesh_check=False
     )
-    assert result.status != "converged" and abs(result.qoi - AFTER_SINE) < result.error_estimate
+    assert result.status != "converged"
+    assert abs(result.qoi - AFTER_SINE) < result.error_estimate < 0.005 * AFTER_SINE
     assert warning(result, "rounding of f")
 
 

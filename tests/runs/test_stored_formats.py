@@ -60,4 +60,4 @@ def test_it_resumes(sample, finished, budget, tmp_path, monkeypatch):
     assert (after.evaluations, (study / "calls.txt").read_text()) == (budget, "call\n")
     assert_frame_equal(after.samples[:finished][list(before.samples)], before.samples[:finished])
     assert_frame_equal(after.history[: len(before.history)], before.history)
-    assert after.qoi == pytest.approx(before.qoi, rel=0.1)
+    assert after.qoi == pytest.approx(before.qoi, rel=2e-3)

@@ -12,10 +12,10 @@ import pyomo_sdasm as sd
 from tests.small_models import integrated, timed
 
 
-def refined(m, function, budget, **options):
+def refined(m, function, **options):
     problem = sd.Problem(m, [function], **{"nfe": 10} | options)
-    result = sd.refine(problem, budget, rtol=1e-5, mesh_check=False)
-    assert result.status in ("converged", "budget_spent", "no_information"), result.message
+    result = sd.refine(problem, rtol=1e-5, mesh_check=False)
+    assert result.status == "converged", result.message
     return result
 
 
@@ -42,7 +42,7 @@ def test_a_mayer_problem_whose_rules_skip_the_start():
     law = sd.ComponentFunction(
         "l", inputs, {"l": m.rate}, domain, lambda x, u: {"l": x * x + u * u}
     )
-    assert refined(m, law, 14).qoi == approx(math.tanh(1), rel=1e-4)
+    assert refined(m, law).qoi == approx(math.tanh(1), rel=1e-5)
 
 
 def test_a_path_constraint_that_moves_in_time():
@@ -60,7 +60,7 @@ def test_a_path_constraint_that_moves_in_time():
     law = sd.ComponentFunction(
         "friction", {"v": m.v}, {"f": m.friction}, {"v": (-1.5, 1)}, lambda v: {"f": v}
     )
-    assert refined(m, law, 6, nfe=20).qoi == approx(0.1698, abs=2e-4)
+    assert refined(m, law, nfe=20).qoi == approx(0.1698, abs=5e-5)
 
 
 def test_a_car_in_least_time():
@@ -80,7 +80,7 @@ def test_a_car_in_least_time():
     )
     top = brentq(lambda v: 50 * math.log((1 + v * v / 300) / (1 - v * v / 100)) - 100, 0, 9.99)
     exact = 10 * math.atanh(top / 10) + math.atan(top / 300**0.5) / 0.03**0.5
-    assert refined(m, law, 7, nfe=20, duration=m.T).qoi == approx(exact, rel=1e-3)
+    assert refined(m, law, nfe=20, duration=m.T).qoi == approx(exact, rel=1e-3)
 
 
 def test_parameter_estimation_from_measurements():
@@ -104,8 +104,8 @@ def test_parameter_estimation_from_measurements():
     law = sd.ComponentFunction(
         "pull", {"x": m.x}, {"pull": m.pull}, {"x": (-1.5, 1.5)}, lambda x: {"pull": math.sin(x)}
     )
-    result = refined(m, law, 10, qoi=m.stiffness, nfe=12)
-    assert result.parameters == approx({"damping": 0.3, "stiffness": 4}, rel=1e-3)
+    result = refined(m, law, qoi=m.stiffness, nfe=12)
+    assert result.parameters == approx({"damping": 0.3, "stiffness": 4}, rel=1e-4)
 
 
 def test_reactions_with_an_algebraic_balance():
@@ -122,8 +122,8 @@ def test_reactions_with_an_algebraic_balance():
     domain = {"b": (0, 1), "c": (0, 1)}
     law = sd.ComponentFunction("rate", {"b": m.b, "c": m.c}, {"rate": m.rate}, domain, inhibited)
     end = integrated(lambda t, y: [-4 * y[0], 4 * y[0] - 2 * y[1] / (2 - sum(y))], [1.0, 0.0])
-    result = refined(m, law, 14, qoi=m.c[1])
-    assert result.qoi == approx(1 - end.sum(), rel=1e-4)
+    result = refined(m, law, qoi=m.c[1])
+    assert result.qoi == approx(1 - end.sum(), rel=1e-5)
     assert result.roles["c"] == "algebraic"
 
 
@@ -152,11 +152,11 @@ def test_a_distillation_column_with_one_equilibrium_law_on_each_tray():
         sd.ComponentFunction(f"tray{n}", {"x": m.x[n, :]}, {"y": m.y[n, :]}, {"x": (0, 1)}, vapour)
         for n in trays[1:]
     ]
-    result = sd.refine(sd.Problem(m, laws, m.x[0, 3], nfe=6), 14, mesh_check=False)
+    result = sd.refine(sd.Problem(m, laws, m.x[0, 3], nfe=6), 30, rtol=1e-5)
     end = integrated(
         lambda t, x: [balance(n, x, vapour(x)["y"]) for n in trays], np.full(3, 0.5), 3
     )
-    assert result.qoi == approx(end[0], rel=1e-4)
+    assert result.qoi == approx(end[0], rel=1e-5)
 
 
 def test_heat_conduction_by_the_method_of_lines():
@@ -179,7 +179,7 @@ def test_heat_conduction_by_the_method_of_lines():
         "radiation", {"T": m.T[:, n - 1]}, {"q": m.flux}, {"T": (0.3, 1)}, lambda T: {"q": T**4}
     )
     end = integrated(lambda t, T: [warming(i, T, T[-1] ** 4) for i in range(n)], np.ones(n))
-    assert refined(m, law, 8, qoi=m.T[1, 0]).qoi == approx(end[0], rel=1e-4)
+    assert refined(m, law, qoi=m.T[1, 0]).qoi == approx(end[0], rel=1e-5)
 
 
 def test_a_pendulum_as_an_index_3_system():
@@ -195,4 +195,4 @@ def test_a_pendulum_as_an_index_3_system():
     angle, _ = integrated(
         lambda t, y: [y[1], -math.sin(y[0]) - y[1] * math.cos(y[0]) ** 2], [math.pi / 2, 0.0]
     )
-    assert refined(m, law, 6, qoi=m.x[1]).qoi == approx(math.sin(angle), rel=1e-4)
+    assert refined(m, law, qoi=m.x[1]).qoi == approx(math.sin(angle), rel=1e-5)

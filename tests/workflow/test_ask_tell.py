@@ -41,7 +41,7 @@ def test_a_batch_spreads_out_and_ends_at_the_budget(tmp_path):
     # A close pair is fair, as it gives a slope. Blind to each other, all four would coincide.
     assert np.median(pdist(result.samples[["x", "u"]][4:8])) > 0.2
     errors = abs(result.history.qoi - sd.solve(problem(), mesh_check=False).qoi)
-    assert errors.iloc[-1] < min(errors.iloc[0] / 5, 3 * result.error_estimate)
+    assert errors.iloc[-1] < min(errors.iloc[0] / 5, 1e-4)
 
 
 def test_results_come_late_in_part_out_of_order_and_rounded(tmp_path):
