@@ -1,0 +1,106 @@
+"""How often `converged` is true on drawn problems, and what the estimate's margin costs.
+
+    python benchmarks/drawn.py [--stream tuning] [--runs 1001] [--label NAME] [--workers 2]
+
+Tune on the stream `tuning`, and report only from `reporting`. Each run is saved under its label in
+benchmarks/results, so a study can be stopped and continued.
+"""
+
+import argparse
+import json
+import logging
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from drawn_problems import STREAMS, draw
+
+import pyomo_sdasm as sd
+
+RESULTS = Path(__file__).parent / "results" / "drawn"
+BUDGET = 80
+
+# A warning that has these words is false, unless the law is of one of these kinds.
+TRUE_OF = {
+    "a kink, a jump": {"table", "kink", "patch", "peak", "switch"},
+    "seems to have kinks": {"table", "kink", "patch", "peak", "switch"},
+    "scatter or small kinks": {"table", "kink", "patch", "peak", "switch", "scatter"},
+    "has a scatter": {"scatter"},
+    "may be a typo": set(),
+}
+
+
+def run(stream, label, number):
+    file = RESULTS / label / f"{stream}-{number}.json"
+    if not file.exists():
+        logging.disable(logging.ERROR)
+        drawn, began = draw(stream, number), time.process_time()
+        result = sd.refine(drawn.problem, BUDGET, seed=number, rtol=drawn.rtol)
+        steps, size = result.history, abs(drawn.reference)
+        record = {name: getattr(drawn, name) for name in ("kind", "control", "inputs", "rtol")}
+        record |= {
+            "number": number,
+            "status": result.status,
+            "error": abs(result.qoi - drawn.reference) / size,
+            "evaluations": steps.evaluations.tolist(),
+            "errors": (abs(steps.qoi - drawn.reference) / size).tolist(),
+            "estimates": ((steps.error_estimate + steps.mesh_error.fillna(0)) / size).tolist(),
+            "warnings": result.warnings,
+            "seconds": time.process_time() - began,
+        }
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(json.dumps(record))
+    return json.loads(file.read_text())
+
+
+def measures(record):
+    errors, counts = np.array(record["errors"]), record["evaluations"]
+    converged = record["status"] == "converged"
+    outside = np.flatnonzero(~(errors <= record["rtol"]))
+    arrived = counts[min(outside.max(initial=-1) + 1, len(counts) - 1)]  # and stayed
+    said = [words for words in TRUE_OF if any(words in text for text in record["warnings"])]
+    return {
+        "kind": record["kind"],
+        "converged": converged,
+        "right": float(record["error"] <= record["rtol"]) if converged else np.nan,
+        "margin": np.nanmedian(np.divide(record["estimates"], np.maximum(errors, 1e-12))),
+        "lateness": counts[-1] / arrived if converged else np.nan,
+        "evaluations": counts[-1],
+        "false warning": any(record["kind"] not in TRUE_OF[words] for words in said),
+        "answer lost": np.isnan(record["error"]) and np.isfinite(errors).any(),
+        "seconds": record["seconds"],
+    }
+
+
+def summary(records):
+    """Shares of runs; the median of estimate / error; geometric means of lateness and cost."""
+
+    def geometric(numbers):
+        return np.exp(np.log(numbers).mean())
+
+    runs = pd.DataFrame(map(measures, records))
+    how = dict.fromkeys(runs.columns[1:], "mean")
+    how |= {"margin": "median", "lateness": geometric, "evaluations": geometric}
+    both = pd.concat([runs, runs.assign(kind=f"all {len(runs)}")])
+    return both.groupby("kind", sort=False).agg(how)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--stream", choices=list(STREAMS), default="tuning")
+    parser.add_argument("--runs", type=int, default=1001)
+    parser.add_argument("--label", default=sd.__version__)
+    parser.add_argument("--workers", type=int, default=2)
+    options = parser.parse_args()
+    with ProcessPoolExecutor(options.workers) as pool:
+        records = list(pool.map(partial(run, options.stream, options.label), range(options.runs)))
+    print(summary(records).to_string(float_format="{:.3f}".format))
+    for record in records:
+        if not (record["status"] == "converged" and record["error"] <= record["rtol"]):
+            what = {
+                name: record[name] for name in ("number", "kind", "inputs", "control", "status")
+            }
+            print(*what.values(), f"error / rtol = {record['error'] / record['rtol']:.2f}")
