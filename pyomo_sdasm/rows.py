@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 
 Row = tuple[str, str]
 
@@ -13,6 +13,12 @@ NO_MATHS = 'class="tex2jax_ignore mathjax_ignore"'
 
 def number(value: float, form: str) -> str:
     return format(value, form) if math.isfinite(value) else "-"
+
+
+def ranges(by_name: Mapping[str, Sequence[float]]) -> str:
+    return ", ".join(
+        f"{name} from {low:.4g} to {high:.4g}" for name, (low, high) in by_name.items()
+    )
 
 
 def rows_html(rows: Iterable[Row]) -> str:

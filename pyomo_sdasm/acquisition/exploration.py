@@ -16,6 +16,18 @@ _FAR, _EVEN = 0.09, 0.6
 _NEAR = 0.01  # in domain widths: a closer point is never far
 
 
+def effects(situation: Situation) -> Array:
+    """For each point of the trajectory, how much the QoI moves if the outputs there double."""
+    weights = situation.weights
+    sizes = [error.output.jet(weights.points, 0).values[:, 0] for error in situation.errors]
+    return (np.abs(weights.values) * np.abs(sizes).T).sum(axis=1)
+
+
+def reach(path: Array) -> float:
+    """The distance in the unit cube beyond which a sample says little about the trajectory."""
+    return _FAR * max(float(np.linalg.norm(np.ptp(path, axis=0))), 0.3)
+
+
 class Gaps:
     """How much closer a candidate brings the samples to the trajectory, weighted along it.
 
@@ -25,15 +37,10 @@ class Gaps:
     def __init__(self, situation: Situation, taken: Array) -> None:
         domain, weights = situation.domain, situation.weights
         self._domain, self._path = domain, domain.to_unit(domain.clip(weights.points))
-        sizes = [
-            np.abs(each[0].error.output.jet(weights.points, 0).values[:, 0])
-            for each in situation.explanations
-        ]
-        effects = (np.abs(weights.values) * np.transpose(sizes)).sum(axis=1)
-        self._shares = effects / (effects.sum() or 1.0)
+        self._shares = (sizes := effects(situation)) / (sizes.sum() or 1.0)
         distances = cdist(self._path, domain.to_unit(taken))
         self._distances = distances.min(axis=1)
-        far = _FAR * max(float(np.linalg.norm(np.ptp(self._path, axis=0))), 0.3)
+        far = reach(self._path)
         count = round(_EVEN * (distances.min(axis=0) <= far).sum())
         far = min(far, max(spread_out(self._path, count)[1], _NEAR))
         self.unsampled = float(self._shares @ (self._distances > far))  # as a share of the weight

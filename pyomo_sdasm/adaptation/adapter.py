@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,9 +17,12 @@ from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.phase import MAX_POINTS
 from pyomo_sdasm.modeling.problem import Problem
+from pyomo_sdasm.nlp.scaled import Point
 from pyomo_sdasm.solving.answer import DISTINCT
 from pyomo_sdasm.solving.solver import Solver
+from pyomo_sdasm.structure.layout import Structure
 from pyomo_sdasm.structure.mesh import Ends
+from pyomo_sdasm.surrogates.protocol import Smooth
 from pyomo_sdasm.transcription.pipeline import transcribe
 
 _log = logging.getLogger(__name__)
@@ -27,6 +31,7 @@ _ROUNDS = 60
 _EARLY_GROWTH = 4  # an early mesh stops growing past this many times the user's elements
 _INTERIM_ROUGHNESS = 4.0  # allowed on a mesh that only serves to place samples
 _POINTS_PER_PERIOD = 24  # on the halved mesh: four elements of three points, before halving
+_SHORT_MESH = 60  # elements
 _CACHED_MESHES = 3  # meshes beside the user's own: the present one, its halving, and one more
 
 
@@ -63,6 +68,26 @@ class Adapter:
             return None
         self._recent = dict([*self._recent.items(), (ends, solver)][-_CACHED_MESHES:])
         return solver
+
+    def solve(
+        self, solver: Solver, functions: Sequence[Smooth], start: Point | None, relaxed: bool
+    ) -> MeshSolution:
+        """A hard control problem on a long mesh starts from its solution on a short one."""
+        if start is None and solver.structure.optimising and is_long(solver.structure):
+            if (answer := solver.solve_briefly(functions)).solved:
+                return MeshSolution(solver, answer)
+            if (rough := self._short.solve(functions)).solved:
+                start = carried(rough.solution.point, self._short.structure, solver)
+                relaxed = rough.relaxed
+        return MeshSolution(solver, solver.solve(functions, start, relaxed))
+
+    @cached_property
+    def _short(self) -> Solver:
+        problem, share = self._problem, _SHORT_MESH / len(self.first.structure.spans)
+        phases = [replace(p, nfe=p.nfe and math.ceil(share * p.nfe)) for p in problem.phases]
+        return Solver(
+            transcribe(replace(problem, nfe=math.ceil(share * problem.nfe), phases=phases))
+        )
 
     def measure(self, coarse: MeshSolution) -> MeshCheck | None:
         """Solve on the halved mesh, which may fail. None if that mesh is too large."""
@@ -142,6 +167,11 @@ class Adapter:
             return MeshSolution(solver, solver.marched(answer.functions)) if solver else None
         solver = self.solver(halved(structure)) if failed.solver is self.first else None
         return MeshSolution(solver, solver.solve(answer.functions)) if solver else None
+
+
+def is_long(structure: Structure) -> bool:
+    """Whether the user's own mesh is so long that a solve that fails takes minutes."""
+    return sum(len(mesh.own_ends) for mesh in structure.meshes) > 3 * _SHORT_MESH
 
 
 def _with_estimates(check: MeshCheck, goals: Array) -> MeshSolution:

@@ -128,7 +128,7 @@ def _merged(check: MeshCheck, goals: Array) -> Ends | None:
     if all(mesh.nfe < len(mesh.own_ends) / (1 - _WORTH_MERGING) for mesh in structure.meshes):
         return None
     ncp, count = structure.timeline.ncp, len(structure.spans)
-    with np.errstate(divide="ignore"):
+    with np.errstate(divide="ignore", over="ignore"):
         room = [goal / (4 * count * each.shares) for each, goal in zip(check.errors, goals)]
         by_share = np.min(room, axis=0) ** (1 / (2 * ncp))
         by_roughness = (1 / (4 * check.roughness)) ** (1 / (ncp + 1))

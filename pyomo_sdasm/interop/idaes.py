@@ -22,7 +22,7 @@ from pyomo_sdasm.transcription.greybox import PointwiseModel
 
 __all__ = ["RefinedSurrogate"]
 
-_KIND, _FORMAT = "pyomo_sdasm surrogate", 2
+_KIND, _FORMAT = "pyomo_sdasm surrogate", 3
 
 
 class RefinedSurrogate(SurrogateBase):

@@ -32,7 +32,7 @@ from pyomo_sdasm.surrogates.radial import Radial
 
 # Normal priors on logarithms, as (median, standard deviation, least, greatest).
 _LENGTH = (0.7, 1.0, 2e-3, 300.0)  # in domain widths, times the square root of the inputs' count
-_SIGMA = (0.7, 1.5, 1e-9, 1e3)
+_SIGMA = (0.7, 1.5, 1e-9, 20.0)  # round-off is about 1e-9 sigma, and a solve needs it below 1e-7
 _CURVATURE = (0.2, 1.5, 1e-9, 30.0)  # the size of the trend's quadratic coefficients
 _FEATURE = (0.3, 2.0, 1e-9, 100.0)
 _NOISE = (0.02, 3.0, 1e-7, 300.0)
@@ -108,13 +108,17 @@ def _ripple(hypothesis: Hypothesis) -> Radial:
 
 
 def _subset(view: View, box: Domain, warp: Warp, limit: int) -> View:
-    """At most about `limit` measurements: the newest samples, then those farthest from them."""
+    """At most about `limit` measurements: the newest samples, then those farthest from them.
+
+    The most outlying are among them too, since a wrong sample is found only if it is seen.
+    """
     if len(view.data) <= limit:
         return view
     samples: Indices = view.sample[view.kind < 0]
     points = box.to_unit(warp(view.probes.points[view.kind < 0]))
     most = limit * len(samples) // len(view.data)
-    chosen, _ = spread_out(points, most, range(len(points) - most // 2, len(points)))
+    first = {*range(len(points) - most // 2, len(points)), *view.outlying[: most // 6].tolist()}
+    chosen, _ = spread_out(points, most, sorted(first))
     rows = np.flatnonzero(np.isin(view.sample, samples[chosen]))
     return view.take(rows, view.cost * len(rows) / len(view.data))
 

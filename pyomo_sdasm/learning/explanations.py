@@ -21,6 +21,7 @@ from pyomo_sdasm.learning.hypotheses import (
     Noise,
     on_each_scale,
 )
+from pyomo_sdasm.learning.screening import credible_derivatives, without_wild_value
 from pyomo_sdasm.learning.views import Output, views
 from pyomo_sdasm.surrogates.interpolant import Explanation, Interpolant
 from pyomo_sdasm.surrogates.kernels import Kernel, Matern, Rough
@@ -57,8 +58,14 @@ class Explained:
 
 def explain(output: Output, kernel: Kernel | None = None) -> list[Explained]:
     """The explanations that the samples have not ruled out. The most probable comes first."""
-    fits = _smooth_fits(output, [kernel] if kernel else list(KERNELS))
-    fits += _with_wrong_derivatives(fits, output)
+    output, kernels = without_wild_value(output), [kernel] if kernel else list(KERNELS)
+    if output.gradients is None:
+        fits = _smooth_fits(output, kernels)
+    else:
+        alone = _best(_smooth_fits(replace(output, gradients=None), kernels[:1]))
+        output = replace(output, gradients=credible_derivatives(output, alone))
+        fits = _smooth_fits(output, kernels)
+        fits += _with_noisy_derivatives(fits[0].hypothesis, output, alone)
     fits += _with_scatter_or_ripple(fits)
     fits += _with_local_faults(fits, output)
     if (leader := _best(fits)).hypothesis.breaks and not kernel:  # one break suggests others
@@ -123,12 +130,10 @@ def _smooth_fits(output: Output, kernels: Sequence[Kernel]) -> list[Fit]:
     return fits + [_fitted(replace(leader.hypothesis, kernel=k), leader.parameters) for k in others]
 
 
-def _with_wrong_derivatives(fits: Sequence[Fit], output: Output) -> list[Fit]:
-    """A fit with noise on the derivatives. Its scales and lengths start from the values alone."""
-    plain = fits[0].hypothesis
+def _with_noisy_derivatives(plain: Hypothesis, output: Output, alone: Fit) -> list[Fit]:
+    """A fit with noise on the derivatives. Its scales and lengths start from the values `alone`."""
     if not (noises := [Noise(j) for j in np.unique(plain.view.kind).tolist() if j >= 0]):
         return []
-    alone = _best(_smooth_fits(replace(output, gradients=None), [plain.kernel]))
     chosen, latent = alone.hypothesis, replace(alone.interpolant(1.0, False), sign=0, baseline=None)
     kind = chosen.view.sign, chosen.view.baseline is None
     view = next(v for v in views(output) if (v.sign, v.baseline is None) == kind)

@@ -80,7 +80,8 @@ class Hypothesis:
 
 def on_each_scale(output: Output, view: View, kernel: Kernel) -> Iterator[Hypothesis]:
     """The hypotheses that the view is smooth in the inputs, or in their logarithms."""
-    noises = (SCATTER,) if output.noise is None else ()
+    noises = (SCATTER,) * (output.noise is None)
+    noises += (Noise(sample=output.wrong),) * (output.wrong is not None)
     choices: list[tuple[Warp, tuple[Feature, ...]]] = [(warp, ()) for warp in warps(output)]
     if view.baseline:
         multiples = Multiples(view.baseline, output.domain, view.scale)

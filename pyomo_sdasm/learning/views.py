@@ -4,8 +4,10 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.surrogates.features import Logarithm, Warp
@@ -27,6 +29,7 @@ class Output:
     gradients: Array | None = None  # (n, inputs), with NaN where one is missing
     noise: float | None = 0.0  # as declared; None if it is to be estimated
     cheap: Sequence[Interpolant] = ()  # of the cheap model: as it is, and as a logarithm
+    wrong: int | None = None  # a sample whose value is only a placeholder
 
     def before(self, sample: int) -> "Output":
         gradients = None if self.gradients is None else self.gradients[:sample]
@@ -50,6 +53,16 @@ class View:
     size: float  # the output's mean magnitude on this scale; 1 for a logarithm
     baseline: Interpolant | None
     cost: float  # minus the log density that goes with the change of variable
+
+    @cached_property
+    def outlying(self) -> Indices:
+        """The values, from the one that is furthest from a plane through its neighbours."""
+        points, values = self.probes.points[self.kind < 0], self.data[self.kind < 0]
+        unit = points / np.maximum(np.ptp(points, axis=0), 1e-300)
+        near = KDTree(unit).query(unit, min(2 * unit.shape[1] + 4, len(unit)))[1][:, 1:]
+        basis = np.dstack([np.ones(near.shape), unit[near] - unit[:, None]])
+        planes = (np.linalg.pinv(basis, 1e-6)[:, 0] * values[near]).sum(axis=1)
+        return np.argsort(-np.abs(values - planes), kind="stable")
 
     def take(self, rows: Indices, cost: float) -> "View":
         parts = {name: getattr(self, name)[rows] for name in ("data", "sample", "kind", "noise")}

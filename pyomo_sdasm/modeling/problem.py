@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.objective import Objective
 
 from pyomo_sdasm.errors import ModelError
@@ -69,6 +70,13 @@ class Problem:
         unnamed = isinstance(self.qoi, Mapping) and not (self.qoi and all(map(is_name, self.qoi)))
         if unnamed or isinstance(self.qoi, list | tuple):
             raise ModelError("Several quantities need a name each, as in qoi={'range': m.x[1]}.")
+        for name, qoi in self._quantities.items():
+            if isinstance(qoi, IndexedComponent_slice) or getattr(qoi, "is_indexed", bool)():
+                which = f"qoi '{name}'" if isinstance(self.qoi, Mapping) else "qoi"
+                raise ModelError(
+                    f"{which} must be a scalar Pyomo expression, such as m.x[m.t.last()], not an"
+                    " indexed component or a slice."
+                )
         if not (self.weights is None or isinstance(self.weights, Mapping)):
             raise ModelError("weights= takes a dict by variable name, such as {'x': 1.0}.")
         check_mesh(self.nfe, self.ncp)

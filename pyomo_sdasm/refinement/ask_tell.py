@@ -9,8 +9,9 @@ from pyomo_sdasm.refinement.convergence import FEWEST_SAMPLES, verdict
 from pyomo_sdasm.refinement.estimate import State, Weighed
 from pyomo_sdasm.refinement.fitting import Fitter
 from pyomo_sdasm.refinement.next_point import Chooser, random_source
+from pyomo_sdasm.refinement.recovery import last_solved
 from pyomo_sdasm.refinement.step import take_step
-from pyomo_sdasm.refinement.verdicts import Verdict
+from pyomo_sdasm.refinement.verdicts import Verdict, with_earlier_answer
 from pyomo_sdasm.runs.folder import Run
 from pyomo_sdasm.runs.ledger import Sample
 from pyomo_sdasm.runs.starts import Start, keep_starts, kept_start
@@ -32,6 +33,9 @@ class Study:
     @one_thread
     def advance(self) -> None:
         """Take a step if there are new samples since the last one, and enough samples in all."""
+        whole = replace(self.ledger, left_out=frozenset())
+        rows = (self.fitter.contradicted_rows(function, whole) for function in whole.signatures)
+        self.ledger.left_out = frozenset(number for numbers in rows for number in numbers)
         known = len(self.ledger.select("ok"))
         if not (self.state and self.state.step.samples == known) and self._can_step():
             self._step()
@@ -48,6 +52,9 @@ class Study:
         keep_starts(self.run.path, step.step, start, reached if answer.solved else start)
         if repeated:  # failures may have been counted since
             step = replace(step, evaluations=ledger.steps[-1].evaluations)
+            same = list(ledger.steps[-1].readings) == list(step.readings)
+            if same and ledger.select("pending") and ledger.same_model_from < step.step:
+                step = ledger.steps[-1]  # it has been acted on, so its record stands
         ledger.steps, self._no_useful_point = [*past.steps, step], False
 
     def _can_step(self) -> bool:
@@ -75,7 +82,12 @@ class Study:
             return Verdict(
                 "waiting", f"{points} to evaluate. Use ask for inputs and tell for results."
             )
-        return self._verdict()
+        found = self._verdict()
+        failed = self.state if found.status == "solve_failed" and not found.certain else None
+        if failed and (earlier := last_solved(self.case, self.fitter, self.run, failed)):
+            self.state, self.ledger.left_out = earlier
+            return with_earlier_answer(found, self.state.step, self._has_budget())
+        return found
 
     def _verdict(self) -> Verdict:
         def unsampled(weighed: Weighed) -> bool:

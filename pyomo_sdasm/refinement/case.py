@@ -5,7 +5,7 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol, TypeVar
 
-from pyomo_sdasm.adaptation.adapter import Adapter
+from pyomo_sdasm.adaptation.adapter import Adapter, is_long
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.problem import Problem
@@ -63,6 +63,8 @@ class Case:
 
         `finish` adapts the mesh of a better one. It may then prove to have been the mesh's error.
         """
+        if found.answer.growing or (found.answer.relaxed and is_long(found.structure)):
+            return None, []
         answers = found.solver.restart(found.answer, samples, thorough)
         best = MeshSolution(found.solver, best_of(answers))
         worse = [each for each in answers if each.feasible and best.answer.beats(each, DISTINCT)]

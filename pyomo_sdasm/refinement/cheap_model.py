@@ -20,6 +20,7 @@ from pyomo_sdasm.surrogates.protocol import Weights
 
 _ON_PATH = 50  # points on the trajectory; as many again lie at a random _OFFSET from it
 _OFFSET = 0.02  # in domain widths
+_INFINITE = 1e20  # as in IPOPT. Formulas return such numbers where they do not hold.
 _MIN_SPACING = 2e-3  # in domain widths
 
 
@@ -56,9 +57,8 @@ class CheapModel:
                 found = self._cheap(**dict(zip(function.inputs, point)))
             if not any(name in found.keys() for name in function.outputs):  # noqa: SIM118
                 self._last_error = f"it returns {', '.join(map(str, found.keys())) or 'nothing'}"
-            return [
-                float(np.asarray(found.get(name, math.nan)).item()) for name in function.outputs
-            ]
+            values = [np.asarray(found.get(name, math.nan)).item() for name in function.outputs]
+            return [float(value) if abs(float(value)) < _INFINITE else math.nan for value in values]
         except Exception as error:  # the user's code
             self._last_error = describe(error)
             return [math.nan] * len(function.outputs)

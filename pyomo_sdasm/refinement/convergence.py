@@ -106,7 +106,7 @@ def _reasons(
 
 def _is_confirmed(ledger: Ledger, target: Target) -> bool:
     """Whether the last step used all samples, and changed the target no more than was expected."""
-    if len(ledger.steps) < 2 or ledger.steps[-1].samples != len(ledger.select("ok")):
+    if len(ledger.comparable_steps) < 2 or ledger.steps[-1].samples != len(ledger.select("ok")):
         return False
     before, now = (step[target.name] for step in ledger.steps[-2:])
     tolerance = target.tolerance(now.qoi)

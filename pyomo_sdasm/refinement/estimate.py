@@ -9,9 +9,11 @@ import numpy as np
 from pyomo_sdasm.acquisition.mixture import MixtureBound
 from pyomo_sdasm.acquisition.pointwise import PointwiseBound
 from pyomo_sdasm.acquisition.situation import Situation
+from pyomo_sdasm.acquisition.stretches import Blind, blind_stretch
 from pyomo_sdasm.adaptation.mesh_solution import SOLVER_ACCURACY, MeshSolution
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.learning.calibration import after_shifted_solve, checked_bound
+from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.fitting import Fitted
 from pyomo_sdasm.refinement.targets import Target
@@ -30,13 +32,15 @@ _CERTAIN = 3  # a violation of this many bounds is not due to the surrogates
 
 @dataclass(frozen=True)
 class Weighed:
-    """A target at one solution. It has a situation and a bound for each function."""
+    """A target at one solution. Each sequence has an entry for each function."""
 
     target: Target
     sensitivity: Sensitivity
     situations: Sequence[Situation]
     bounds: Sequence[MixtureBound | PointwiseBound]
-    bound: float  # their sum
+    blind: Sequence[Blind]
+    set_aside: Sequence[set[int]]  # as in `Fitted`
+    bound: float  # the sum of all these
     shifted_weights: Sequence[Weights] = ()  # of a solve with shifted surrogates that moved far
 
 
@@ -64,7 +68,9 @@ def weigh(
     step = replace(step, elements=len(found.structure.spans))
     if step.solve == "failed":
         return State(fits, found, replace(step, note=answer.solution.status))
-    each = map(partial(_weighed, case, fits, found), case.targets, case.sensitivities(found))
+    each = map(
+        partial(_weighed, case, fits, ledger, found), case.targets, case.sensitivities(found)
+    )
     if step.solve == "relaxed":
         violation = next(each)  # all targets then have its weights
         certain = answer.penalty > _CERTAIN * violation.bound
@@ -81,7 +87,12 @@ def weigh(
 
 
 def _weighed(
-    case: Case, fits: Sequence[Fitted], found: MeshSolution, target: Target, of: Sensitivity
+    case: Case,
+    fits: Sequence[Fitted],
+    ledger: Ledger,
+    found: MeshSolution,
+    target: Target,
+    of: Sensitivity,
 ) -> Weighed:
     situations, timeline = [], found.structure.timeline
     for slot, fit, weights in zip(found.structure.slots, fits, of.weights()):
@@ -97,7 +108,15 @@ def _weighed(
     bounds = [case.method.bound(situation) for situation in situations]
     bound = sum(each.estimate for each in bounds)
     bound += sum(fit.cheap_error(now.weights) for fit, now in zip(fits, situations))
-    return Weighed(target, of, situations, bounds, bound)
+    blind = [_blind(case, ledger, *pair) for pair in zip(ledger.signatures, situations)]
+    bound += sum(each.error for each in blind)
+    return Weighed(target, of, situations, bounds, blind, [fit.set_aside for fit in fits], bound)
+
+
+def _blind(case: Case, ledger: Ledger, function: Signature, now: Situation) -> Blind:
+    tried = ledger.tried(function)
+    failed = tried.failed if case.method.safeguards else tried.failed[:0]
+    return blind_stretch(now, ledger.points(function, "ok"), failed)
 
 
 def _end_to_end(slot: Slot, timeline: Timeline) -> Array:
@@ -111,9 +130,10 @@ def _reading(case: Case, ledger: Ledger, weighed: Weighed, qoi: float, before: A
     target, noise = weighed.target, SOLVER_ACCURACY * abs(float(qoi))
     change, estimate = float(abs(qoi - before[target.quantity])), weighed.bound
     if case.method.safeguards:
-        past = [step[target.name] for step in ledger.steps]
+        past = [step[target.name] for step in ledger.comparable_steps]
         bounds, changes = [r.bound for r in past] + [estimate], [r.change for r in past] + [change]
-        estimate = checked_bound(bounds, changes, ledger.forecasts(target.name, len(past)), noise)
+        forecasts = ledger.forecasts(target.name, len(ledger.steps))
+        estimate = checked_bound(bounds, changes, forecasts, noise)
     return Reading(float(qoi), max(estimate, noise), change, weighed.bound)
 
 

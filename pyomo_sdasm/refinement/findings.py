@@ -1,10 +1,12 @@
 """Warnings about what the samples show of the true functions, and about an unmet tolerance."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from pyomo_sdasm.acquisition.mixture import MixtureBound
+from pyomo_sdasm.errors import listed
 from pyomo_sdasm.learning.evidence import Fit
 from pyomo_sdasm.learning.explanations import Explained
 from pyomo_sdasm.learning.hypotheses import RIPPLE, SCATTER, Noise
@@ -26,6 +28,13 @@ _MIN_MISMATCH = 0.05  # as a share of a derivative's size: a smaller one is not 
 
 
 def findings(ledger: Ledger, state: State, verdict: Verdict) -> Iterator[str]:
+    stale = [s for s in ledger.samples if s.origin == "imported" and s.number in ledger.left_out]
+    for name, count in Counter(sample.function for sample in stale).items():
+        yield (
+            f"The {count} imported samples of '{name}' disagree with this run's own"
+            " evaluations, and are not used. Check whether the table is from another version of"
+            " the code, other settings or other units."
+        )
     for output in _outputs(ledger, state):
         yield from output.warnings()
     if verdict.status == "budget_spent" and not has_enough_samples(ledger, FEW):
@@ -136,13 +145,14 @@ class _OutputFindings:
         Samples next to a break are left out: they may be right, since its position is not exact.
         """
         samples = self._ledger.select("ok", function=self._function)
+        spread = np.abs(self._values - np.median(self._values)).mean()
         for k in (n.sample for n in self._fit.hypothesis.noises if n.sample is not None):
             expected = self._surrogate.jet(self._points[[k]], 0).values.item()
             beside = any(
                 abs(self._points[k, found.index] - found.centre) < _NARROW * found.span
                 for found in self._fit.hypothesis.breaks
             )
-            if not beside and abs(self._values[k] - expected) >= _MIN_OUTLIER * self._values.std():
+            if not beside and abs(self._values[k] - expected) >= _MIN_OUTLIER * spread:
                 yield samples[k], expected
 
     def wrong_samples(self) -> Iterator[str]:
@@ -158,21 +168,34 @@ class _OutputFindings:
             )
 
     def wrong_derivatives(self) -> Iterator[str]:
-        function = self._function
+        function, view = self._function, self._fit.hypothesis.view
+        samples = self._ledger.select("ok", function=function)
         declared = self._ledger.gradients(function)[:, self._output]
         slopes = self._surrogate.jet(self._points, 1).gradients[:, 0]
         for j, name in enumerate(function.inputs):
-            given, fit = (each[np.isfinite(declared[:, j]), j] for each in (declared, slopes))
-            differ = np.linalg.norm(given - fit) > _MIN_MISMATCH * np.linalg.norm([given, fit])
-            if differ and Noise(j) in self._fit.parameters:
-                ratio = given @ fit / (fit @ fit or np.inf)
-                alike = np.linalg.norm(given - ratio * fit) < 0.3 * np.linalg.norm(given)
-                how = f"are about {ratio:.2g} times the slope of" if alike else "do not agree with"
+            known = np.flatnonzero(np.isfinite(declared[:, j]))
+            unused = np.setdiff1d(known, view.sample[view.kind == j])
+            rows = known if Noise(j) in self._fit.parameters else unused
+            size = np.abs([declared[rows, j], slopes[rows, j]]).max(initial=1e-300)
+            given, fit = declared[rows, j] / size, slopes[rows, j] / size
+            if not np.linalg.norm(given - fit) > _MIN_MISMATCH * np.linalg.norm([given, fit]):
+                continue
+            which = f"d{function.outputs[self._output]}/d{name} of '{function.name}'"
+            if 2 * len(rows) <= len(known):
+                numbers = listed((samples[k].number for k in rows), 8)
                 yield (
-                    f"The derivatives d{function.outputs[self._output]}/d{name} of"
-                    f" '{function.name}' {how} its values, so the fit gives them little weight."
-                    " Check their sign and their units (per degree or per radian?)."
+                    f"The derivative {which} disagrees with the values in sample {numbers}"
+                    f" ({declared[rows[0], j]:.3g}, where they suggest {slopes[rows[0], j]:.3g}),"
+                    " and is not used there."
                 )
+                continue
+            ratio = given @ fit / (fit @ fit or np.inf)
+            alike = np.linalg.norm(given - ratio * fit) < 0.3 * np.linalg.norm(given)
+            how = f"are about {ratio:.2g} times the slope of" if alike else "do not agree with"
+            yield (
+                f"The derivatives {which} {how} its values, so the fit gives them little weight."
+                " Check their sign and their units (per degree or per radian?)."
+            )
 
     def warnings(self) -> Iterator[str]:
         yield from self.wrong_samples()

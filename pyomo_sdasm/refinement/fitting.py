@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from pyomo_sdasm.runs.ledger import Ledger
 from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
 from pyomo_sdasm.surrogates.protocol import Weights
 
+_CONTRADICTION = 2.0  # a sample's distance from a table's surrogate, in its bounds
 _MAX_SAMPLES = 100  # with more, the extra fits that test the newest samples take too long
 
 
@@ -28,6 +30,12 @@ class Fitted:
     surrogate: KernelSurrogate
     explained: Sequence[Sequence[Explained]] = ()  # for each output; none with the paper's preset
     cheap: CheapModel | None = None
+
+    @property
+    def set_aside(self) -> set[int]:
+        """The places, among the function's good samples, of those that are taken to be wrong."""
+        noises = (noise for output in self.explained for noise in output[0].fit.hypothesis.noises)
+        return {noise.sample for noise in noises if noise.sample is not None}
 
     def cheap_error(self, weights: Weights) -> float:
         """The error in the QoI from interpolating the cheap model, which true samples miss."""
@@ -69,6 +77,28 @@ class Fitter:
         explanations = [[each.explanation for each in output] for output in explained]
         parts = tuple(each[0].interpolant for each in explained)
         return Fitted(KernelSurrogate(parts, domain, points, explanations), explained, cheap)
+
+    def contradicted_rows(self, function: Signature, ledger: Ledger) -> list[int]:
+        """The numbers of the imported samples, if the run's own evaluations contradict them.
+
+        Rows from an earlier version of a code agree with each other, so a fit of all samples would
+        believe them, and take each fresh evaluation for a wrong one. It takes two evaluations, and
+        a third of all up to then, since an evaluation may be wrong too.
+        """
+        samples = ledger.select("ok", function=function)
+        points, values = ledger.points(function, "ok"), ledger.values(function)
+        old = np.array([sample.origin == "imported" for sample in samples], dtype=bool)
+        if not self._method.safeguards or old.sum() < len(function.inputs) + 4 or sum(~old) < 2:
+            return []
+        for i, noise in enumerate(function.noise):
+            output = Output(function.domain, points[old], values[old, i], None, noise)
+            with np.errstate(all="ignore"):
+                table = [e.explanation for e in self._explained((function.name, -1 - i), output)]
+                errors = map(partial(prediction_error, table), points[~old], values[~old, i])
+                against = np.cumsum([error > _CONTRADICTION for error in errors])
+                if (against >= np.maximum(np.arange(1, len(against) + 1) / 3, 2)).any():
+                    return [sample.number for sample, row in zip(samples, old) if row]
+        return []
 
     def _calibrated(
         self, name: tuple[str, int], output: Output, tested: Sequence[int]

@@ -21,6 +21,8 @@ _EXPLORE_EVERY = 4
 _WORTH_EXPLORING = 0.1  # the least typical error, as a share of the outputs' spread
 _UNSAMPLED = 0.1  # the share of the weight that may lie far from all samples
 _EDGE_DISTANCE = 0.02  # in domain widths: the least distance outside the domain, and from a sample
+_BESIDE = 0.03  # in domain widths
+_SPOT_CHECKS = 3
 _ROUND_OFF = 1e-5  # relative: a smaller estimate may be the surrogate's own round-off
 _NEGLIGIBLE = 1e-3  # a gain, as a share of the bound
 
@@ -53,6 +55,9 @@ class Chooser:
         """None if no point can add information."""
         if reason is Reason.UNSAMPLED:
             return self.before_stopping()
+        weighed, blind = self._weighed, sum(each.error for each in self._weighed.blind)
+        if blind > max(weighed.bound / 2, weighed.target.tolerance(self._reading.qoi)):
+            return self._among_failures()
         recent = [sample.origin for sample in self._ledger.samples[1 - _EXPLORE_EVERY :]]
         due = recent == ["refine"] * (_EXPLORE_EVERY - 1)
         return (
@@ -68,7 +73,58 @@ class Chooser:
         """A point that the bound does not ask for, but that `converged` needs."""
         if not self._method.safeguards:
             return None
-        return self._exploration() or self._at_the_edge() or self._widest_gap(_UNSAMPLED)
+        return (
+            self._second_opinion()
+            or self._spot_check()
+            or self._exploration()
+            or self._at_the_edge()
+            or self._widest_gap(_UNSAMPLED)
+        )
+
+    def _second_opinion(self) -> Choice | None:
+        """A point beside an evaluation that the fit takes to be wrong, if none has followed there.
+
+        It may instead have found a narrow peak, or shown that imported rows are out of date.
+        """
+        for (function, now), set_aside in zip(self._situations(), self._weighed.set_aside):
+            good, tried = self._ledger.select("ok", function=function), self._ledger.tried(function)
+            for sample in (good[k] for k in sorted(set_aside) if good[k].origin != "imported"):
+                at, domain = np.array([sample.inputs]), function.domain
+                later = [
+                    s.inputs
+                    for s in self._ledger.samples[sample.number :]
+                    if s.function == function.name
+                ]
+                if later and tried.distance(at, np.array(later)).min() < _BESIDE:
+                    continue
+                path = domain.clip(now.weights.points)
+                gaps = tried.distance(at, path)[0]
+                k = np.argmin(np.where(gaps > _BESIDE / 2, gaps, np.inf))
+                point = at + (path[k] - at) * _BESIDE / 2 / max(gaps[k], _BESIDE / 2)
+                if tried.gain_factor(point).item() > 0:
+                    return Choice(function, point[0], "refine")
+        return None
+
+    def _spot_check(self) -> Choice | None:
+        """Imported rows are trusted once a few evaluations along the trajectory agree with them."""
+        for function, situation in self._situations():
+            known = self._ledger.select("ok", "pending", function=function)
+            own = [sample.inputs for sample in known if sample.origin != "imported"]
+            if 0 < len(own) < min(_SPOT_CHECKS, len(known)):
+                point, gain = self._search(function, situation, Gaps(situation, np.array(own)))
+                if gain > 0:
+                    return Choice(function, point, "refine")
+        return None
+
+    def _among_failures(self) -> Choice | None:
+        """The least tried point of a blind stretch, until `max_failures` have failed there."""
+        k = int(np.argmax([each.error for each in self._weighed.blind]))
+        function, blind = self._ledger.signatures[k], self._weighed.blind[k]
+        tried = self._ledger.tried(function)
+        gaps = tried.distance(blind.near, np.vstack([tried.taken, tried.failed])).min(axis=1)
+        if blind.failures >= self._settings.max_failures or gaps.max() < _EDGE_DISTANCE / 2:
+            return None
+        return Choice(function, blind.near[gaps.argmax()], "refine")
 
     def _confirmation(self) -> Choice | None:
         """A sample to test a bound that meets the tolerance but is not yet confirmed."""

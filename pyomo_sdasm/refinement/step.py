@@ -30,14 +30,14 @@ def take_step(case: Case, fitter: Fitter, ledger: Ledger, start: Start | None) -
     surrogates = [fit.surrogate for fit in fits]
 
     if schedule.brief:
-        answer = solver.solve_briefly(surrogates)
+        found = MeshSolution(solver, solver.solve_briefly(surrogates))
     else:
         was_relaxed = any(step.solve == "relaxed" for step in ledger.steps[-1:])
         warm = start.point if start and not schedule.cold else None
-        answer = solver.solve(surrogates, warm, was_relaxed)
-    state = weigh(case, fits, ledger, MeshSolution(solver, answer), _last(schedule, "qoi"))
+        found = case.adapter.solve(solver, surrogates, warm, was_relaxed)
+    state = weigh(case, fits, ledger, found, _last(schedule, "qoi"))
 
-    if schedule.adapts(state.step) and (answer.solved or not schedule.brief):
+    if schedule.adapts(state.step) and (found.answer.solved or not schedule.brief):
         state = _on_the_same_mesh(schedule, state, start) or _adapted(schedule, state)
     if schedule.restarts(state.step):
         state = _restarted(schedule, state)
@@ -46,7 +46,7 @@ def take_step(case: Case, fitter: Fitter, ledger: Ledger, start: Start | None) -
 
 def _last(schedule: Schedule, name: str) -> Array:
     """This field of each target's reading in the last step."""
-    steps, targets = schedule.ledger.steps, schedule.case.targets
+    steps, targets = schedule.ledger.comparable_steps, schedule.case.targets
     return np.array([getattr(steps[-1][t.name] if steps else Reading(), name) for t in targets])
 
 

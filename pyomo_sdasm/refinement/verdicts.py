@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.refinement.targets import Target
 from pyomo_sdasm.runs.ledger import Ledger, Sample
+from pyomo_sdasm.runs.steps import Step
+from pyomo_sdasm.solving.guess import unreached_event
 
 
 class Reason(enum.Enum):
@@ -25,6 +27,8 @@ class Verdict:
     status: str
     message: str
     reasons: Mapping[Target, Reason] = field(default_factory=dict)
+    certain: bool = False  # a failure's cause is in the model, so an earlier answer was wrong
+    warning: str = ""
 
 
 def unsolved(found: MeshSolution, adapted: bool) -> Verdict:
@@ -38,6 +42,15 @@ def unsolved(found: MeshSolution, adapted: bool) -> Verdict:
             f"No trajectory was found that meets {violations[0]}{others}. Loosen {loosen}, or give"
             " a better first guess.",
         )
+    if answer.growing:
+        return Verdict(
+            "unbounded",
+            f"The problem is unbounded: the objective keeps improving as '{answer.growing}' grows"
+            " without limit. Bound it, or give it a cost.",
+        )
+    simulation_failed = not (found.structure.optimising or answer.solved)
+    if simulation_failed and (missed := unreached_event(found.structure, found.solver.given)):
+        return Verdict("solve_failed", missed, certain=True)
     finer = "" if adapted else " If the mesh is too coarse, give a tolerance (rtol) to adapt it."
     if answer.solved:
         message = "The QoI is not finite at the solution. Check its expression."
@@ -52,6 +65,16 @@ def unsolved(found: MeshSolution, adapted: bool) -> Verdict:
             f" initial values or bounds.{finer}"
         )
     return Verdict("solve_failed", message)
+
+
+def with_earlier_answer(failure: Verdict, step: Step, has_budget: bool) -> Verdict:
+    warning = (
+        f"The solves after step {step.step} failed, so the answer and its estimate are those of"
+        f" that step, after {step.evaluations} evaluations. {failure.message}"
+    )
+    if has_budget:
+        return Verdict("no_information", "Further samples gave no solution.", warning=warning)
+    return Verdict("budget_spent", "The budget is spent.", warning=warning)
 
 
 def mesh_limit(error: float, trouble: str) -> Verdict:

@@ -12,12 +12,12 @@ from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.results.forecast import Forecast, forecast_from
 from pyomo_sdasm.results.solution_tables import Response, Solved
-from pyomo_sdasm.rows import Row, number, rows_html
+from pyomo_sdasm.rows import Row, number, ranges, rows_html
 from pyomo_sdasm.runs.folder import without_nan
 from pyomo_sdasm.runs.settings import Tolerance
 from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
 
-FAILURES = ("infeasible", "solve_failed", "evaluation_failed")
+FAILURES = ("infeasible", "unbounded", "solve_failed", "evaluation_failed")
 NUMBERS = ("qoi", "error_estimate", "mesh_error")
 
 _SHOWN_PARAMETERS = 8
@@ -56,7 +56,7 @@ class Result:
 
     Attributes:
         status: Why it stopped: converged, budget_spent, no_information, mesh_limit, solved,
-            waiting, unfinished, infeasible, solve_failed or evaluation_failed.
+            waiting, unfinished, infeasible, unbounded, solve_failed or evaluation_failed.
         message: The same in a sentence.
         qoi: The quantity of interest; of several, the first.
         error_estimate: Of the surrogate's effect on `qoi`; absolute, in the same units.
@@ -74,6 +74,8 @@ class Result:
             output, input or expression.
         units: By column, and for "qoi", where the model gives them.
         quantities: By name, the value, error_estimate and mesh_error of each quantity.
+        widest_gap: By function, each input's range on the widest stretch of the trajectory that
+            matters and has no sample. A feature that fits into it may have been missed.
     """
 
     status: str
@@ -92,6 +94,7 @@ class Result:
     roles: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
     quantities: pd.DataFrame = field(default_factory=lambda: _quantity_table({}))
+    widest_gap: Mapping[str, Mapping[str, Sequence[float]]] = field(default_factory=dict)
     _signatures: Sequence[Signature] = ()
     _surrogates: Callable[[], Sequence[Any]] = tuple
     _solved: Solved | None = None
@@ -122,6 +125,8 @@ class Result:
                 yield from ((kind, amount(error, ".2g")) for kind, error in errors.items())
         for name, value in list(self.parameters.items())[:_SHOWN_PARAMETERS]:
             yield name, amount(value, ".7g", name)
+        for function, gap in self.widest_gap.items():
+            yield "widest gap", f"{function}: {ranges(gap)}"
         yield "evaluations", str(self.evaluations)
         if forecast := self._to_go():
             yield "to go", str(forecast)
@@ -139,6 +144,8 @@ class Result:
         plain = without_nan({name: getattr(self, name) for name in names})
         if list(self.quantities.index) not in ([], ["qoi"]):
             plain["quantities"] = without_nan(self.quantities.to_dict("index"))
+        if self.widest_gap:
+            plain["widest_gap"] = dict(self.widest_gap)
         return plain | {
             "parameters": without_nan(dict(self.parameters)),
             "warnings": list(self.warnings),

@@ -82,6 +82,7 @@ def stored(run: Run) -> Result:
             warnings=tuple(summary["warnings"]),
             parameters=dict(summary["parameters"]),
             roles=dict(summary["roles"]),
+            widest_gap=dict(summary.get("widest_gap", {})),  # since format 3
             units=dict(summary["units"]),
             _context=Context(**summary.get("context") or vars(result._context)),  # not in format 1
             _surrogates=functools.cache(lambda: _surrogates(run.path)),

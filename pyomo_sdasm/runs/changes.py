@@ -2,17 +2,20 @@
 
 import hashlib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
+import pyomo.core as pyo
 
-from pyomo_sdasm.errors import InputError
+from pyomo_sdasm.errors import InputError, quoted
 from pyomo_sdasm.evaluation.command import Command
 from pyomo_sdasm.evaluation.outcome import Outcome
 from pyomo_sdasm.evaluation.run_once import Truth
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.runs.folder import Run
+from pyomo_sdasm.runs.ledger import Ledger
 from pyomo_sdasm.runs.outcomes import apply_rereads, reread_outputs
 from pyomo_sdasm.tables.units import is_same_unit
 
@@ -45,14 +48,47 @@ def follow_model(
             apply_rereads(run, truth, outcomes)
 
 
-def fingerprints(quantities: Mapping[str, Any]) -> dict[str, str]:
+def follow_components(ledger: Ledger, model: Any) -> None:
+    """Note what has changed in the model. Earlier steps then say nothing of this one's error."""
+    old, ledger.components = ledger.components, fingerprints(dict(_component_texts(model)))
+    changed = [
+        name for name in old | ledger.components if old.get(name) != ledger.components.get(name)
+    ]
+    if old and changed and ledger.steps:
+        current = ledger.steps[-1].samples == len(ledger.select("ok"))  # it will be taken again
+        ledger.same_model_from = len(ledger.steps) - current
+        ledger.note(
+            f"The model has changed since the run began, in {quoted(changed)}. The history before"
+            f" step {ledger.same_model_from} is of the earlier model. All samples are still used."
+        )
+
+
+def _component_texts(model: Any) -> Iterator[tuple[str, str]]:
+    """What defines the problem. Initial guesses are left out."""
+
+    def text(member: Any) -> str:
+        if getattr(member, "is_variable_type", bool)():
+            parts = [*member.bounds, member.value if member.fixed else None]
+        else:
+            content = getattr(member, "expr", getattr(member, "value", member))
+            parts = [content, getattr(member, "sense", None)]
+        return " ".join(str(float(part) if isinstance(part, Real) else part) for part in parts)
+
+    kinds = (pyo.Param, pyo.Var, pyo.Expression, pyo.Constraint, pyo.Objective)
+    for component in model.component_objects(kinds, active=True):
+        members = component.sparse_items() if component.ctype is pyo.Param else component.items()
+        texts = (f"{index}: {text(m)}" for index, m in members if getattr(m, "active", True))
+        yield component.name, " + ".join(texts)
+
+
+def fingerprints(expressions: Mapping[str, Any]) -> dict[str, str]:
     """A hash of each expression. It ignores the order of a sum, since that of a set may vary."""
 
-    def fingerprint(qoi: Any) -> str:
-        terms = re.split(r" \+ |[()]", str(getattr(qoi, "expr", qoi)))
+    def fingerprint(expression: Any) -> str:
+        terms = re.split(r" \+ |[()]", str(getattr(expression, "expr", expression)))
         return hashlib.sha256(" ".join(sorted(filter(None, terms))).encode()).hexdigest()[:16]
 
-    return {name: fingerprint(qoi) for name, qoi in quantities.items()}
+    return {name: fingerprint(expression) for name, expression in expressions.items()}
 
 
 def _require_same_units(run: Run, function: Signature, units: Mapping[str, str]) -> None:

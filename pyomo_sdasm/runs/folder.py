@@ -17,7 +17,7 @@ from pyomo_sdasm.runs.ledger import Ledger, Sample
 from pyomo_sdasm.runs.steps import Reading, Step
 from pyomo_sdasm.runs.writing import write_atomically, write_view
 
-FORMAT = 2
+FORMAT = 3
 RECORD = "run.json"
 EVALUATIONS = "evaluations"
 
@@ -60,6 +60,8 @@ class Run:
             "notes": ledger.notes,
             "units": ledger.units,
             "quantities": ledger.quantities,
+            "components": ledger.components,
+            "same_model_from": ledger.same_model_from,
             "steps": [_step_data(step, ledger.targets) for step in ledger.steps],
             "result": self.summary,
         }
@@ -128,6 +130,8 @@ def _ledger(data: dict[str, Any]) -> Ledger:
     }
     signatures, counted_after = list(functions.values()), int(data["forgiven"])
     ledger = Ledger(signatures, samples, [], counted_after, notes, units, quantities)
+    ledger.components = {name: str(mark) for name, mark in data.get("components", {}).items()}
+    ledger.same_model_from = int(data.get("same_model_from", 0))
     ledger.steps = [_step(entry, ledger.targets[0]) for entry in data["steps"]]
     for sample in samples:
         sample.quantity = sample.quantity or ledger.targets[0]

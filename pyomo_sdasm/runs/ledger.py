@@ -53,6 +53,9 @@ class Ledger:
     notes: list[str] = field(default_factory=list)  # what was chosen or skipped in reading tables
     units: dict[str, dict[str, str]] = field(default_factory=dict)  # by function and by name
     quantities: dict[str, str] = field(default_factory=dict)  # a fingerprint of each, by name
+    components: dict[str, str] = field(default_factory=dict)  # likewise, of the model's
+    same_model_from: int = 0  # the first step of the model as it is now
+    left_out: frozenset[int] = frozenset()  # the numbers of good samples that are not to be used
 
     @property
     def targets(self) -> list[str]:
@@ -77,6 +80,10 @@ class Ledger:
             sample.forecast = sample.forecast if sample.quantity else None
         self.quantities = quantities
 
+    @property
+    def comparable_steps(self) -> list[Step]:
+        return self.steps[self.same_model_from :]
+
     def forecasts(self, target: str, step: int) -> list[float]:
         """The bounds that were predicted for a target in a step, one by each new sample."""
         chosen = (s for s in self.samples if (s.quantity, s.step) == (target, step))
@@ -89,7 +96,9 @@ class Ledger:
         return [
             sample
             for sample in self.samples
-            if sample.status in statuses and (function is None or sample.function == function.name)
+            if sample.status in statuses
+            and (function is None or sample.function == function.name)
+            and sample.number not in self.left_out
         ]
 
     def points(self, function: Signature, *statuses: str) -> Array:
@@ -170,6 +179,7 @@ class Ledger:
     def _forget_steps(self, first: int) -> None:
         """Later estimates are checked against past steps, so drop those that used a wrong value."""
         del self.steps[first:]
+        self.same_model_from = min(self.same_model_from, first)
         for sample in self.samples:
             if sample.step > first:
                 sample.step, sample.forecast = first, None

@@ -7,10 +7,11 @@ from typing import Any
 
 from pyomo_sdasm.acquisition.situation import Strategy
 from pyomo_sdasm.errors import InputError
-from pyomo_sdasm.surrogates.kernels import KERNELS, Kernel
+from pyomo_sdasm.surrogates.kernels import KERNELS, Kernel, profile_of
 from pyomo_sdasm.tables.records import MAX_SAMPLES
 
 MAX_CANDIDATES = 100_000
+PROFILE = "kernel_profile"
 STRATEGIES = ("sd", "meb", "lh", "variance", "solution")
 _CHOICES = {
     "preset": ("default", "paper"),
@@ -92,7 +93,8 @@ class Settings:
     def to_data(self) -> dict[str, Any]:
         """Code is not stored. A run that used the user's own must be given it again."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {
+        own = {PROFILE: profile_of(self.kernel)} if isinstance(self.kernel, Kernel) else {}
+        return own | {
             k: v if v is None or isinstance(v, (str, int, float)) else "custom"
             for k, v in values.items()
         }

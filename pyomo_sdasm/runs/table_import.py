@@ -20,6 +20,7 @@ _ANSWER = (0.02, 0.1)
 _COLLISION = (1e-6, 0.02)
 _REPEAT = (1e-6, 1e-3)
 _SAME_OUTPUT = (1e-5, 1e-3)  # likewise, but relative to the value
+_NO_CORRECTION = (1e-14, 1e-3)  # a row that may replace a sample does so by any digit that it shows
 
 _REPLACE = "sdasm tell DIR FILE --replace, or sd.tell(..., replace=True)"
 
@@ -57,21 +58,23 @@ class _Row:
         within = gaps <= np.clip(self.input_rounding / width, *limits)
         return np.where(within.all(axis=1), gaps.max(axis=1), np.inf)
 
-    def differences(self, values: dict[str, float]) -> list[str]:
+    def differences(
+        self, values: dict[str, float], limits: tuple[float, float] = _SAME_OUTPUT
+    ) -> list[str]:
         """The outputs and declared derivatives that are more than a rounding away from these."""
         own, declared = self.values, (*self.function.outputs, *self.function.derivatives)
 
         def differs(name: str) -> bool:
-            least, most = np.multiply(_SAME_OUTPUT, abs(values[name]))
+            least, most = np.multiply(limits, abs(values[name]))
             return abs(own[name] - values[name]) > np.clip(self.rounding[name], least, most)
 
         return [name for name in declared if name in own and name in values and differs(name)]
 
-    def repeats(self, values: dict[str, float]) -> bool:
+    def repeats(self, values: dict[str, float], limits: tuple[float, float] = _SAME_OUTPUT) -> bool:
         """Whether it agrees with a sample's values, which are empty for a failure."""
         if not (values and self.values):
             return values == self.values
-        return values.keys() >= set(self.function.outputs) and not self.differences(values)
+        return values.keys() >= set(self.function.outputs) and not self.differences(values, limits)
 
 
 def import_table(ledger: Ledger, table: Any, answering: bool, replace: bool = False) -> RowCounts:
@@ -157,7 +160,11 @@ def _replace(ledger: Ledger, function: Signature, rows: Sequence[_Row]) -> list[
     """Correct each good sample that a row contradicts. Returns those rows."""
     good, points = ledger.select("ok", function=function), ledger.points(function, "ok")
     near = {row: [sample for _, sample in _near(row, good, points)] for row in rows}
-    same = {row: [s for s in near[row] if row.repeats(ledger.values_of(s))] for row in rows}
+
+    def is_same(row: _Row, sample: Sample) -> bool:
+        return row.repeats(ledger.values_of(sample), _NO_CORRECTION)
+
+    same = {row: [sample for sample in near[row] if is_same(row, sample)] for row in rows}
     confirmed = {sample.number for samples in same.values() for sample in samples}
     changed = [row for row in rows if not same[row]]
     for row in changed:
@@ -170,7 +177,7 @@ def _replace(ledger: Ledger, function: Signature, rows: Sequence[_Row]) -> list[
     withdrawn = [s for s in ledger.select("failed", function=function) if s.replaced]
     others = [s for s in good if s.number not in confirmed] + withdrawn
     pairs = _pairs(changed, others + ledger.select("pending", function=function), _REPEAT)
-    corrected = [r for r, s in pairs.items() if s in others and not r.repeats(ledger.values_of(s))]
+    corrected = [r for r, s in pairs.items() if s in others and not is_same(r, s)]
     for row in corrected:
         record, sample = row.record, pairs[row]
         ledger.correct(sample, record.outputs, record.cause, record.where)

@@ -27,6 +27,7 @@ class Answer:
     conflicts: tuple[str, ...] = ()  # limits that hold, but conflict with the violated ones
     start: str = ""  # the name of the start that led to it
     stalled: int | None = None  # the element at which a failed simulation stopped
+    growing: str = ""  # in an unbounded problem, the variable that grows without limit
 
     @property
     def solved(self) -> bool:

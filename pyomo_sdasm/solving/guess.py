@@ -8,7 +8,7 @@ from pyomo_sdasm.arrays import Array, Indices, Mask
 from pyomo_sdasm.errors import ModelError, quoted
 from pyomo_sdasm.nlp.function import VectorFunction
 from pyomo_sdasm.nlp.translation import Translation
-from pyomo_sdasm.solving.limits import expected_ranges
+from pyomo_sdasm.solving.limits import expected_ranges, limit_name
 from pyomo_sdasm.solving.newton import solve_rows
 from pyomo_sdasm.structure.layout import Role, Structure
 from pyomo_sdasm.structure.matching import match
@@ -152,6 +152,32 @@ def _march_to_event(structure: Structure, x: Array, parts: Sequence[Stage], phas
             x[:] = trial
             return True
     return False
+
+
+def unreached_event(structure: Structure, x: Array) -> str:
+    """A message if a phase's final condition is missed on the same side for any duration."""
+    x = x.copy()
+    for phase, parts in enumerate(stages(structure)):
+        event = events(structure, phase)
+        if len(event.rows) == len(event.columns) == 1:
+            (condition, wanted), misses = _equations(structure, event.rows), {}
+            for factor in 2.0 ** np.arange(-6, 9):
+                trial = x.copy()
+                trial[event.columns] *= factor
+                if _march_phase(structure, trial, parts) is not None:
+                    break
+                misses[structure.durations(trial)[phase]] = (
+                    condition.values(trial) - wanted
+                ).item()
+            if factor > 1 and len({miss > 0 for miss in misses.values()}) == 1:
+                return (
+                    f"The end condition, {limit_name(structure, event.rows[0])}, is never reached."
+                    f" For durations up to {max(misses):.3g} it is missed by at least"
+                    f" {min(map(abs, misses.values())):.3g}. Check the condition and its units."
+                )
+        if not _march_to_event(structure, x, parts, phase):
+            _march_phase(structure, x, parts)
+    return ""
 
 
 def _advance(

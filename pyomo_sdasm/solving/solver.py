@@ -12,7 +12,7 @@ from pyomo_sdasm.arrays import Array, Mask
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.nlp.ipopt import Ipopt, Solution
 from pyomo_sdasm.nlp.program import Program
-from pyomo_sdasm.nlp.scaled import Point, Scaled, Scaling
+from pyomo_sdasm.nlp.scaled import Point, Scaled
 from pyomo_sdasm.solving.answer import DISTINCT, Answer, best_of
 from pyomo_sdasm.solving.guess import given_values, march, march_until_stalled, solve_algebraics
 from pyomo_sdasm.solving.limits import (
@@ -24,6 +24,7 @@ from pyomo_sdasm.solving.limits import (
 )
 from pyomo_sdasm.solving.newton import solve_square
 from pyomo_sdasm.solving.other_starts import promising, straight_lines, varied
+from pyomo_sdasm.solving.rescaling import fastest_growing, has_outgrown, has_shrunk, is_violated
 from pyomo_sdasm.solving.scaling import OBJECTIVE_SIZE, Scaler
 from pyomo_sdasm.structure.layout import Role, Structure
 from pyomo_sdasm.structure.stages import stages
@@ -69,9 +70,8 @@ _BRIEF = _COLD | {"max_iter": 40}
 _APPROACH = _COLD | {"max_iter": 25}
 _DAMPING = 10.0  # the multiple of the identity that replaces the Hessian, in scaled units
 
-_MAX_SHRINKAGE = 30.0  # the ratio of the sizes that a solve used to those that it ended at
 _RESCALINGS = 5
-_MAX_GROWTH = 1e8  # the ratio of a variable to the size that a solve used
+_GROWTHS = 3  # rescalings after which a variable that still outgrows its scale is unbounded
 
 _VANISHING = 1e-9  # a phase has no length below this share of the total duration
 
@@ -167,7 +167,7 @@ class Solver:
         if start is not None and (answer := self.polish(functions, start, relaxed)).solved:
             return answer
         for answer in self._cold_solves(functions):
-            if answer.solved:
+            if answer.solved or answer.growing:
                 break
         return answer
 
@@ -251,25 +251,41 @@ class Solver:
         return replace(answer, stalled=failed.stalled)
 
     def _newton(self, name: str, x: Array) -> Answer:
-        return self._answer(name, solve_square(Scaled(self.program, self.scaler(x)), x))
+        solution = solve_square(Scaled(self.program, self.scaler(x)), x)
+        if solution.solved and is_violated(solution, scaling := self.scaler(solution.x)):
+            solution = solve_square(Scaled(self.program, scaling), solution.x)
+        return self._answer(name, solution)
 
     def _run(
         self, name: str, ipopt: Ipopt, start: Point, options: dict[str, Any] = _COLD
     ) -> Answer:
-        """Run IPOPT, and run it again with new scaling if the sizes changed greatly.
+        """Run IPOPT, and run it again with new scaling until that fits the solution.
 
         Tolerances are relative to the sizes at the start. A wide bound or a poor guess can make
-        those so large that any point passes for an optimum.
+        those so large that any point passes for an optimum, however far beyond a limit.
         """
+        optimising, growths = self.structure.optimising, 0
         solution = ipopt.solve(start, self.scaler(start.x), options)
-        if not solution.solved and _exceeds_scale(solution):
-            solution = ipopt.solve(Point(solution.x), self.scaler(solution.x), options)
-        for _ in range(_RESCALINGS if self.structure.optimising else 0):
-            if not solution.solved or not _scale_too_large(
-                solution, scaling := self.scaler(solution.x)
-            ):
+        for rescalings in range(_RESCALINGS + 1):
+            if not (solution.solved or has_outgrown(solution)):
                 break
-            solution = ipopt.solve(Point(solution.x), scaling, _COLD)
+            violated = is_violated(solution, own := self.scaler(solution.x))
+            growing = optimising and has_outgrown(solution) and not violated
+            if (growths := growths + growing) == _GROWTHS:
+                answer = self._answer(name, replace(solution, status="unbounded"))
+                return replace(answer, growing=fastest_growing(self.structure, solution))
+            if solution.solved:
+                again = violated or growing or (optimising and has_shrunk(solution, own))
+            else:
+                again = growing or not rescalings
+            if again and rescalings < _RESCALINGS:
+                solution = ipopt.solve(
+                    Point(solution.x), own, _COLD if solution.solved else options
+                )
+                continue
+            if violated and solution.solved:
+                solution = replace(solution, status="a constraint does not hold in its own units")
+            break
         return self._answer(name, solution)
 
     def _answer(self, name: str, solution: Solution) -> Answer:
@@ -299,15 +315,3 @@ def _has_zero_duration(structure: Structure, x: Array) -> bool:
     durations = structure.durations(x)
     vanishing = durations.min() < _VANISHING * durations.sum() and not structure.optimising
     return bool(durations.sum() <= 0 or vanishing)
-
-
-def _exceeds_scale(solution: Solution) -> bool:
-    """Whether a variable grew so far beyond its scale that no tolerance can be met."""
-    z = np.abs(solution.z[: len(solution.scaled.program.free)])
-    return bool(np.isfinite(z).all() and z.max(initial=0.0) > _MAX_GROWTH)
-
-
-def _scale_too_large(solution: Solution, found: Scaling) -> bool:
-    used, free = solution.scaled.scaling, solution.scaled.program.free
-    shrinkage = np.max(used.variables[free] / found.variables[free], initial=0.0)
-    return min(shrinkage, used.objective / found.objective) > _MAX_SHRINKAGE

@@ -1,6 +1,7 @@
 """Radial kernels k(y, z) = phi(r), with r the distance in length scales and phi(0) = 1."""
 
 import abc
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,15 @@ class Kernel(abc.ABC):
     def profiles(self, r: Array, order: int) -> list[Array]:
         """All profiles up to `order`. Override it where they share work."""
         return [self.profile(r, k) for k in range(order + 1)]
+
+
+def profile_of(kernel: Kernel) -> list[float]:
+    """A few of its values, by which a kernel of the user's own is recognised later."""
+    return np.asarray(kernel.profile(np.geomspace(0.02, 5, 6), 0), dtype=float).tolist()
+
+
+def has_profile(kernel: Kernel, profile: Sequence[float]) -> bool:
+    return np.allclose(profile_of(kernel), profile, rtol=1e-10, atol=1e-14)
 
 
 @dataclass(frozen=True)

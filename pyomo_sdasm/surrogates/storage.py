@@ -1,6 +1,8 @@
 """A kernel surrogate as plain data for JSON: its samples and parameters, not its coefficients."""
 
+import contextlib
 import dataclasses
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,15 @@ from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.surrogates.conditioning import Conditioned
 from pyomo_sdasm.surrogates.features import Break, Logarithm, Multiples, Warp
 from pyomo_sdasm.surrogates.interpolant import Interpolant, KernelSurrogate
-from pyomo_sdasm.surrogates.kernels import Gaussian, Kernel, Matern, Rough, Wendland
+from pyomo_sdasm.surrogates.kernels import (
+    Gaussian,
+    Kernel,
+    Matern,
+    Rough,
+    Wendland,
+    has_profile,
+    profile_of,
+)
 from pyomo_sdasm.surrogates.prior import Prior, Trend
 from pyomo_sdasm.surrogates.protocol import Domain, Probes
 from pyomo_sdasm.surrogates.radial import Radial
@@ -115,20 +125,29 @@ def _kind_data(thing: Any) -> Data:
     name = type(thing).__name__
     if _KINDS.get(name) is type(thing):
         return {"kind": name, **dataclasses.asdict(thing)}
-    return (
-        {"kind": name, "unit": thing.unit}
-        if isinstance(thing, Multiples)
-        else {"kind": "custom", "name": name}
-    )
+    if isinstance(thing, Multiples):
+        return {"kind": name, "unit": thing.unit}
+    items = getattr(thing, "__dict__", {}).items()
+    plain = {key: value for key, value in items if isinstance(value, int | float | str)}
+    return {"kind": "custom", "name": name, "attributes": plain, "profile": profile_of(thing)}
 
 
 def _from_kind(kind: str, **parameters: Any) -> Any:
-    if kind != "custom":
-        return _KINDS[kind](**parameters)
-    for subclass in reversed(Kernel.__subclasses__()):
-        if subclass.__name__ == parameters["name"]:
-            return subclass()
+    return _custom_kernel(**parameters) if kind == "custom" else _KINDS[kind](**parameters)
+
+
+def _custom_kernel(name: str, attributes: Data | None = None, profile: Any = None) -> Kernel:
+    """Formats 1 and 2 stored only the name."""
+    classes: list[Any] = [Kernel]
+    for known in classes:  # the list grows, to reach subclasses of subclasses
+        classes += known.__subclasses__()
+    for subclass in (each for each in reversed(classes) if each.__name__ == name):
+        for make in (subclass, partial(object.__new__, subclass)):
+            with contextlib.suppress(Exception):  # the user's code
+                vars(kernel := make()).update(attributes or {})
+                if has_profile(kernel, profile_of(kernel) if profile is None else profile):
+                    return kernel
     raise InputError(
-        f"This surrogate uses the custom kernel {parameters['name']}. Import that class before"
-        " loading it; it must take no arguments."
+        f"This surrogate uses the custom kernel {name}, which cannot be restored as it was. Import"
+        " that class before loading it. Its attributes must be numbers or texts."
     )

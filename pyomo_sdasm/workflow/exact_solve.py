@@ -81,7 +81,7 @@ def solve_exactly(problem: Problem, settings: Settings) -> Result:
         goal = Goal(partial(mesh_goals, case.targets, exact))
         return case.adapter.adapt(found, goal) if case.method.adapting else found
 
-    found = adapted(MeshSolution(case.own, case.own.solve(functions)))
+    found = adapted(case.adapter.solve(case.own, functions, None, False))
     better, rivals = (
         case.restart(found, [], True, adapted) if case.method.optimising else (None, [])
     )

@@ -9,6 +9,7 @@ from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.nlp.threads import one_thread
 from pyomo_sdasm.refinement.ask_tell import Study
 from pyomo_sdasm.refinement.case import Case
+from pyomo_sdasm.refinement.coverage import blind_stretches, widest_gaps
 from pyomo_sdasm.refinement.findings import findings, suspects
 from pyomo_sdasm.refinement.verdicts import Verdict
 from pyomo_sdasm.results.result import FAILURES, Result
@@ -27,11 +28,16 @@ def conclude(study: Study, verdict: Verdict) -> Result:
         context = replace(result._context, suspects=suspects(study.ledger, state))
         result = replace(result, _context=context, _surrogates=lambda: state.answer.functions)
         if state.step.solve == "solved":
+            result = replace(result, widest_gap=widest_gaps(study.ledger, state))
             estimates = [state.step[target.name].error_estimate for target in case.targets]
             result, found = with_mesh_warnings(result, case, state.solution, estimates)
             sensitivity = state.weighed[0].sensitivity
             result = with_solution(result, found, sensitivity, estimates, state.step.rivals)
     result = replace(result, warnings=(*result.warnings, *_run_warnings(study, verdict)))
+    if state is not None and verdict.status != "converged":
+        stretches = list(blind_stretches(study.ledger, state))
+        message = " ".join([*stretches, result.message])
+        result = replace(result, message=message, warnings=(*stretches, *result.warnings))
     store(result, study.run)
     return result
 
@@ -84,6 +90,7 @@ def _large_mesh_errors(
 
 def _run_warnings(study: Study, verdict: Verdict) -> Iterator[str]:
     ledger = study.ledger
+    yield from filter(None, [verdict.warning])
     yield from ledger.warnings()
     if (failed := ledger.failures) and verdict.status != "evaluation_failed":
         share = f"{len(failed)} of {ledger.evaluations}"

@@ -14,13 +14,14 @@ from pyomo_sdasm.refinement.ask_tell import Study
 from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.initial_design import request_design
 from pyomo_sdasm.results.result import Result
-from pyomo_sdasm.runs.changes import fingerprints, follow_model
+from pyomo_sdasm.runs.changes import fingerprints, follow_components, follow_model
 from pyomo_sdasm.runs.folder import Run, is_run, require_run, require_unused
 from pyomo_sdasm.runs.ledger import Ledger
 from pyomo_sdasm.runs.locking import locked
 from pyomo_sdasm.runs.outcomes import collect
-from pyomo_sdasm.runs.settings import Settings
+from pyomo_sdasm.runs.settings import PROFILE, Settings
 from pyomo_sdasm.runs.table_import import RowCounts, import_table
+from pyomo_sdasm.surrogates.kernels import has_profile
 from pyomo_sdasm.tables.sources import Table
 from pyomo_sdasm.workflow.finish_run import conclude
 
@@ -132,6 +133,7 @@ def _create(
     refuse_inputs_far_outside_domains(case.own.structure, case.own.consistent)
     ledger = Ledger(case.signatures, units=_units(case))
     ledger.follow_quantities(fingerprints(problem._quantities))
+    follow_components(ledger, problem.model)
     if table is not None:
         import_table(ledger, table, answering=False)
     study = Study(case, Run(path, ledger, case.method.settings.to_data(), model))
@@ -145,6 +147,7 @@ def _reopen(problem: Problem, run: Run, options: Options, reread: bool = False) 
     truths = [function.truth for function in problem.functions]
     follow_model(run, case.signatures, _units(case), truths, reread)
     run.ledger.follow_quantities(fingerprints(problem._quantities))
+    follow_components(run.ledger, problem.model)
     run.settings, run.summary = case.method.settings.to_data(), {}
     if table is not None:
         import_table(run.ledger, table, answering=False)
@@ -180,7 +183,13 @@ def _adjusted(run: Run, options: Options) -> Settings:
                 f"{run.path} began with {name}={stored!r}, which cannot change. For {name}="
                 f"{options[name]!r}, start a new run with --initial {run.path / 'samples.csv'}."
             )
-    settings = Settings(**Settings.known(run.settings) | options)
+    kept = {name: given for name, given in run.settings.items() if name != PROFILE}
+    settings = Settings(**Settings.known(kept) | options)
+    if PROFILE in run.settings and not has_profile(options["kernel"], run.settings[PROFILE]):
+        raise InputError(
+            f"{run.path} began with another kernel of your own, or with other arguments for it."
+            f" Pass the same, or start a new run with --initial {run.path / 'samples.csv'}."
+        )
     if settings.budget < run.ledger.asked:
         raise InputError(
             f"The budget is the run's total, and {run.ledger.asked} evaluations have been asked"

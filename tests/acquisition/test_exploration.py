@@ -8,7 +8,7 @@ from pyomo_sdasm.acquisition.exploration import Gaps
 from tests.acquisition.test_strategies import explanation, situation
 
 NOW = situation(0, gradients=False, norms=(1.0,), n=200)
-NOW = replace(NOW, explanations=[[explanation(NOW.errors[0].kernel, 1.0, offset=1.0)]])
+NOW = replace(NOW, errors=[explanation(NOW.errors[0].kernel, 1.0, offset=1.0).error])
 PATH = NOW.weights.points
 
 

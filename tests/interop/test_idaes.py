@@ -163,7 +163,7 @@ def test_format_2_still_loads():
         (lambda data: json.dumps(data)[:200], "damaged"),
         (lambda data: "[]", "damaged"),
         (lambda data: json.dumps(data | {"kind": "other"}), "not a saved RefinedSurrogate"),
-        (lambda data: json.dumps(data | {"format": 3}), "format 3.*Upgrade"),
+        (lambda data: json.dumps(data | {"format": 4}), "format 4.*Upgrade"),
         (lambda data: json.dumps(data | {"format": "1"}), "damaged"),
         (lambda data: re.sub(r'("lower": \[)[^,]*', r"\1null", json.dumps(data)), "damaged"),
         (lambda data: json.dumps(data | {"outputs": ["heat"]}), "labels do not fit"),

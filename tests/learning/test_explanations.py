@@ -88,7 +88,7 @@ def test_wrong_derivatives_do_not_spoil_the_fit(factor):
     leader = explained(np.exp(y @ [1, -0.5]) - 1, y, gradients=gradients)[0]
     found = leader.interpolant.jet(others, 0).values[:, 0]
     assert found == pytest.approx(np.exp(others @ [1, -0.5]) - 1, abs=3e-3)
-    assert leader.fit.parameters[Noise(0)] > 100 * leader.fit.parameters[Noise(1)]
+    assert set(leader.fit.hypothesis.view.kind) == {-1, 1}  # the right ones are still used
 
 
 @pytest.mark.parametrize(

@@ -99,6 +99,7 @@ def test_the_shortfall_names_its_quantity():
         (lambda m: {}, "need a name each"),
         (lambda m: {1: m.x[1]}, "need a name each"),
         (lambda m: {"a": m.x[1], "b": m.x}, "qoi 'b' must be a scalar"),
+        (lambda m: m.x[:], "qoi must be a scalar"),
     ],
 )
 def test_bad_quantities_are_refused(qoi, message):

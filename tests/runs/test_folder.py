@@ -77,8 +77,8 @@ def test_a_record_that_is_not_one_is_refused(run, content):
 
 
 def test_a_newer_format_asks_for_an_upgrade(run):
-    edit(run, lambda record: record.update(format=3))
-    with pytest.raises(sd.InputError, match=r"format 3, from a newer"):
+    edit(run, lambda record: record.update(format=4))
+    with pytest.raises(sd.InputError, match=r"format 4, from a newer"):
         sd.load(run)
 
 

@@ -46,7 +46,7 @@ def test_a_simulation_that_only_a_negative_duration_solves_has_failed():
     m.T = pyo.Var()
     moving(m, m.T, x=(0, -1, lambda t: 1))
     result = sd.solve(sd.Problem(m, [], qoi=m.T, nfe=2, duration=m.T))
-    assert result.status == "solve_failed" and "duration is not positive" in result.message
+    assert result.status == "solve_failed" and "'x[1]', is never reached" in result.message
 
 
 @pytest.mark.parametrize("guess", [1, 5])

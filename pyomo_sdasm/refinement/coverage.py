@@ -1,0 +1,39 @@
+"""What a run could still have missed, in the inputs' own units."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_sdasm.acquisition.stretches import widest_gap
+from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.refinement.estimate import State
+from pyomo_sdasm.rows import ranges
+from pyomo_sdasm.runs.ledger import Ledger
+
+
+def widest_gaps(ledger: Ledger, state: State) -> dict[str, dict[str, list[float]]]:
+    """For each function, the inputs' ranges on its widest unsampled stretch, over all targets."""
+    gaps = {}
+    for k, function in enumerate(ledger.signatures):
+        good = ledger.points(function, "ok")
+        each = [widest_gap(weighed.situations[k], good) for weighed in state.weighed]
+        lengths = [np.linalg.norm(np.ptp(gap, axis=0) / function.domain.width) for gap in each]
+        gaps[function.name] = _extent(function, each[int(np.argmax(lengths))])
+    return gaps
+
+
+def blind_stretches(ledger: Ledger, state: State) -> Iterator[str]:
+    for k, function in enumerate(ledger.signatures):
+        if blind := [w.blind[k].points for w in state.weighed if w.blind[k].error]:
+            yield (
+                f"The trajectory has no data of '{function.name}' for"
+                f" {ranges(_extent(function, np.vstack(blind)))}, where evaluations fail. The"
+                " answer there is an extrapolation. Make the function work there, or give samples"
+                " from another source with tell."
+            )
+
+
+def _extent(function: Signature, points: Array) -> dict[str, list[float]]:
+    ends = np.array([points.min(axis=0), points.max(axis=0)])
+    return dict(zip(function.inputs, ends.T.tolist()))
