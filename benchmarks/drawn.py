@@ -12,15 +12,13 @@ import logging
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from drawn_problems import STREAMS, draw
+from drawn_problems import RESULTS, STREAMS, draw
 
 import pyomo_sdasm as sd
 
-RESULTS = Path(__file__).parent / "results" / "drawn"
 BUDGET = 80
 
 # A warning that has these words is false, unless the law is of one of these kinds.

@@ -6,22 +6,27 @@ In a simulation u is a signal too. The law's features are placed on the trajecto
 part, so that each one matters.
 """
 
+import contextlib
 import hashlib
+import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, Integral
 from scipy.integrate import solve_ivp
-from scipy.interpolate import RegularGridInterpolator
+from scipy.interpolate import NdBSpline
 
 import pyomo_sdasm as sd
 from pyomo_sdasm.models.flight import ode
 
+RESULTS = Path(__file__).parent / "results" / "drawn"
 STREAMS = {"tuning": 1, "reporting": 2}
 KINDS = ("smooth", "table", "kink", "scatter", "patch", "peak", "switch")
 CONTROL_SHARE = 0.35
+MAX_CALLS = 400_000  # of the law, for a control problem's reference
 U_RANGE = (-1.0, 1.0)
 
 
@@ -124,8 +129,9 @@ def with_feature(rng, kind, smooth, path, domain):
         axes = [np.linspace(*ends, rng.integers(5, 10)) for ends in domain.T[:2]]
         grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
         values = np.apply_along_axis(lambda y: smooth(np.append(y, centre[2:])), -1, grid)
-        table = RegularGridInterpolator(axes, values, bounds_error=False, fill_value=None)
-        return lambda y: table(y[:2])[0] * smooth(np.append(centre[:2], y[2:])) / smooth(centre)
+        knots = tuple(np.hstack([axis[0], axis, axis[-1]]) for axis in axes)
+        table = NdBSpline(knots, values / smooth(centre), 1)
+        return lambda y: table(y[:2]) * smooth(np.append(centre[:2], y[2:]))
     if kind == "kink":
         return lambda y: smooth(y) + size * abs(slant @ (y - centre))
     if kind == "patch":  # another correlation beyond one value of the last input
@@ -152,7 +158,21 @@ def with_scatter(law, share):
     return scattered
 
 
-def _attempt(rng, kind):
+def _optimum(problem, rtol, name):
+    """NaN unless one clear optimum is found soon. It is kept, since that can take seconds."""
+    if not (file := RESULTS / "references" / f"{name}.txt").exists():
+        (law,), calls, optimum = problem.functions, iter(range(MAX_CALLS)), math.nan
+        limited = replace(law, truth=lambda **inputs: (next(calls), law.truth(**inputs))[1])
+        with contextlib.suppress(sd.EvaluationError):
+            exact = sd.solve(replace(problem, functions=[limited]), rtol=rtol)
+            clear = not any("optima" in text or "domain" in text for text in exact.warnings)
+            optimum = exact.qoi if exact.status == "solved" and clear else math.nan
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(repr(optimum))
+    return float(file.read_text())
+
+
+def _attempt(rng, kind, name):
     inputs, control = int(rng.integers(1, 6)), bool(rng.random() < CONTROL_SHARE)
     plant, smooth = Plant.drawn(rng, inputs), smooth_law(rng, inputs)
     path, value = plant.simulate(smooth)
@@ -165,18 +185,16 @@ def _attempt(rng, kind):
     law = with_feature(rng, kind, smooth, path, domain)
     offset = 2 - value  # the QoI is about as large as the law's effect on it, and not near zero
     rtol = float(rng.choice([1e-3, 1e-4, 1e-5] if kind == "smooth" else [3e-3, 1e-3, 3e-4]))
+    if control and kind == "patch" and plant.sources[-1] not in [("s", k) for k in range(1, 5)]:
+        return None  # `solve` is no reference where the optimiser can move a jump
     if control:
-        exact = sd.solve(plant.problem(law, domain, True, offset), rtol=rtol / 3)
-        plain = not any("optima" in w or "domain" in w for w in exact.warnings)
-        if exact.status != "solved" or not plain:
-            return None
-        reference = exact.qoi
+        reference = _optimum(plant.problem(law, domain, True, offset), rtol / 3, name)
     else:
         path, value = plant.simulate(law)
         if not (path == np.clip(path, *domain)).all():
             return None
         reference = value + offset
-    if abs(reference) < 0.5:
+    if not abs(reference) > 0.5:
         return None
     if kind == "scatter":
         law = with_scatter(law, rtol * rng.uniform(0.3, 1.5))
@@ -188,6 +206,5 @@ def _attempt(rng, kind):
 def draw(stream, number):
     """The kinds take turns. A draw is repeated if it has no clear reference inside its domain."""
     rng, kind = np.random.default_rng([STREAMS[stream], number]), KINDS[number % len(KINDS)]
-    while (drawn := _attempt(rng, kind)) is None:
-        pass
-    return drawn
+    attempts = (_attempt(rng, kind, f"{stream}-{number}-{k}") for k in itertools.count())
+    return next(filter(None, attempts))

@@ -1,75 +1,50 @@
 """Every rule that widens an error estimate, in the order in which they act.
 
-    a kernel's norm = `safety_factor` * `misprediction_factor` * its fitted sigma
+    a kernel's norm = `safety_factor` * its fitted sigma
     the bound       = from those norms and the weights, in `acquisition`
-    the estimate    = `checked_bound`, then `after_shifted_solve` if that meets the tolerance
+    the estimate    = `learned_scale` * the bound, then `after_shifted_solve`
 
-The paper's preset uses none of them.
+The paper's preset uses none of them. `benchmarks/ablation.py` measures what each one buys.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.learning.evidence import Fit
-from pyomo_sdasm.surrogates.interpolant import Explanation
 
-NEWEST = 2  # samples, each of which is checked against the fit that was made without it
-
-_MARGIN, _LOW_FREEDOM, _FEW_SAMPLES, _PER_BREAK = 3.2, 3.5, 70.0, 0.3
-_PLAUSIBLE = 0.025  # the least probability of an explanation that may excuse a prediction's error
-_MAX_MISPREDICTION, _MAX_UNDERESTIMATE = 30.0, 100.0
-_RECENT_STEPS = 4
-_MIN_FORECAST_SHARE = 0.3  # no estimate is smaller than this share of the predicted bound
+_MARGIN, _FEW_SAMPLES = 3.8, 15.0
+_SETTLING = 0.6
+_MAX_SCALE = 30.0
 _NONLINEAR = 1.2  # a change larger than this many estimates is not of first order
 
 
 def safety_factor(fit: Fit) -> float:
     """The native-space norm divided by the fitted sigma.
 
-    A fit is overconfident, because it chose its own samples. That is worse with few samples, with
-    few degrees of freedom left to estimate sigma and the lengths, and with breaks placed to fit.
+    A fit is overconfident, because it chose its own samples. That is worse with very few.
     """
-    margin = _MARGIN + _LOW_FREEDOM / (1 + fit.freedom / 3) + _FEW_SAMPLES / len(fit.seen.data) ** 2
-    return margin * (1 + _PER_BREAK * sum(found.sharp for found in fit.hypothesis.breaks))
+    return _MARGIN + _FEW_SAMPLES / len(fit.seen.data) ** 2
 
 
-def prediction_error(explanations: Sequence[Explanation], point: Array, value: float) -> float:
-    """A new sample's distance from the surrogate, as a share of the explanations' widest bound."""
-    errors = [error for probability, error in explanations if probability > _PLAUSIBLE]
-    means = np.array([error.output.jet(point[None], 0).values.item() for error in errors])
-    bounds = [e.norm / e.spread * np.sqrt(e.expected(point[None]).item()) for e in errors]
-    return float(abs(value - means[0]) / np.max(np.abs(means - means[0]) + bounds))
+def learned_scale(bounds: Sequence[float], changes: Sequence[float]) -> float:
+    """Above 1 if new samples have lately changed a target by more than half of the bound before.
 
-
-def misprediction_factor(prediction_errors: Iterable[float]) -> float:
-    """Above 1 if an output's NEWEST samples were predicted badly.
-
-    The new fit matches those samples, but has not yet been tested on a new one.
+    It is twice the worst such ratio, halved for each step since.
     """
-    return _fading(prediction_errors, _MAX_MISPREDICTION)
+    scale = 1.0
+    for bound, change in zip(bounds, changes):
+        scale = min(float(np.fmax(scale / 2, 2 * change / bound)), _MAX_SCALE)
+    return max(scale, 1.0)
 
 
-def checked_bound(
-    bounds: Sequence[float], changes: Sequence[float], forecasts: Iterable[float], noise: float
-) -> float:
-    """The last bound, raised if recent ones were too small or if it fell more than predicted.
+def settled(estimate: float, before: float, new_samples: int) -> float:
+    """For a surrogate with a break or a wrong sample: its estimate falls only as samples test it.
 
-    `bounds` and `changes` are a target's, in each step. A bound far below its forecast depends on
-    an explanation that was fitted to the last sample, and that no new sample has tested.
+    Such a fault is placed to fit the samples, and so explains them well even if it is misplaced.
     """
-    ratios = [c / max(bound, 10 * noise or 1e-300) for bound, c in zip(bounds, changes[1:])]
-    widened = bounds[-1] * _fading(ratios[-_RECENT_STEPS:], _MAX_UNDERESTIMATE)
-    return max(widened, _MIN_FORECAST_SHARE * min(forecasts, default=0.0))
-
-
-def _fading(ratios: Iterable[float], most: float) -> float:
-    """Twice the worst ratio of an error to its bound, halved for each later one. At least 1."""
-    factor = 1.0
-    for ratio in ratios:
-        factor = float(np.fmax(factor / 2, 2 * ratio))
-    return min(max(factor, 1.0), most)
+    least = before * _SETTLING**new_samples
+    return min(least, _MAX_SCALE * estimate) if least > estimate else estimate
 
 
 def after_shifted_solve(estimate: float, moved: float, tolerance: float) -> float:

@@ -4,7 +4,7 @@ An output may be smooth or rough, on plain or logarithmic scales, with breaks, r
 wrong sample or wrong derivatives. The search is greedy: each stage varies the best fit so far.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,11 +30,10 @@ _MAX_LOCAL_FAULTS = 6
 _SCREENING_SAMPLES = 45  # of a cheap model, used to choose its scales
 _COST_SLACK = 5.0  # a fit whose cost is within this of the best is still varied
 
-# Ripples and scatter of these shares of the output's size are assumed until samples rule them out.
+# Ripples of these shares of the output's size are assumed until samples rule them out.
 _PRECAUTION_SIZES = (2e-2, 7e-3, 2.5e-3, 1e-3, 3e-4)
 _PRECAUTION_ODDS = 0.3  # the odds on each of them
 _FULL_ODDS_SIZE = 2e-3  # for smaller sizes, the odds fall in proportion
-_NO_BREAKS_ODDS = 0.08  # the odds kept on the best fit without breaks, if several were found
 
 _TEMPERATURE = 1.3  # weakens the evidence, since no hypothesis is exactly true
 _RULED_OUT = 0.005  # less probable explanations are dropped
@@ -51,10 +50,6 @@ class Explained:
     def explanation(self) -> Explanation:
         return Explanation(self.probability, self.interpolant.errors[0])
 
-    def widened(self, factor: float) -> "Explained":
-        norms = tuple(factor * error.norm for error in self.interpolant.errors)
-        return replace(self, interpolant=replace(self.interpolant, norms=norms))
-
 
 def explain(output: Output, kernel: Kernel | None = None) -> list[Explained]:
     """The explanations that the samples have not ruled out. The most probable comes first."""
@@ -70,11 +65,7 @@ def explain(output: Output, kernel: Kernel | None = None) -> list[Explained]:
     fits += _with_local_faults(fits, output)
     if (leader := _best(fits)).hypothesis.breaks and not kernel:  # one break suggests others
         fits.append(_fitted(replace(leader.hypothesis, kernel=Rough()), leader.parameters))
-    precautions = _precautions(fits, RIPPLE, 2) + _precautions(fits, SCATTER, 1)
-    if len(_best(fits).hypothesis.breaks) > 1:  # then more may lie unseen between samples
-        precautions.append(
-            (_NO_BREAKS_ODDS, _best([fit for fit in fits if not fit.hypothesis.breaks]))
-        )
+    precautions = _precautions(fits)
     weighted = _by_kind(fits) + precautions
     total, derivatives = sum(odds for odds, _ in weighted), output.gradients is not None
     return [
@@ -244,28 +235,24 @@ def _difference(one: Hypothesis, other: Hypothesis) -> object:
     return one.kernel if one.breaks == other.breaks or one.kernel == Rough() else "breaks"
 
 
-def _precautions(fits: Sequence[Fit], kind: Hashable, most: int) -> list[tuple[float, Fit]]:
-    """(odds, fit) for the `most` important sizes of RIPPLE or SCATTER that are not ruled out.
+def _precautions(fits: Sequence[Fit]) -> list[tuple[float, Fit]]:
+    """(odds, fit) for the two most important sizes of a ripple that are not ruled out.
 
     A few samples always look smooth. A size is ruled out only by samples that were predicted more
-    accurately than that. A ripple also represents small kinks and jumps.
+    accurately than that. A ripple also stands for small kinks, jumps and scatter.
     """
     leader = _best(fits)
     found: dict[float, tuple[float, Fit]] = {}
-    for base in list(dict.fromkeys([leader, *(f for f in fits if kind in f.parameters)]))[:2]:
-        own = base.hypothesis
-        if kind not in base.parameters:
-            own = replace(own, ripple=True) if kind == RIPPLE else own.plus(SCATTER)
-        evidence, waived = Evidence(own), PENALTIES[kind] * (kind not in leader.parameters)
+    waived = PENALTIES[RIPPLE] * (not leader.hypothesis.ripple)
+    for base in list(dict.fromkeys([leader, *(f for f in fits if f.hypothesis.ripple)]))[:2]:
+        evidence, view = Evidence(replace(base.hypothesis, ripple=True)), base.hypothesis.view
         for share in _PRECAUTION_SIZES:
-            level = share * own.view.size / own.view.scale
-            if level > 1.3 * leader.parameters.get(kind, 0.0):
-                fit = evidence.fit_at({**base.parameters, kind: level})
-                odds = (
-                    _PRECAUTION_ODDS
-                    * min(share / _FULL_ODDS_SIZE, 1.0)
-                    * _odds(fit, leader, waived)
-                )
-                if odds > found.get(share, (_RULED_OUT,))[0]:
+            level = share * view.size / view.scale
+            if level > 1.3 * leader.parameters.get(RIPPLE, 0.0):
+                fit = evidence.fit_at({**base.parameters, RIPPLE: level})
+                prior = _PRECAUTION_ODDS * min(share / _FULL_ODDS_SIZE, 1.0)
+                if (odds := prior * _odds(fit, leader, waived)) > found.get(share, (_RULED_OUT,))[
+                    0
+                ]:
                     found[share] = odds, fit
-    return [found[share] for share in sorted(found, key=lambda s: -s * found[s][0] ** 0.5)[:most]]
+    return [found[share] for share in sorted(found, key=lambda s: -s * found[s][0] ** 0.5)[:2]]

@@ -31,12 +31,6 @@ class Output:
     cheap: Sequence[Interpolant] = ()  # of the cheap model: as it is, and as a logarithm
     wrong: int | None = None  # a sample whose value is only a placeholder
 
-    def before(self, sample: int) -> "Output":
-        gradients = None if self.gradients is None else self.gradients[:sample]
-        return replace(
-            self, points=self.points[:sample], values=self.values[:sample], gradients=gradients
-        )
-
 
 @dataclass(frozen=True, eq=False)
 class View:

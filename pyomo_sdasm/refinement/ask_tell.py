@@ -10,6 +10,7 @@ from pyomo_sdasm.refinement.estimate import State, Weighed
 from pyomo_sdasm.refinement.fitting import Fitter
 from pyomo_sdasm.refinement.next_point import Chooser, random_source
 from pyomo_sdasm.refinement.recovery import last_solved
+from pyomo_sdasm.refinement.stale_rows import StaleRows
 from pyomo_sdasm.refinement.step import take_step
 from pyomo_sdasm.refinement.verdicts import Verdict, with_earlier_answer
 from pyomo_sdasm.runs.folder import Run
@@ -28,14 +29,13 @@ class Study:
         self.method, self.settings = case.method, case.method.settings
         self.fitter = Fitter(case.method, case.problem.functions)
         self.state: State | None = None
-        self._no_useful_point = False
+        self._stale_rows, self._no_useful_point = StaleRows(), False
 
     @one_thread
     def advance(self) -> None:
         """Take a step if there are new samples since the last one, and enough samples in all."""
-        whole = replace(self.ledger, left_out=frozenset())
-        rows = (self.fitter.contradicted_rows(function, whole) for function in whole.signatures)
-        self.ledger.left_out = frozenset(number for numbers in rows for number in numbers)
+        stale = self._stale_rows(self.ledger) if self.method.safeguards else frozenset()
+        self.ledger.left_out = stale
         known = len(self.ledger.select("ok"))
         if not (self.state and self.state.step.samples == known) and self._can_step():
             self._step()

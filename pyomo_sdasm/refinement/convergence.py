@@ -56,7 +56,7 @@ def verdict(
         steps = ledger.steps[-count:]
         return has_enough_samples(ledger) and len(steps) == count and all(map(holds, steps))
 
-    reasons = dict(_reasons(ledger, state, unsampled))
+    reasons = dict(_reasons(ledger, state, unsampled, case.method.safeguards))
     if state.step.solve != "solved":
         stuck = lately(_FAILED_SOLVES, lambda step: step.solve == "failed")
         stuck = stuck or lately(_INFEASIBLE_STEPS, lambda step: step.certainly_infeasible)
@@ -91,25 +91,30 @@ def exact_verdict(case: Case, found: MeshSolution) -> Verdict:
 
 
 def _reasons(
-    ledger: Ledger, state: State, unsampled: Callable[[Weighed], bool]
+    ledger: Ledger, state: State, unsampled: Callable[[Weighed], bool], twice: bool
 ) -> Iterator[tuple[Target, Reason]]:
     step = state.step
     for weighed in sorted(state.weighed, key=lambda w: -w.target.urgency(step[w.target.name])):
         target = weighed.target
         if not target.meets(step[target.name]):
             yield target, Reason.ABOVE_TOLERANCE
-        elif not _is_confirmed(ledger, target):
+        elif not _is_confirmed(ledger, target, twice):
             yield target, Reason.UNCONFIRMED
         elif unsampled(weighed):
             yield target, Reason.UNSAMPLED
 
 
-def _is_confirmed(ledger: Ledger, target: Target) -> bool:
-    """Whether the last step used all samples, and changed the target no more than was expected."""
+def _is_confirmed(ledger: Ledger, target: Target, twice: bool) -> bool:
+    """Whether the last step used all samples, and changed the target no more than was expected.
+
+    With `twice`, the step before must have met the tolerance too, so that a new sample tested that.
+    """
     if len(ledger.comparable_steps) < 2 or ledger.steps[-1].samples != len(ledger.select("ok")):
         return False
     before, now = (step[target.name] for step in ledger.steps[-2:])
     tolerance = target.tolerance(now.qoi)
+    if twice:
+        return before.error_estimate <= tolerance >= now.change
     return now.change <= min(3 * tolerance, max(tolerance, before.error_estimate))
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_sdasm.acquisition.exploration import Gaps, Uncertainty
+from pyomo_sdasm.acquisition.exploration import Gaps, Uncertainty, reach
 from pyomo_sdasm.acquisition.search import Scorer, by_varying_controls, discounted
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.adaptation.mesh_solution import SOLVER_ACCURACY
@@ -19,9 +19,9 @@ from pyomo_sdasm.runs.ledger import Ledger
 
 _EXPLORE_EVERY = 4
 _WORTH_EXPLORING = 0.1  # the least typical error, as a share of the outputs' spread
-_UNSAMPLED = 0.1  # the share of the weight that may lie far from all samples
+_UNSAMPLED = 0.05  # the share of the weight that may lie far from all samples
 _EDGE_DISTANCE = 0.02  # in domain widths: the least distance outside the domain, and from a sample
-_BESIDE = 0.03  # in domain widths
+_BESIDE = 0.2  # of a sample's `reach`
 _SPOT_CHECKS = 3
 _ROUND_OFF = 1e-5  # relative: a smaller estimate may be the surrogate's own round-off
 _NEGLIGIBLE = 1e-3  # a gain, as a share of the bound
@@ -58,6 +58,8 @@ class Chooser:
         weighed, blind = self._weighed, sum(each.error for each in self._weighed.blind)
         if blind > max(weighed.bound / 2, weighed.target.tolerance(self._reading.qoi)):
             return self._among_failures()
+        if reason is Reason.UNCONFIRMED and (test := self.before_stopping()):
+            return test
         recent = [sample.origin for sample in self._ledger.samples[1 - _EXPLORE_EVERY :]]
         due = recent == ["refine"] * (_EXPLORE_EVERY - 1)
         return (
@@ -88,21 +90,18 @@ class Chooser:
         """
         for (function, now), set_aside in zip(self._situations(), self._weighed.set_aside):
             good, tried = self._ledger.select("ok", function=function), self._ledger.tried(function)
-            for sample in (good[k] for k in sorted(set_aside) if good[k].origin != "imported"):
-                at, domain = np.array([sample.inputs]), function.domain
-                later = [
-                    s.inputs
-                    for s in self._ledger.samples[sample.number :]
-                    if s.function == function.name
-                ]
-                if later and tried.distance(at, np.array(later)).min() < _BESIDE:
-                    continue
-                path = domain.clip(now.weights.points)
-                gaps = tried.distance(at, path)[0]
-                k = np.argmin(np.where(gaps > _BESIDE / 2, gaps, np.inf))
-                point = at + (path[k] - at) * _BESIDE / 2 / max(gaps[k], _BESIDE / 2)
-                if tried.gain_factor(point).item() > 0:
-                    return Choice(function, point[0], "refine")
+            path = function.domain.clip(now.weights.points)
+            beside = _BESIDE * reach(function.domain.to_unit(path))
+            for k in (k for k in sorted(set_aside) if good[k].origin != "imported"):
+                at = np.array([good[k].inputs])
+                later = np.reshape([s.inputs for s in good[k + 1 :]], (-1, at.size))
+                others = np.vstack([later, self._ledger.points(function, "pending", "failed")])
+                if tried.distance(at, others).min(initial=np.inf) > 1.5 * beside:
+                    gaps = np.maximum(tried.distance(at, path)[0], 1e-12)
+                    j = np.argmin(np.abs(gaps - beside))
+                    point = at + (path[j] - at) * min(beside / gaps[j], 1.0)
+                    if tried.gain_factor(point).item() > 0:
+                        return Choice(function, point[0], "refine")
         return None
 
     def _spot_check(self) -> Choice | None:
