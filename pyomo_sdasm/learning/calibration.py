@@ -14,7 +14,6 @@ import numpy as np
 from pyomo_sdasm.learning.evidence import Fit
 
 _MARGIN, _FEW_SAMPLES = 3.8, 15.0
-_SETTLING = 0.6
 _MAX_SCALE = 30.0
 _NONLINEAR = 1.2  # a change larger than this many estimates is not of first order
 
@@ -36,15 +35,6 @@ def learned_scale(bounds: Sequence[float], changes: Sequence[float]) -> float:
     for bound, change in zip(bounds, changes):
         scale = min(float(np.fmax(scale / 2, 2 * change / bound)), _MAX_SCALE)
     return max(scale, 1.0)
-
-
-def settled(estimate: float, before: float, new_samples: int) -> float:
-    """For a surrogate with a break or a wrong sample: its estimate falls only as samples test it.
-
-    Such a fault is placed to fit the samples, and so explains them well even if it is misplaced.
-    """
-    least = before * _SETTLING**new_samples
-    return min(least, _MAX_SCALE * estimate) if least > estimate else estimate
 
 
 def after_shifted_solve(estimate: float, moved: float, tolerance: float) -> float:

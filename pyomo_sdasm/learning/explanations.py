@@ -34,6 +34,7 @@ _COST_SLACK = 5.0  # a fit whose cost is within this of the best is still varied
 _PRECAUTION_SIZES = (2e-2, 7e-3, 2.5e-3, 1e-3, 3e-4)
 _PRECAUTION_ODDS = 0.3  # the odds on each of them
 _FULL_ODDS_SIZE = 2e-3  # for smaller sizes, the odds fall in proportion
+_NO_BREAKS_ODDS, _NO_BREAKS_TEMPERATURE = 0.1, 25.0
 
 _TEMPERATURE = 1.3  # weakens the evidence, since no hypothesis is exactly true
 _RULED_OUT = 0.005  # less probable explanations are dropped
@@ -65,7 +66,7 @@ def explain(output: Output, kernel: Kernel | None = None) -> list[Explained]:
     fits += _with_local_faults(fits, output)
     if (leader := _best(fits)).hypothesis.breaks and not kernel:  # one break suggests others
         fits.append(_fitted(replace(leader.hypothesis, kernel=Rough()), leader.parameters))
-    precautions = _precautions(fits)
+    precautions = _unseen_ripples(fits) + _without_breaks(fits)
     weighted = _by_kind(fits) + precautions
     total, derivatives = sum(odds for odds, _ in weighted), output.gradients is not None
     return [
@@ -235,7 +236,18 @@ def _difference(one: Hypothesis, other: Hypothesis) -> object:
     return one.kernel if one.breaks == other.breaks or one.kernel == Rough() else "breaks"
 
 
-def _precautions(fits: Sequence[Fit]) -> list[tuple[float, Fit]]:
+def _without_breaks(fits: Sequence[Fit]) -> list[tuple[float, Fit]]:
+    """(odds, fit) for the best fit without breaks, if the best of all has some.
+
+    A break is placed to fit the samples, so it explains them well even if it is in the wrong input
+    or at the wrong place. Only far stronger evidence than usual rules that out.
+    """
+    leader, plain = _best(fits), _best([fit for fit in fits if not fit.hypothesis.breaks])
+    odds = _NO_BREAKS_ODDS * float(np.exp((leader.cost - plain.cost) / _NO_BREAKS_TEMPERATURE))
+    return [(odds, plain)] if leader.hypothesis.breaks else []
+
+
+def _unseen_ripples(fits: Sequence[Fit]) -> list[tuple[float, Fit]]:
     """(odds, fit) for the two most important sizes of a ripple that are not ruled out.
 
     A few samples always look smooth. A size is ruled out only by samples that were predicted more

@@ -12,7 +12,7 @@ from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.acquisition.stretches import Blind, blind_stretch
 from pyomo_sdasm.adaptation.mesh_solution import SOLVER_ACCURACY, MeshSolution
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.learning.calibration import after_shifted_solve, learned_scale, settled
+from pyomo_sdasm.learning.calibration import after_shifted_solve, learned_scale
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.fitting import Fitted
@@ -78,7 +78,7 @@ def weigh(
         return State(fits, found, step, [violation])
     weighed = []
     for one in each:
-        reading = _reading(case, fits, ledger, one, found.qois[one.target.quantity], before)
+        reading = _reading(case, ledger, one, found.qois[one.target.quantity], before)
         if case.method.safeguards and one.target.surrogate_meets(reading):
             one, reading = _after_shifted_solves(case, found, one, reading)
         readings[one.target.name] = reading
@@ -126,18 +126,13 @@ def _end_to_end(slot: Slot, timeline: Timeline) -> Array:
     return times + shifts[slot.place]
 
 
-def _reading(
-    case: Case, fits: Sequence[Fitted], ledger: Ledger, weighed: Weighed, qoi: float, before: Array
-) -> Reading:
+def _reading(case: Case, ledger: Ledger, weighed: Weighed, qoi: float, before: Array) -> Reading:
     target, noise = weighed.target, SOLVER_ACCURACY * abs(float(qoi))
     change, estimate = float(abs(qoi - before[target.quantity])), weighed.bound
     if case.method.safeguards:
         past = [step[target.name] for step in ledger.comparable_steps]
         bounds = [max(reading.bound, 10 * noise or 1e-300) for reading in past]
         estimate *= learned_scale(bounds, [*(reading.change for reading in past[1:]), change])
-        if past and any(fit.has_faults for fit in fits):
-            new = len(ledger.select("ok")) - ledger.steps[-1].samples
-            estimate = settled(estimate, past[-1].error_estimate, new)
     return Reading(float(qoi), max(estimate, noise), change, weighed.bound)
 
 

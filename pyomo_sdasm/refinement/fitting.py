@@ -31,11 +31,6 @@ class Fitted:
         noises = (noise for output in self.explained for noise in output[0].fit.hypothesis.noises)
         return {noise.sample for noise in noises if noise.sample is not None}
 
-    @property
-    def has_faults(self) -> bool:
-        """Whether an output's surrogate has a break, or takes a sample to be wrong."""
-        return bool(self.set_aside) or any(e[0].fit.hypothesis.breaks for e in self.explained)
-
     def cheap_error(self, weights: Weights) -> float:
         """The error in the QoI from interpolating the cheap model, which true samples miss."""
         return sum(

@@ -4,22 +4,18 @@ import math
 
 from pytest import approx
 
-from pyomo_sdasm.learning.calibration import after_shifted_solve, checked_bound
+from pyomo_sdasm.learning.calibration import after_shifted_solve, learned_scale
 
 
-def checked(*changes, forecasts=()):
-    return checked_bound([1e-3] * (len(changes) + 1), [math.nan, *changes], forecasts, 1e-9)
+def scale(*changes):
+    return learned_scale([1e-3] * len(changes), changes)
 
 
 def test_a_bound_that_an_evaluation_disproved_is_widened_for_a_while():
-    assert checked(1e-4) == 1e-3
-    assert checked(8e-3) == approx(16e-3)
-    assert checked(8e-3, 1e-4, 1e-4) == approx(4e-3)
-    assert checked(8.0, 1e-4, 1e-4, 1e-4, 1e-4) == 1e-3
-
-
-def test_a_bound_far_below_its_forecast_is_raised():
-    assert checked(1e-4, forecasts=[0.1, 0.2]) == approx(0.03)
+    assert scale() == scale(1e-4) == scale(math.nan) == 1
+    assert scale(8e-3) == approx(16)
+    assert scale(8e-3, 1e-4, 1e-4) == approx(4)
+    assert scale(8.0, *[1e-4] * 5) == 1
 
 
 def test_a_shifted_solve_counts_if_it_moves_far_or_fails():

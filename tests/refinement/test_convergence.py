@@ -24,9 +24,11 @@ def judge(tmp_path_factory):
     with new_study(two, tmp_path_factory.mktemp("run"), options, 1) as study:
         drive(study, Inline(), 1)
 
-    def judged(end=GOOD, twice=GOOD, unsampled=False, no_useful_point=False):
+    def judged(end=GOOD, twice=GOOD, before=GOOD, unsampled=False, no_useful_point=False):
         step = replace(study.state.step, readings={"end": end, "twice": twice})
-        ledger = replace(study.ledger, steps=[replace(step, readings={}), step])
+        ledger = replace(
+            study.ledger, steps=[replace(step, readings={"end": before, "twice": GOOD}), step]
+        )
         state = replace(study.state, step=step)
         found = verdict(study.case, ledger, state, lambda _: unsampled, no_useful_point)
         return found.status, [(target.name, reason) for target, reason in found.reasons.items()]
@@ -48,6 +50,7 @@ def test_the_target_that_is_furthest_comes_first(judge):
 
 def test_an_estimate_needs_confirmation_and_no_gap(judge):
     assert judge(replace(GOOD, change=0.01))[1] == [("end", Reason.UNCONFIRMED)]
+    assert judge(before=replace(GOOD, error_estimate=0.01))[1] == [("end", Reason.UNCONFIRMED)]
     assert {reason for _, reason in judge(unsampled=True)[1]} == {Reason.UNSAMPLED}
 
 
