@@ -57,6 +57,7 @@ def run(stream, label, number):
 def measures(record):
     errors, counts = np.array(record["errors"]), record["evaluations"]
     converged = record["status"] == "converged"
+    slack = record["rtol"] / 30  # the reference's own error
     outside = np.flatnonzero(~(errors <= record["rtol"]))
     arrived = counts[min(outside.max(initial=-1) + 1, len(counts) - 1)]  # and stayed
     said = [words for words in TRUE_OF if any(words in text for text in record["warnings"])]
@@ -64,6 +65,8 @@ def measures(record):
         "kind": record["kind"],
         "converged": converged,
         "right": float(record["error"] <= record["rtol"]) if converged else np.nan,
+        "near miss": float(record["error"] > record["rtol"] / 2) if converged else np.nan,
+        "covered": np.mean((errors <= np.add(record["estimates"], slack))[np.isfinite(errors)]),
         "margin": np.nanmedian(np.divide(record["estimates"], np.maximum(errors, 1e-12))),
         "lateness": counts[-1] / arrived if converged else np.nan,
         "evaluations": counts[-1],

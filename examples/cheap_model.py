@@ -1,4 +1,4 @@
-"""A cheap model beside the true one: NeuralFoil's smallest network beside its largest.
+"""A cheap model beside the true one: NeuralFoil's medium network beside its largest.
 
 python examples/cheap_model.py        needs pip install '.[examples]'
 """
@@ -42,7 +42,7 @@ def problem(cheap=True):
         outputs={"CL": m.CL, "CD": m.CD},
         domain={"alpha": (-1, 17), "Re": (1e5, 4.5e5)},
         truth=functools.partial(polar, size="xxxlarge"),
-        cheap=functools.partial(polar, size="xxsmall") if cheap else None,
+        cheap=functools.partial(polar, size="medium") if cheap else None,
     )
     return sd.Problem(m, [aero], qoi=m.h[4], nfe=10)
 

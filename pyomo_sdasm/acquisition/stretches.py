@@ -20,8 +20,8 @@ class Blind:
 
     points: Array
     error: float  # the whole effect of the outputs there, since nothing is known of them
-    near: Array  # the trajectory's points at which a sample would tell of those
-    failures: int  # the failed evaluations that are as near
+    near: Array  # the trajectory's points within reach of those, unless close to a failure
+    failures: int  # the failed evaluations within reach
 
 
 def blind_stretch(situation: Situation, good: Array, failed: Array) -> Blind:
@@ -32,7 +32,9 @@ def blind_stretch(situation: Situation, good: Array, failed: Array) -> Blind:
         return Blind(points[:0], 0.0, points[:0], 0)
     near, failures = (KDTree(path[blind]).query(each)[0] < far for each in (path, failed))
     error = float(effects(situation)[blind].sum())
-    return Blind(points[blind], error, domain.clip(points[near]), int(failures.sum()))
+    return Blind(
+        points[blind], error, domain.clip(points[near & (to_failed > far / 2)]), int(failures.sum())
+    )
 
 
 def widest_gap(situation: Situation, good: Array) -> Array:

@@ -40,8 +40,12 @@ class Weighed:
     bounds: Sequence[MixtureBound | PointwiseBound]
     blind: Sequence[Blind]
     set_aside: Sequence[set[int]]  # as in `Fitted`
-    bound: float  # the sum of all these
+    bound: float  # the sum of the bounds
     shifted_weights: Sequence[Weights] = ()  # of a solve with shifted surrogates that moved far
+
+    @property
+    def blind_error(self) -> float:
+        return sum(each.error for each in self.blind)
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,7 @@ def weigh(
     )
     if step.solve == "relaxed":
         violation = next(each)  # all targets then have its weights
-        certain = answer.penalty > _CERTAIN * violation.bound
+        certain = answer.penalty > _CERTAIN * (violation.bound + violation.blind_error)
         step = replace(step, note=answer.violations[0], certainly_infeasible=certain)
         return State(fits, found, step, [violation])
     weighed = []
@@ -109,7 +113,6 @@ def _weighed(
     bound = sum(each.estimate for each in bounds)
     bound += sum(fit.cheap_error(now.weights) for fit, now in zip(fits, situations))
     blind = [_blind(case, ledger, *pair) for pair in zip(ledger.signatures, situations)]
-    bound += sum(each.error for each in blind)
     return Weighed(target, of, situations, bounds, blind, [fit.set_aside for fit in fits], bound)
 
 
@@ -133,7 +136,7 @@ def _reading(case: Case, ledger: Ledger, weighed: Weighed, qoi: float, before: A
         past = [step[target.name] for step in ledger.comparable_steps]
         bounds = [max(reading.bound, 10 * noise or 1e-300) for reading in past]
         estimate *= learned_scale(bounds, [*(reading.change for reading in past[1:]), change])
-    return Reading(float(qoi), max(estimate, noise), change, weighed.bound)
+    return Reading(float(qoi), max(estimate + weighed.blind_error, noise), change, weighed.bound)
 
 
 def _after_shifted_solves(

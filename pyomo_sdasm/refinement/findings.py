@@ -23,6 +23,7 @@ from pyomo_sdasm.surrogates.kernels import Rough
 _MAX_AGAINST = 0.1  # a finding is reported only if the probability against it is below this
 _MIN_FREEDOM = 6  # samples beyond those that the trend uses up, needed to detect roughness
 _NARROW = 0.03  # in domain widths: a wider bend is not reported
+_RESOLVED = 6  # samples
 _MIN_OUTLIER = 0.01  # as a share of an output's spread: a smaller deviation is not reported
 _MIN_MISMATCH = 0.05  # as a share of a derivative's size: a smaller one is not reported
 
@@ -131,7 +132,13 @@ class _OutputFindings:
                 yield "is not smooth, and seems to have kinks"
 
     def breaks(self) -> Iterator[str]:
-        narrow = [b for b in self._fit.hypothesis.breaks if b.width < _NARROW * b.span]
+        """A bend that many samples lie on is smooth, though a break may help to fit it."""
+
+        def is_narrow(found: Break) -> bool:
+            on_it = np.abs(np.unique(self._points[:, found.index]) - found.centre) < found.width
+            return found.width < _NARROW * found.span and on_it.sum() < _RESOLVED
+
+        narrow = list(filter(is_narrow, self._fit.hypothesis.breaks))
         narrow.sort(key=lambda found: found.width)
         for k, found in enumerate(narrow):
             certain = self._is_certain(lambda fit: _is_among(found, fit.hypothesis.breaks))  # noqa: B023

@@ -55,9 +55,10 @@ class Chooser:
         """None if no point can add information."""
         if reason is Reason.UNSAMPLED:
             return self.before_stopping()
-        weighed, blind = self._weighed, sum(each.error for each in self._weighed.blind)
-        if blind > max(weighed.bound / 2, weighed.target.tolerance(self._reading.qoi)):
-            return self._among_failures()
+        tolerance = self._weighed.target.tolerance(self._reading.qoi)
+        blind = self._weighed.blind_error > max(self._weighed.bound, tolerance)
+        if blind and ((choice := self._among_failures()) or tolerance):
+            return choice  # if there is none, no other point can lead to convergence
         if reason is Reason.UNCONFIRMED and (test := self.before_stopping()):
             return test
         recent = [sample.origin for sample in self._ledger.samples[1 - _EXPLORE_EVERY :]]
@@ -121,7 +122,7 @@ class Chooser:
         function, blind = self._ledger.signatures[k], self._weighed.blind[k]
         tried = self._ledger.tried(function)
         gaps = tried.distance(blind.near, np.vstack([tried.taken, tried.failed])).min(axis=1)
-        if blind.failures >= self._settings.max_failures or gaps.max() < _EDGE_DISTANCE / 2:
+        if blind.failures >= self._settings.max_failures or not gaps.max(initial=0.0):
             return None
         return Choice(function, blind.near[gaps.argmax()], "refine")
 

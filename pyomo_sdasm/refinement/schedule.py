@@ -58,7 +58,7 @@ class Schedule:
         return self.case.method.adapting and (enough or failed or self._may_be_last(step))
 
     def mesh_goal(self, step: Step) -> Goal:
-        estimates = [step[target.name].error_estimate for target in self.case.targets]
+        estimates = [step[target.name].bound for target in self.case.targets]
         early = not (has_enough_samples(self.ledger) or self.met(step))
         errors = partial(mesh_goals, self.case.targets, estimates)
         return Goal(errors, self._may_be_last(step), early)

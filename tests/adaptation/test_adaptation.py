@@ -126,7 +126,7 @@ def test_an_oscillation_that_no_mesh_can_follow_is_given_up_at_once_unless_it_di
 
 
 def test_a_run_that_ends_on_an_unresolved_mesh_says_so():
-    result = spring(20_000, run=lambda given, rtol: sd.refine(given, 3, rtol=rtol))
+    result = spring(20_000, run=lambda given, rtol: sd.refine(given, 2, rtol=rtol))
     assert result.status == "budget_spent"
     assert any(warning.startswith("The mesh's error is unknown") for warning in result.warnings)
 

@@ -70,6 +70,12 @@ def test_one_typo_among_hundreds_of_rows(row):
     assert f"row {row} of samples" in only
 
 
+def test_a_dense_table_of_a_smooth_step_is_not_accused_of_a_kink():
+    x = np.linspace(0, 1.2, 240)
+    rows = pd.DataFrame({"x": x, "f": 0.3 + 0.2 * np.tanh((x - 0.48) / 0.2)})
+    assert sd.refine(decay(None), 0, initial=rows, mesh_check=False).warnings == ()
+
+
 @pytest.mark.parametrize("wild", [-9999, 1e30, -1e300])
 def test_a_placeholder_for_a_value_is_named(wild):
     first = iter([wild])

@@ -1,0 +1,71 @@
+"""What each rule of the estimate and the stop buys: the drawn problems with one rule changed.
+
+    python benchmarks/ablation.py [NAME ...] [--stream tuning] [--runs 350] [--workers 2]
+
+After a change to the method, delete benchmarks/results/drawn/ablation.
+"""
+
+import argparse
+import math
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import partial
+from unittest import mock
+
+import drawn
+import pandas as pd
+
+from pyomo_sdasm.refinement import convergence
+
+CALIBRATION, EXPLANATIONS = "learning.calibration.", "learning.explanations."
+IS_CONFIRMED = convergence._is_confirmed
+
+
+ONE_STEP = {"refinement.convergence._is_confirmed": lambda *given: IS_CONFIRMED(*given[:2], False)}
+NO_GAPS = {"refinement.next_point._UNSAMPLED": math.inf}
+NO_EXPLORATION = {"refinement.next_point._WORTH_EXPLORING": math.inf}
+NO_RIPPLES = {EXPLANATIONS + "_PRECAUTION_SIZES": ()}
+TRUSTED_BREAKS = {EXPLANATIONS + "_NO_BREAKS_ODDS": 0.0}
+SMALL_MARGIN = {CALIBRATION + "_MARGIN": 2.3, CALIBRATION + "_FEW_SAMPLES": 9.0}
+
+VARIANTS = {
+    "all rules": {},
+    "few samples": {CALIBRATION + "_FEW_SAMPLES": 0.0},
+    "learned scale": {CALIBRATION + "_MAX_SCALE": 1.0},
+    "ripples": NO_RIPPLES,
+    "fit without breaks": TRUSTED_BREAKS,
+    "disagreement": {"acquisition.mixture._DISAGREEMENT": 0.0},
+    "second step": ONE_STEP,
+    "gaps": NO_GAPS,
+    "exploration": NO_EXPLORATION,
+    "shifted solves": {"refinement.estimate._after_shifted_solves": lambda *given: given[2:]},
+    # The curve from truth to haste.
+    "small margin": SMALL_MARGIN,
+    "margin alone": SMALL_MARGIN
+    | NO_RIPPLES
+    | TRUSTED_BREAKS
+    | ONE_STEP
+    | NO_GAPS
+    | NO_EXPLORATION,
+}
+
+
+def run(stream, name, number):
+    with ExitStack() as stack:
+        for target, value in VARIANTS[name].items():
+            stack.enter_context(mock.patch(f"pyomo_sdasm.{target}", value))
+        return drawn.run(stream, f"ablation/{name}", number)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(VARIANTS))
+    parser.add_argument("--stream", choices=list(drawn.STREAMS), default="tuning")
+    parser.add_argument("--runs", type=int, default=350)
+    parser.add_argument("--workers", type=int, default=2)
+    options, rows = parser.parse_args(), {}
+    with ProcessPoolExecutor(options.workers) as pool:
+        for name in options.names or VARIANTS:
+            records = list(pool.map(partial(run, options.stream, name), range(options.runs)))
+            rows[name] = drawn.summary(records).iloc[-1]
+    print(pd.DataFrame(rows).T.to_string(float_format="{:.3f}".format))
