@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyomo_sdasm.errors import EvaluationError, InputError, ModelError, SdasmError
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 
 # The public API, which later releases must keep. Imported on first use, so `sdasm --help` is fast.
 _PUBLIC = {

@@ -2,11 +2,13 @@
 
 Format 1 has two functions, a failure with its retry, an imported row, and two pending requests, of
 which one has finished unseen. Format 2 has phases, two quantities, derivatives, a cheap model, an
-adapted mesh, a failure and a pending request. Nothing here depends on which points a later release
-would choose.
+adapted mesh, a failure and a pending request. Format 3 has a kernel of the user's own, a model that
+was changed, and a pending request. Nothing here depends on which points a later release would
+choose.
 """
 
 import json
+import runpy
 import shutil
 import sys
 from pathlib import Path
@@ -18,14 +20,20 @@ from pandas.testing import assert_frame_equal
 
 import pyomo_sdasm as sd
 from pyomo_sdasm.cli import main
+from pyomo_sdasm.interop.idaes import RefinedSurrogate
 
-FORMAT_1, FORMAT_2 = (Path(__file__).parent / f"format-{number}" for number in (1, 2))
+FORMAT_1, FORMAT_2, FORMAT_3 = (Path(__file__).parent / f"format-{n}" for n in (1, 2, 3))
+MODEL_3 = runpy.run_path(str(FORMAT_3 / "model.py"))
 
 
 @pytest.mark.parametrize(
     ("sample", "evaluations", "outputs"),
-    [(FORMAT_1, 11, {"drag": "f", "heating": "q"}), (FORMAT_2, 4, {"drag": "f"})],
-    ids=["1", "2"],
+    [
+        (FORMAT_1, 11, {"drag": "f", "heating": "q"}),
+        (FORMAT_2, 4, {"drag": "f"}),
+        (FORMAT_3, 5, {"drag": "f"}),
+    ],
+    ids=["1", "2", "3"],
 )
 def test_it_loads_whole(sample, evaluations, outputs):
     result = sd.load(sample / "run")
@@ -61,3 +69,22 @@ def test_it_resumes(sample, finished, budget, tmp_path, monkeypatch):
     assert_frame_equal(after.samples[:finished][list(before.samples)], before.samples[:finished])
     assert_frame_equal(after.history[: len(before.history)], before.history)
     assert after.qoi == pytest.approx(before.qoi, rel=2e-3)
+
+
+def test_format_3_keeps_its_kernel_its_gap_and_the_change_of_its_model(tmp_path):
+    run = shutil.copytree(FORMAT_3 / "run", tmp_path / "run")
+    before, problem, kernel = sd.load(run), MODEL_3["problem"](), MODEL_3["StoredQuadric"]
+    assert before.widest_gap == json.loads((run / "run.json").read_text())["result"]["widest_gap"]
+    with pytest.raises(sd.InputError, match="other arguments"):
+        sd.resume(problem, run, kernel=kernel(1.0))
+    after = sd.resume(problem, run, kernel=kernel(3.0))
+    assert (after.evaluations, after.qoi) == (6, pytest.approx(before.qoi, rel=1e-2))
+    assert sum("in 'push'" in text for text in after.warnings) == 1
+    assert_frame_equal(after.history[: len(before.history)], before.history)
+
+
+def test_a_surrogate_file_of_format_3_keeps_its_kernel():
+    """It was saved from the stored run."""
+    surrogate = RefinedSurrogate.load_from_file(FORMAT_3 / "surrogate.json")
+    path = pd.read_csv(FORMAT_3 / "run" / "trajectory.csv")[1:]
+    assert surrogate.evaluate_surrogate(path).f.tolist() == pytest.approx(path.f.tolist(), abs=1e-6)
