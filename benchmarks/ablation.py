@@ -31,7 +31,6 @@ SMALL_MARGIN = {CALIBRATION + "_MARGIN": 2.3, CALIBRATION + "_FEW_SAMPLES": 9.0}
 VARIANTS = {
     "all rules": {},
     "few samples": {CALIBRATION + "_FEW_SAMPLES": 0.0},
-    "learned scale": {CALIBRATION + "_MAX_SCALE": 1.0},
     "ripples": NO_RIPPLES,
     "fit without breaks": TRUSTED_BREAKS,
     "disagreement": {"acquisition.mixture._DISAGREEMENT": 0.0},

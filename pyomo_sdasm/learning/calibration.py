@@ -2,19 +2,17 @@
 
     a kernel's norm = `safety_factor` * its fitted sigma
     the bound       = from those norms and the weights, in `acquisition`
-    the estimate    = `learned_scale` * the bound, then `after_shifted_solve`
+    the estimate    = the bound, or `after_shifted_solve` if that meets the tolerance
 
-The paper's preset uses none of them. `benchmarks/ablation.py` measures what each one buys.
+The paper's preset uses none of them. `benchmarks/ablation.py` measures what each one buys. A scale
+learned from how well new samples were predicted was no better than the constant one.
 """
-
-from collections.abc import Sequence
 
 import numpy as np
 
 from pyomo_sdasm.learning.evidence import Fit
 
 _MARGIN, _FEW_SAMPLES = 3.8, 15.0
-_MAX_SCALE = 30.0
 _NONLINEAR = 1.2  # a change larger than this many estimates is not of first order
 
 
@@ -24,17 +22,6 @@ def safety_factor(fit: Fit) -> float:
     A fit is overconfident, because it chose its own samples. That is worse with very few.
     """
     return _MARGIN + _FEW_SAMPLES / len(fit.seen.data) ** 2
-
-
-def learned_scale(bounds: Sequence[float], changes: Sequence[float]) -> float:
-    """Above 1 if new samples have lately changed a target by more than half of the bound before.
-
-    It is twice the worst such ratio, halved for each step since.
-    """
-    scale = 1.0
-    for bound, change in zip(bounds, changes):
-        scale = min(float(np.fmax(scale / 2, 2 * change / bound)), _MAX_SCALE)
-    return max(scale, 1.0)
 
 
 def after_shifted_solve(estimate: float, moved: float, tolerance: float) -> float:

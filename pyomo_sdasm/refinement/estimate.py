@@ -12,7 +12,7 @@ from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.acquisition.stretches import Blind, blind_stretch
 from pyomo_sdasm.adaptation.mesh_solution import SOLVER_ACCURACY, MeshSolution
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.learning.calibration import after_shifted_solve, learned_scale
+from pyomo_sdasm.learning.calibration import after_shifted_solve
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.fitting import Fitted
@@ -82,7 +82,7 @@ def weigh(
         return State(fits, found, step, [violation])
     weighed = []
     for one in each:
-        reading = _reading(case, ledger, one, found.qois[one.target.quantity], before)
+        reading = _reading(one, float(found.qois[one.target.quantity]), before)
         if case.method.safeguards and one.target.surrogate_meets(reading):
             one, reading = _after_shifted_solves(case, found, one, reading)
         readings[one.target.name] = reading
@@ -129,14 +129,9 @@ def _end_to_end(slot: Slot, timeline: Timeline) -> Array:
     return times + shifts[slot.place]
 
 
-def _reading(case: Case, ledger: Ledger, weighed: Weighed, qoi: float, before: Array) -> Reading:
-    target, noise = weighed.target, SOLVER_ACCURACY * abs(float(qoi))
-    change, estimate = float(abs(qoi - before[target.quantity])), weighed.bound
-    if case.method.safeguards:
-        past = [step[target.name] for step in ledger.comparable_steps]
-        bounds = [max(reading.bound, 10 * noise or 1e-300) for reading in past]
-        estimate *= learned_scale(bounds, [*(reading.change for reading in past[1:]), change])
-    return Reading(float(qoi), max(estimate + weighed.blind_error, noise), change, weighed.bound)
+def _reading(weighed: Weighed, qoi: float, before: Array) -> Reading:
+    estimate = max(weighed.bound + weighed.blind_error, SOLVER_ACCURACY * abs(qoi))
+    return Reading(qoi, estimate, abs(qoi - float(before[weighed.target.quantity])), weighed.bound)
 
 
 def _after_shifted_solves(

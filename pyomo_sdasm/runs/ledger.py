@@ -177,7 +177,7 @@ class Ledger:
         sample.derivatives, sample.notes, sample.fatal = {}, (), False
 
     def _forget_steps(self, first: int) -> None:
-        """Later estimates are checked against past steps, so drop those that used a wrong value."""
+        """Past steps confirm later ones, so drop those that used a wrong value."""
         del self.steps[first:]
         self.same_model_from = min(self.same_model_from, first)
         for sample in self.samples:

@@ -12,7 +12,7 @@ class Reading:
     qoi: float = math.nan
     error_estimate: float = math.nan  # of the surrogates' effect
     change: float = math.nan  # since the step before, without the effect of a new mesh
-    bound: float = math.nan  # the estimate before it is checked against such changes
+    bound: float = math.nan  # the estimate without shifted solves and blind stretches
     mesh_error: float = math.nan  # NaN where the mesh is not being adapted
 
 
