@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from pyomo_sdasm.arrays import Array, Mask
 from pyomo_sdasm.learning.explanations import Explained, explain
@@ -16,6 +17,7 @@ from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.runs.ledger import Ledger
 
 _DEVIATIONS = 8.0  # an evaluation this far from the table's surrogate contradicts it
+_CLOSE = 0.1  # in domain widths
 _PLAUSIBLE = 0.025  # the least probability of an explanation that may excuse the difference
 
 
@@ -32,20 +34,26 @@ class StaleRows:
         return frozenset(sample.number for sample in imported if sample.function in stale)
 
     def _contradicted(self, function: Signature, ledger: Ledger) -> bool:
-        """It takes two evaluations, and a third of all up to then, since one may be wrong too."""
+        """By nearly all evaluations, or at any time by a third of them that lie close to rows.
+
+        One evaluation may be wrong itself, and a few may have found a feature between distant rows.
+        """
         points, values = ledger.points(function, "ok"), ledger.values(function)
         old = np.array(
             [s.origin == "imported" for s in ledger.select("ok", function=function)], bool
         )
         if old.sum() < len(function.inputs) + 4 or sum(~old) < 2:
             return False
+        unit, counts = function.domain.to_unit(points), np.arange(1, sum(~old) + 1)
+        close = KDTree(unit[old]).query(unit[~old])[0] < _CLOSE
         for column, noise in zip(values.T, function.noise):
             with np.errstate(all="ignore"):
                 if (key := points[old].tobytes() + column[old].tobytes()) not in self._fits:
                     table = Output(function.domain, points[old], column[old], None, noise)
                     self._fits[key] = explain(table)
-                against = np.cumsum(_unexplained(self._fits[key], points[~old], column[~old]))
-            if (against >= np.maximum(np.arange(1, len(against) + 1) / 3, 2)).any():
+                against = _unexplained(self._fits[key], points[~old], column[~old])
+            in_part = np.cumsum(against & close) >= np.maximum(counts / 3, 2)
+            if in_part.any() or against.mean() > 0.8:
                 return True
         return False
 

@@ -4,7 +4,9 @@ import math
 
 import pyomo.environ as pyo
 import pytest
+from pyomo.dae import Integral
 from pytest import approx
+from scipy.special import lambertw
 
 import pyomo_sdasm as sd
 from pyomo_sdasm.models.flight import ode
@@ -76,3 +78,21 @@ def test_the_last_answer_is_kept_when_later_solves_fail(tmp_path):
     assert result.qoi == approx(result.history.qoi[step]) == sd.load(tmp_path).qoi
     assert result.error_estimate > abs(result.qoi)  # the later samples contradict it
     assert len(result.trajectory) and len(result.samples) == result.evaluations
+
+
+@pytest.mark.parametrize("limit", [3.0, 30.0])
+def test_a_function_that_serves_only_a_limit(limit):
+    """The speed rises at 1 until the load x exp(x / 2) reaches the limit, if it does by t = 2."""
+    m = timed(0, 2)
+    m.x, m.r, m.u = pyo.Var(m.t), pyo.Var(m.t, bounds=(None, limit)), pyo.Var(m.t, bounds=(0, 1))
+    ode(m.x, lambda t: m.u[t])
+    m.x[0].fix(0.2)
+    m.distance = Integral(m.t, wrt=m.t, rule=lambda m, t: m.x[t])
+    m.far = pyo.Objective(expr=m.distance, sense=pyo.maximize)
+    load = law(m, lambda x: {"r": x * math.exp(x / 2)}, domain={"x": (0, 8)})
+    result = sd.refine(sd.Problem(m, [load], nfe=8), 30, rtol=1e-3)
+    top = min(2 * lambertw(limit / 2).real, 2.2)
+    assert (result.status, result.qoi) == (
+        "converged",
+        approx(2 * top - (top - 0.2) ** 2 / 2, 1e-3),
+    )
