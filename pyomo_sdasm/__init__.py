@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pyomo_sdasm.errors import EvaluationError, InputError, ModelError, SdasmError
-
-__version__ = "0.3.0.dev0"
+from pyomo_sdasm.registration import register as _register
+from pyomo_sdasm.version import __version__ as __version__
 
 # The public API, which later releases must keep. Imported on first use, so `sdasm --help` is fast.
 _PUBLIC = {
@@ -65,6 +65,4 @@ def _import_models() -> None:
 
 
 _import_models()
-
-if "pyomo.opt" in sys.modules:
-    importlib.import_module(f"{__name__}.nlp.plugin")  # registers SolverFactory("sdasm")
+_register()

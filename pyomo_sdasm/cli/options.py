@@ -83,6 +83,7 @@ method = together(
 reading = together(
     _repeated("--name", "names", "NAME=TITLE", "The table's title for a name of the model."),
     _repeated("--constant", "constants", "NAME=X", "An input that the table has no column for."),
+    _repeated("--unit", "units", "NAME=UNIT", "A column's unit, in place of what the table says."),
     _repeated("--failure", "failure", "TEXT", "A status in the table that means failure."),
 )
 parallel = together(
@@ -93,17 +94,21 @@ parallel = together(
 
 def table_from(source: Any, arguments: dict[str, Any]) -> Any:
     """The file with the options of `reading`, which are taken out of `arguments`."""
-    names, constants, failure = (arguments.pop(key) for key in ("names", "constants", "failure"))
-    if not (names or constants or failure):
+    given = [arguments.pop(key) for key in ("names", "constants", "units", "failure")]
+    names, constants, units, failure = given
+    if not any(given):
         return source
     if not isinstance(source, Path):
-        raise InputError("--name, --constant and --failure describe a table: add --initial FILE.")
+        raise InputError(
+            "--name, --constant, --unit and --failure describe a table: add --initial FILE."
+        )
     from pyomo_sdasm.tables.sources import Table
 
     return Table(
         source,
         names=_pairs(names, str, "--name takes NAME=TITLE"),
         constants=_pairs(constants, float, "--constant takes NAME=NUMBER"),
+        units=_pairs(units, str, "--unit takes NAME=UNIT"),
         failure=failure or None,
     )
 

@@ -3,26 +3,28 @@
 import json
 import logging
 import os
+import re
 import shlex
 import shutil
 import signal
 import sys
 import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from numbers import Real
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
 from pyomo_sdasm.errors import ModelError, quoted
-from pyomo_sdasm.evaluation import command_process, placeholders, printout
+from pyomo_sdasm.evaluation import command_process, logs, placeholders
 from pyomo_sdasm.evaluation.command_process import CommandFailed, Ending
 from pyomo_sdasm.evaluation.outcome import OUTCOME, locked, one_line
 from pyomo_sdasm.evaluation.printout import Printout
 from pyomo_sdasm.evaluation.supervisor import ENDING, INPUTS, STDERR, STDOUT
-from pyomo_sdasm.tables.names import checked_failure, checked_names
+from pyomo_sdasm.tables.names import checked_failure, checked_names, checked_units
 
 _log = logging.getLogger("pyomo_sdasm")
 
+_STOPPED_EARLY = "stopped early"
 _SCRIPT_SUFFIXES = {".py", ".sh", ".bash", ".jl", ".m", ".r", ".pl", ".rb", ".js", ".jar", ".tcl"}
 _TEMPLATE_SUFFIXES = {".template", ".tmpl", ".tpl"}
 
@@ -34,8 +36,9 @@ class Command:
 
     Args:
         args: The program and its arguments; no shell reads them. `{name}` or `{name:.6f}` stands
-            for an input. The inputs are also in `inputs.json` and on stdin. A relative program,
-            script or `Path` is looked for beside the calling file, then in the working directory.
+            for an input. The inputs are also in `inputs.json`, which is the default for stdin. A
+            relative program, script or `Path` is looked for beside the calling file, then in the
+            working directory.
         template: A file with placeholders. It is filled in and written to the evaluation's folder
             under its own name, less a final `.template`, `.tmpl` or `.tpl`.
         result: The file that the program writes its outputs to; by default they are on stdout.
@@ -46,6 +49,10 @@ class Command:
         parse: `parse(folder)` returns the outputs, for any other format.
         names: For an output or a derivative, what the program calls it: `{"CL": "cl-wing"}`.
         failure: A text, or a list of them, that the program prints only when it has failed.
+            Without it, a program that says that it ran out of iterations has failed.
+        units: For an output or a derivative, the unit that it is printed in: `{"L": "kN"}`.
+        stdin: A file with placeholders, like `template`, that is fed to standard input.
+        exit_codes: Those, besides 0, after which the outputs are read.
     """
 
     def __init__(
@@ -59,10 +66,18 @@ class Command:
         parse: Callable[[Path], Mapping[str, float]] | None = None,
         names: Mapping[str, str] | None = None,
         failure: str | Sequence[str] | None = None,
+        units: Mapping[str, str] | None = None,
+        stdin: str | os.PathLike[str] | None = None,
+        exit_codes: Iterable[int] = (),
     ) -> None:
         _check_options(args, result, timeout, parse)
-        if names and parse:
-            raise ModelError("give names or parse, not both: parse returns the model's own names")
+        if (names or units) and parse:
+            raise ModelError(
+                f"give {'names' if names else 'units'} or parse, not both: parse returns the"
+                " model's own names and units"
+            )
+        self._exit_codes = _checked_codes(exit_codes)
+        self._units = checked_units(units, ModelError)
         self._names = checked_names(names, ModelError)
         self._failure = checked_failure(failure, ModelError)
         self._logged: set[str] = set()
@@ -75,6 +90,9 @@ class Command:
         caller = sys._getframe(1).f_globals.get("__file__")
         folders = [Path(caller).absolute().parent, Path.cwd()] if caller else [Path.cwd()]
         self._templates = {} if template is None else _read_template(Path(template), folders)
+        script = {} if stdin is None else _read_template(Path(stdin), folders)
+        self._templates |= script
+        self._stdin = next(iter(script), INPUTS)
         own = {Path(name) for name in (INPUTS, self._result or STDOUT, *self._templates)}
         self._args = [
             str(arg)
@@ -92,7 +110,7 @@ class Command:
             folder = Path(scratch)
             try:
                 with locked(folder, shared=False) as lock:
-                    outputs = self._read_outputs(folder, self._run(inputs, folder, lock))
+                    outputs = self._read_outputs(folder, self._run(inputs, folder, lock, False))
             finally:
                 command_process.cancel(folder)
         self._log_notes(outputs.notes if isinstance(outputs, Printout) else ())
@@ -106,15 +124,21 @@ class Command:
                 _log.warning("%s: %s.", Path(self._args[0]).name, note)
 
     def _check_names(self, known: Sequence[str]) -> None:
-        for name in self._names.keys() - set(known):
-            raise ModelError(
-                f"the command's names has {name!r}, but its outputs are {quoted(known)}; the"
-                " model's name comes first, then the program's"
-            )
+        for option, given in (("names", self._names), ("units", self._units)):
+            for name in given.keys() - set(known):
+                raise ModelError(
+                    f"the command's {option} has {name!r}, but its outputs are {quoted(known)};"
+                    " the model's name comes first, then the program's"
+                )
+
+    def _output_files(self, folder: Path) -> list[Path]:
+        return [folder / name for name in dict.fromkeys((STDERR, STDOUT, self._result or STDOUT))]
 
     def _reported_failure(self, folder: Path) -> str:
-        files = dict.fromkeys(folder / name for name in (STDERR, STDOUT, self._result or STDOUT))
-        line = printout.line_with(self._failure or (), files)
+        files = self._output_files(folder)
+        if self._failure is None and self._parse is None and (line := logs.unfinished_line(files)):
+            return one_line(f"{_STOPPED_EARLY}: {line}")
+        line = logs.line_with(self._failure or (), files)
         return line and one_line(f"reported a failure: {line}")
 
     def _check(self, inputs: Sequence[str]) -> None:
@@ -150,7 +174,13 @@ class Command:
         why = "it needs chmod +x" if Path(program).is_file() else "it is not on PATH, nor a file"
         return f"The program {program} cannot be started here: {why}."
 
-    def _run(self, inputs: Mapping[str, float], folder: Path, lock: tuple[int, ...]) -> Ending:
+    def _run(
+        self,
+        inputs: Mapping[str, float],
+        folder: Path,
+        lock: tuple[int, ...],
+        is_recorded: bool = True,
+    ) -> Ending:
         """Run in the locked folder, unless an earlier driver's run has finished there."""
         if ending := command_process.recorded_ending(folder):
             return ending
@@ -162,7 +192,8 @@ class Command:
             filled = placeholders.fill(text, inputs)
             (folder / name).write_bytes(filled.encode("utf-8", "surrogateescape"))
         args = [placeholders.fill(arg, inputs) for arg in self._args]
-        return command_process.run(args, self._env, self._timeout, folder, lock)
+        job = {"args": args, "env": self._env, "timeout": self._timeout, "stdin": self._stdin}
+        return command_process.run(job | {"is_recorded": is_recorded}, folder, lock)
 
     def _read_outputs(self, folder: Path, ending: Ending) -> Mapping[str, Any]:
         """Read the outputs of a finished run, or raise `CommandFailed`."""
@@ -174,22 +205,24 @@ class Command:
             )
         if ending.timed_out:
             raise CommandFailed(f"exceeded its time limit of {self._timeout:g} s")
-        if ending.code:
+        if ending.code and ending.code not in self._exit_codes:
             how = f"exit code {ending.code}"
             if ending.code < 0:
                 how = f"killed by signal {-ending.code} ({signal.strsignal(-ending.code)})"
             raise CommandFailed(_with_last_line(how, folder))
         if cause := self._reported_failure(folder):
-            raise CommandFailed(cause)
+            words = re.sub(r"\d+", "N", cause.partition(": ")[2])  # alike at each point
+            note = f"{words!r} was taken as a failure; to accept the values, give failure=[]"
+            raise CommandFailed(cause, notes=[note] if cause.startswith(_STOPPED_EARLY) else [])
         if self._parse is not None:
             return self._parse(folder)
         source = folder / (self._result or STDOUT)
         if not source.is_file():
             raise CommandFailed(_with_last_line(f"wrote no {self._result}", folder))
-        note_failure_words = self._failure is None
-        if results := Printout(
-            printout.tail(source), printout.head(source), self._names, note_failure_words
-        ):
+        texts = logs.tail(source), logs.head(source)
+        if results := Printout(*texts, self._names, self._units, self._failure is None):
+            if self._failure and (line := logs.unfinished_line(self._output_files(folder))):
+                results.note_trouble(line)
             return results
         problem = f"no JSON object, table or 'name = value' line in {source.name}"
         raise CommandFailed(_with_last_line(problem, folder))
@@ -223,6 +256,13 @@ def _check_options(args: Any, result: Any, timeout: Any, parse: Any) -> None:
         )
     if str(Path(result)) in (OUTCOME, ENDING):
         raise ModelError(f"{result} holds the evaluation's own record; choose another result file")
+
+
+def _checked_codes(codes: Any) -> set[int]:
+    listed = list(codes) if isinstance(codes, Iterable) else [codes]
+    if not all(isinstance(code, Integral) for code in listed):
+        raise ModelError(f"exit_codes takes a list of whole numbers, not {codes!r}")
+    return {0, *map(int, listed)}
 
 
 def _read_template(path: Path, folders: list[Path]) -> dict[str, str]:
@@ -271,5 +311,5 @@ def _require(path: Path, folders: list[Path]) -> Path:
 
 
 def _with_last_line(problem: str, folder: Path) -> str:
-    line = printout.last_line(folder / STDERR) or printout.last_line(folder / STDOUT)
+    line = logs.last_line(folder / STDERR) or logs.last_line(folder / STDOUT)
     return one_line(f"{problem}: {line}" if line else problem)

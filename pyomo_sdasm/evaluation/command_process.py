@@ -1,9 +1,11 @@
 """The driver's side of a supervised command: start it, read how it ended, cancel it."""
 
 import json
+import signal
 import subprocess
 import sys
 import threading
+from collections.abc import Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,11 +19,11 @@ _ENDING_BYTES = 512
 
 
 class CommandFailed(EvaluationError):
-    """A command gave no outputs. The message is the cause, and `fatal` is that of `Outcome`."""
+    """A command gave no outputs. The message is the cause, and the rest is as in `Outcome`."""
 
-    def __init__(self, cause: str, fatal: bool = False) -> None:
+    def __init__(self, cause: str, fatal: bool = False, notes: Sequence[str] = ()) -> None:
         super().__init__(cause)
-        self.fatal = fatal
+        self.fatal, self.notes = fatal, tuple(notes)
 
 
 @dataclass(frozen=True)
@@ -42,24 +44,23 @@ def recorded_ending(folder: Path) -> Ending | None:
         return None
 
 
-def run(
-    args: list[str],
-    env: dict[str, str],
-    timeout: float | None,
-    folder: Path,
-    lock: tuple[int, ...],
-) -> Ending:
-    """Run a command under a supervisor that shares the folder's lock, and wait for it."""
+def run(job: Mapping[str, object], folder: Path, lock: tuple[int, ...]) -> Ending:
+    """Run a command under a supervisor that shares the folder's lock, and wait for it.
+
+    `job` has the arguments of `supervisor.supervise`.
+    """
     (folder / supervisor.ENDING).write_bytes(b" " * _ENDING_BYTES)  # reserved like the outcome
     (folder / supervisor.RUNNING).touch()
     report = subprocess.run(
         [sys.executable, "-I", "-S", supervisor.__file__],
-        input=json.dumps({"args": args, "env": env, "timeout": timeout}).encode(),
+        input=json.dumps(job).encode(),
         capture_output=True,
         cwd=folder,
         pass_fds=lock,
         start_new_session=True,
     )
+    if not report.stdout and report.returncode == -signal.SIGTERM:  # before it could catch that
+        raise CancelledError(f"the command in {folder} was not started")
     if not report.stdout:
         reason = one_line(report.stderr.decode(errors="replace").strip().rpartition("\n")[2])
         raise OSError(f"the supervisor of the command in {folder} died: {reason or 'killed'}")

@@ -13,7 +13,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
@@ -53,6 +53,8 @@ class Pool(Executor):
             return worker.submit(_work, fn, args, kwargs).result()
         except BrokenExecutor as error:
             how = re.search(r"(SIG\w+)\(|EXIT\((\d+)", str(error))
+            if how and how[1] == "SIGTERM":  # as at a batch job's time limit
+                raise CancelledError("the worker process was terminated") from error
             detail = f" ({how[1] or f'exit code {how[2]}'})" if how else ""
             raise EvaluationError(f"the worker process died{detail}") from error
         finally:

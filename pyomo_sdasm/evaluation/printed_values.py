@@ -3,6 +3,7 @@
 import functools
 import json
 import re
+from bisect import bisect
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -15,12 +16,14 @@ from pyomo_sdasm.tables.cells import (
     DELIMITERS,
     WHITESPACE,
     Row,
+    is_comment,
     looks_numeric,
     split,
     titles_of,
     units_of,
 )
 from pyomo_sdasm.tables.number_formats import parse_number
+from pyomo_sdasm.tables.tecplot import is_tecplot, tecplot_rows
 
 _OBJECT_START = re.compile(r'\{\s*"')
 _VALUE = r"[^\s,;|=]+(?:,\d[^\s,;|]*)?"
@@ -35,12 +38,29 @@ _NAME = re.compile(
     rf"(?<![\w./-])((?:[\w)\]]+ ?[/*^+] ?)*{_WORD}(?: ?\[[^\[\]]*\]| ?\([^()]*\))?)\s*$"
 )
 _END_OF_HEADING = re.compile(r"[:,;|\]>]|\s-+\s|(?<!\w)(#)(?!\w)")  # a # stands for a number
-_UNIT_AFTER = re.compile(r" ?\[?([^\s\d,;|=\[\]][^\s,;|=\[\]]*)\]?(?=\s*$|\s\s|\s*[,;|\t])")
+_FURTHER_NUMBERS = re.compile(
+    r"^(?!\s*(?:1000+|1[eE]\d) [^\W\d])(?:\s*(?:±|\+/?-)?\s*[-+]?\.?\d[-+.\deE]*(?!\S))+"
+    r"|\([-+\s]*\.?\d[-+.\deE%\s]*\)"
+)
 _IS_NUMBER = re.compile(_NUMBER_LIKE)
 _IN_UNITS_ROW = re.compile(r"^[#\s|]*[\[(](?!\")|(?:^|[\s,;|])-(?:$|[\s,;|])")  # [s], or a dash
 _ONLY_NUMBERS = re.compile(r"[\s|]*[-+.]?\d[-+.,;|\deE\s]*")
-# A number after any other word, as in "step 2", counts iterations.
-_PART = re.compile(r"\b(?:zone|patch|surface|body|boundary|marker|region)[ _#]*[\d#]+", re.I)
+# A number beside one of these words counts iterations. After any other, it names a part.
+_COUNTER = (
+    r"(?:it|iter\w*|\w*steps?|time\w*|[tnik]|of|cycles?|sweeps?|pass(?:es)?|loops?|epochs?|outer"
+    r"|inner|newton|attempt|refinement|level|stage)"
+)
+_COUNT = re.compile(
+    rf"(?P<part>\b(?!{_COUNTER}(?![^\W\d_]))[^\W\d_]+[ _#]*\d{{1,3}}(?![\d.]|:\d|e[-+\d]))"
+    rf"(?! ?(?:of\b|(?:iter\w*|steps|cycles)\b(?! ?\d)))|\d+",
+    re.IGNORECASE,
+)
+_PART = re.compile(
+    r"(?:zone|patch|surface|body|boundary|marker|region)[ _#]*\d+"
+    rf"|(?:[^\W\d_]+ )?(?!{_COUNTER}(?![^\W\d_]))[^\W\d_]+[ _#]*\d{{1,3}}"
+    r"(?=(?: \(.*\)| write| output| execute)?[\s:*=#\]-]*$)",
+    re.IGNORECASE,
+)
 _LONGEST_LABEL = 120
 _TITLE_LINES = 3  # above a table's numbers: its titles, perhaps with units and a remark
 
@@ -63,7 +83,7 @@ class Printed(NamedTuple):
     line: int
     qualifier: str = ""
     heading: str = ""
-    unit: str = ""  # or any other word that follows the value
+    unit: str = ""  # or any other text that follows the value
     caveat: str = ""  # what to tell the user if this value is taken
     part: str = ""  # such as "Zone 2"
 
@@ -90,15 +110,39 @@ def _is_descriptive(label: str) -> bool:
     return sum("#" not in word for word in words) > any("#" in word for word in words)
 
 
+def _without_counts(text: str) -> str:
+    """With `#` for each number that does not name a part, so that iterates share a label."""
+    return _COUNT.sub(lambda found: found["part"] or "#", text)
+
+
 def printed_values(text: str, head: str = "") -> list[Printed]:
     """The last value under each label. `head` is the start of a file whose middle is left out."""
     earlier, lines = head.splitlines(), text.splitlines()
+    if is_tecplot(earlier or lines) and (
+        history := [*_tecplot_values(earlier + lines, len(earlier))]
+    ):
+        return history
     parts = list(_parts(lines))
     tabled = _table_values(earlier + lines, [""] * len(earlier) + parts)
     tabled = (p._replace(line=p.line - len(earlier)) for p in tabled if p.line >= len(earlier))
     found = _headed_by_parts([*_last_object(text), *_assigned_values(lines, parts), *tabled])
     last = {(p.full_label, p.form): p for p in sorted(found, key=lambda p: p.line)}
     return list(last.values())
+
+
+def _tecplot_values(lines: Sequence[str], skipped: int) -> Iterator[Printed]:
+    """The last row of each zone."""
+    try:
+        header, *rows = tecplot_rows(lines, "")
+    except (InputError, ValueError):
+        return
+    titles = titles_of(header, None)
+    starts = [n for n, line in enumerate(lines, 1) if line.lstrip().lower().startswith("zone")]
+    last = {bisect(starts, int(str(row.label))): row for row in rows if not is_comment(row)}
+    for zone, row in last.items() if not any(map(looks_numeric, titles)) else ():
+        cells, line = list(map(str, row.cells)), int(str(row.label)) - 1 - skipped
+        table = _Table(WHITESPACE, titles, [""] * len(titles), cells, line)
+        yield from (p._replace(heading=f"Zone {zone}" * (len(last) > 1)) for p in table.values(""))
 
 
 def _parts(lines: Sequence[str]) -> Iterator[str]:
@@ -127,8 +171,10 @@ def _headed_by_parts(found: Sequence[Printed]) -> Iterator[Printed]:
     counts = Counter(title for title, part in {(p.title, p.part) for p in found} if part)
     for p in found:
         if p.part and counts[p.title] > 1:
-            qualifier, heading = (_PART.sub("", text).strip() for text in (p.qualifier, p.heading))
-            p = p._replace(qualifier=qualifier, heading=f"{p.part} {heading}".strip())
+            is_named = _words(p.part) in p.heading
+            qualifier = p.qualifier.replace(_words(p.part), "").strip()
+            heading = p.heading if is_named else f"{p.part} {p.heading}".strip()
+            p = p._replace(qualifier=qualifier, heading=heading)
         yield p
 
 
@@ -152,7 +198,7 @@ def _assigned_values(lines: Sequence[str], parts: Sequence[str]) -> Iterator[Pri
     for number, line in enumerate(lines):
         depth = len(line) - len(line.lstrip())
         if line.rstrip().endswith(":") and "=" not in line:
-            section, indent = _words(re.sub(r"\d+", "#", line[-_LONGEST_LABEL:])), depth
+            section, indent = _words(_without_counts(line[-_LONGEST_LABEL:])), depth
         elif line.strip() and depth <= indent:
             section = ""
         start, heading = 0, section
@@ -170,11 +216,21 @@ def _assigned_values(lines: Sequence[str], parts: Sequence[str]) -> Iterator[Pri
             if form == Form.COLON and not _IS_NUMBER.match(found[1]) and key not in last:
                 continue  # prose
             after = line[start : start + _LONGEST_LABEL]
-            word = unit[1] if (unit := _UNIT_AFTER.match(after)) else ""
             several = _IS_NUMBER.match(after.lstrip())
             caveat = "is the first of several numbers" if several else ""
-            last[key] = Printed(title, value, form, number, *labels, word, caveat, parts[number])
-    yield from last.values()
+            last[key] = Printed(title, value, form, number, *labels, after, caveat, parts[number])
+    yield from (p._replace(unit=_remarks(p.unit)) for p in last.values())
+
+
+def _remarks(after: str) -> str:
+    """What follows a value, up to the next label, as phrases with commas between them."""
+    if (following := _ASSIGNMENT.search(after)) and (
+        name := _NAME.search(after[: following.start()])
+    ):
+        after = re.sub(r"(?:\s\s|\t)\s*\S+(?: \S+)* ?$|[\[(][^\])]*$", "", after[: name.start()])
+    after = _FURTHER_NUMBERS.sub("", re.split(r"[;|#!]|,(?!\d)|[-=<]=?>|<-|//| - ", after)[0])
+    phrases = re.split(r"(?:^|\s)[\[(]|[\])](?=[\s.]|$)|\s\s|\t", after)
+    return ", ".join(text for phrase in phrases if (text := phrase.strip(" .")))
 
 
 @functools.lru_cache(maxsize=1000)  # a log repeats its labels
@@ -184,7 +240,7 @@ def _label(text: str, follows_value: bool) -> tuple[str, str, str] | None:
         text = re.split(r"[,;|]|\s\s|\t", text.rstrip())[-1]
     if not (name := _NAME.search(text)):
         return None
-    *headings, qualifier = _END_OF_HEADING.split(re.sub(r"\d+", "#", text[: name.start()]))
+    *headings, qualifier = _END_OF_HEADING.split(_without_counts(text[: name.start()]))
     return name[1], _words(qualifier), _words(" ".join(filter(None, headings)))
 
 

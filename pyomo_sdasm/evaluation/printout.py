@@ -1,10 +1,9 @@
 """Choosing a function's outputs among the values that a program has printed."""
 
-import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+import sys
+from collections.abc import Mapping, Sequence
 from enum import IntEnum
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from pyomo_sdasm.errors import InputError, quoted
@@ -17,54 +16,20 @@ from pyomo_sdasm.tables.names import (
     caveat,
     fold,
     match,
-    plain,
     split_title,
+    unit_text,
 )
-from pyomo_sdasm.tables.units import Conversion, conversions, is_convertible, is_unit
+from pyomo_sdasm.tables.units import Conversion, Converter, is_convertible
 
-_TAIL_BYTES = 8_000_000  # a CFD log can run to gigabytes, and its results come last
-_HEAD_BYTES = 64_000  # but the titles of a table come first
+_WITH_UNIT = re.compile(r"([-+]?\d*\.?\d+(?:[eE][-+]?\d+)?) ?([^\d.,].*)")
 _COLOURS = re.compile(r"\x1b\[[\d;]*m")
-
-
-def tail(path: Path) -> str:
-    """The end of a text file of any size; "" if there is none."""
-    if not path.is_file():
-        return ""
-    with path.open("rb") as file:
-        if file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES)):
-            file.readline(_HEAD_BYTES)  # a line that was cut
-        return file.read().decode("utf-8-sig", "replace")
-
-
-def head(path: Path) -> str:
-    """The first lines of a file that is too long for `tail`."""
-    if path.stat().st_size <= _TAIL_BYTES:
-        return ""
-    with path.open("rb") as file:
-        return file.read(_HEAD_BYTES).decode("utf-8-sig", "replace").rpartition("\n")[0]
-
-
-def last_line(path: Path) -> str:
-    """The last line that is not blank, or "" if there is none."""
-    return tail(path).rstrip().rpartition("\n")[2]
-
-
-def line_with(texts: Sequence[str], files: Iterable[Path]) -> str:
-    """The first line that holds one of the `plain` texts, or "" if there is none."""
-    for path in filter(Path.is_file, files if texts else ()):
-        with path.open(encoding="utf-8", errors="replace") as file:
-            for line in iter(lambda: file.readline(_HEAD_BYTES), ""):
-                if any(map(plain(line).__contains__, texts)):
-                    return line.strip()
-    return ""
 
 
 class Printout(dict[str, Any]):
     """The values that a program has printed, by their titles, and under other spellings too.
 
-    `names` has, for a name of the model, what the program calls it. With `note_failures`,
-    a word such as "failed" after the values gets a note.
+    For a name of the model, `names` has what the program calls it, and `units` the unit that it
+    is printed in. With `note_failures`, a word such as "failed" after the values gets a note.
     """
 
     def __init__(
@@ -72,10 +37,12 @@ class Printout(dict[str, Any]):
         text: str,
         head: str = "",
         names: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
         note_failures: bool = True,
     ) -> None:
         text = _COLOURS.sub("", text)
         self._printed, self._names = printed_values(text, head), names or {}
+        self._units, self._last_lines = units or {}, text[-2000:].splitlines()
         lines = enumerate(text.splitlines() if note_failures and FAILURE_WORDS.search(text) else ())
         self._failure_lines = {number: line for number, line in lines if FAILURE_WORDS.search(line)}
         self._by_stem: dict[str, list[Printed]] = {}
@@ -98,6 +65,9 @@ class Printout(dict[str, Any]):
             raise KeyError(name)
         return choice[0].value
 
+    def note_trouble(self, line: str) -> None:
+        self._failure_lines[sys.maxsize] = line
+
     def outcome(
         self, inputs: tuple[str, ...], outputs: tuple[str, ...], units: Mapping[str, str]
     ) -> Outcome:
@@ -106,8 +76,10 @@ class Printout(dict[str, Any]):
         names, wanted = [*outputs, *derivatives], [*inputs, *outputs, *derivatives]
         try:
             choices = {name: choice for name in names if (choice := self._choice(name, wanted))}
-            stated = {name: _unit(printed, name, units) for name, (printed, _) in choices.items()}
-            converted, notes = conversions(stated, units, derivatives)
+            stated = {n: _stated(p, n, units.get(n, "")) for n, (p, _) in choices.items()}
+            option = "units={{{name!r}: {unit!r}}} in the Command"
+            converter = Converter(units, derivatives, self._units, option)
+            converted, notes = converter.conversions({n: text for n, (_, text) in stated.items()})
         except InputError as error:
             return Outcome(None, f"{error}, then resume", fatal=True, incomplete=True)
 
@@ -116,6 +88,8 @@ class Printout(dict[str, Any]):
         if missing := [name for name in outputs if name not in choices]:
             if trouble:
                 return Outcome(None, f"printed no {', '.join(missing)}: {trouble[-1]}")
+            if self._ends_in_titles(missing):
+                return Outcome(None, f"printed no row beneath the title {missing[0]}")
             remedy = f"give the Command names={{{missing[0]!r}: ...}} or parse=, then resume"
             return missing_outputs(self, outputs, remedy)
         if trouble:
@@ -124,12 +98,21 @@ class Printout(dict[str, Any]):
                 f"the values were accepted, though followed by {words!r}; give the Command"
                 " failure= with the text that means failure, or [] if none does"
             )
-        values = {name: printed.value for name, (printed, _) in choices.items()}
-        outcome = outcome_of(values, outputs, derivatives)
+        outcome = outcome_of({n: value for n, (value, _) in stated.items()}, outputs, derivatives)
         if outcome.values is None:
             return outcome
         values = {n: converted.get(n, Conversion())(value) for n, value in outcome.values.items()}
         return Outcome(values, notes=(*(n for _, said in choices.values() for n in said), *notes))
+
+    def _ends_in_titles(self, names: Sequence[str]) -> bool:
+        """As a polar does when no point has converged."""
+        titles = {fold(self._names.get(name, name)) for name in names}
+        for line in reversed(self._last_lines):
+            if re.search(r"(?<![\w^])\d", line) and not line.lower().startswith("zone"):
+                return False
+            if titles <= set(map(fold, re.split(r'[\s,;|"\[(=]+', line))):
+                return True
+        return False
 
     def _choice(self, name: str, wanted: Sequence[str] = ()) -> tuple[Printed, list[str]] | None:
         """The value for a name, with notes on the choice."""
@@ -176,8 +159,7 @@ class _Fit(NamedTuple):
 
 def _fit(printed: Printed, spelling: str, wanted: Sequence[str]) -> _Fit | None:
     if (closeness := match(printed.title, spelling, wanted)) is None:
-        # The user may have named it with its qualifier or its heading.
-        named = fold(spelling) in (fold(printed.label), fold(printed.full_label))
+        named = _is_label(spelling, printed)
         return _Fit(_Qualified.NOT, False, Match.EXACT, printed) if named else None
     if printed.has_qualifier or closeness == Match.QUALIFIED:
         qualification = _Qualified.DIRECTLY
@@ -217,9 +199,17 @@ def _source(printed: Printed) -> str:
     }[printed.form]
 
 
-def _unit(printed: Printed, name: str, model: Mapping[str, str]) -> str:
-    """A word after a value counts only if it is a unit of the right kind."""
-    if printed.title != name and (suffix := split_title(printed.title)[1]) and is_unit(suffix):
-        return suffix
-    both = printed.unit and model.get(name)
-    return printed.unit if both and is_convertible(printed.unit, model[name]) else ""
+def _stated(printed: Printed, name: str, wanted: str) -> tuple[Any, str]:
+    """The value, and all that is said of its unit."""
+    value, texts = printed.value, [unit_text(printed.title, name), printed.unit]
+    attached = _WITH_UNIT.fullmatch(value) if isinstance(value, str) else None
+    if attached and is_convertible(attached[2], wanted):
+        value, texts[1] = float(attached[1]), f"{attached[2]} {printed.unit}".strip()
+    return value, ", ".join(texts) if all(texts) else texts[0] or texts[1]
+
+
+def _is_label(spelling: str, printed: Printed) -> bool:
+    """Whether the user named it with its qualifier, or with its heading or a word of that."""
+    heading, _, label = spelling.rpartition(":")
+    is_within = f"_{fold(heading)}_" in f"_{fold(printed.heading)}_"
+    return fold(label.strip()) == fold(printed.label) and (is_within or not heading)

@@ -93,9 +93,9 @@ def evaluate(task: Task) -> Outcome:
 
 
 def read_again(task: Task) -> Outcome | None:
-    """Read the stored output of the task's command again, if it ended with exit code 0."""
+    """Read the stored output of the task's command again, if its exit code is accepted."""
     ending = recorded_ending(task.folder)
-    if isinstance(task.truth, Command) and ending and ending.code == 0:
+    if isinstance(task.truth, Command) and ending and ending.code in task.truth._exit_codes:
         return _read(task.truth, task, ending)
     return None
 
@@ -188,7 +188,7 @@ def _checked(
 
 def _failure(error: BaseException, truth: Truth, inputs: Iterable[str]) -> Outcome:
     if isinstance(error, CommandFailed):
-        return Outcome(None, str(error), fatal=error.fatal)
+        return Outcome(None, str(error), fatal=error.fatal, notes=error.notes)
     if isinstance(error, TypeError) and (mismatch := _signature_mismatch(truth, inputs)):
         return Outcome(None, mismatch, fatal=True)
     return Outcome(None, describe(error))

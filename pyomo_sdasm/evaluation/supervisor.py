@@ -6,6 +6,7 @@ by deleting `RUNNING`: unlike a signal, that needs no process id that may have b
 reaches another node of a cluster.
 """
 
+import ctypes
 import json
 import os
 import signal
@@ -22,21 +23,27 @@ STDERR = "stderr.log"
 ENDING = "exit.json"
 RUNNING = ".running"
 GRACE_SECONDS = 2.0
+_KILL_WAIT = 30.0  # what SLURM allows between SIGTERM and SIGKILL, by default
 _POLL_SECONDS = 0.1
+_CHILD_SUBREAPER = 36  # of Linux's prctl
+
+_terminated: list[bool] = []  # a signal's handler must take no lock, so this is no Event
 
 
-def supervise(args: list[str], env: dict[str, str], timeout: float | None) -> dict[str, Any] | None:
-    """The fields of the command's `Ending`, or `None` if it was cancelled."""
+def supervise(
+    args: list[str], env: dict[str, str], timeout: float | None, stdin: str, is_recorded: bool
+) -> dict[str, Any] | None:
+    """The fields of the command's `Ending`, or `None` if it was cancelled or interrupted."""
     start = time.monotonic()
     with (
-        Path(INPUTS).open("rb") as stdin,
+        Path(stdin).open("rb") as source,
         Path(STDOUT).open("wb") as stdout,
         Path(STDERR).open("wb") as stderr,
     ):
         try:
             process = subprocess.Popen(
                 args,
-                stdin=stdin,
+                stdin=source,
                 stdout=stdout,
                 stderr=stderr,
                 env={**os.environ, "PWD": str(Path.cwd()), **env},
@@ -44,34 +51,52 @@ def supervise(args: list[str], env: dict[str, str], timeout: float | None) -> di
             )
         except OSError as error:
             return {"start_error": error.strerror}
-    while Path(RUNNING).exists():
+    while Path(RUNNING).exists() and not _terminated:
         with suppress(subprocess.TimeoutExpired):
-            code = process.wait(_POLL_SECONDS)
-            return {"code": code, "seconds": time.monotonic() - start}
+            code, seconds = process.wait(_POLL_SECONDS), time.monotonic() - start
+            if not (_terminated or (is_recorded and _is_interrupted(code, seconds))):
+                return {"code": code, "seconds": seconds}
+            break
         if timeout is not None and time.monotonic() - start > timeout:
-            _end_group(process)
+            _end_group(process, GRACE_SECONDS)
             return {"timed_out": True, "seconds": time.monotonic() - start}
-    _end_group(process)
+    _end_group(process, _KILL_WAIT if _terminated else GRACE_SECONDS)
     return None
 
 
-def _end_group(process: subprocess.Popen[bytes]) -> None:
-    # SIGTERM first lets a launcher such as mpirun end its remote ranks.
+def _is_interrupted(code: int, seconds: float) -> bool:
+    """Whether the command ended because its job did, whatever it has printed.
+
+    A batch system signals the processes one after another, so ours may still be on its way.
+    """
+    by_signal = code in (-signal.SIGTERM, 128 + signal.SIGTERM)
+    time.sleep(GRACE_SECONDS if by_signal else min(_POLL_SECONDS + seconds / 20, GRACE_SECONDS))
+    return bool(_terminated)
+
+
+def _end_group(process: subprocess.Popen[bytes], grace: float) -> None:
+    """SIGTERM first lets a solver save its state, and mpirun end its remote ranks."""
+    deadline = time.monotonic() + grace
     with suppress(ProcessLookupError, PermissionError):
         os.killpg(process.pid, signal.SIGTERM)
-        with suppress(subprocess.TimeoutExpired):
-            process.wait(GRACE_SECONDS)
+        while time.monotonic() < deadline:  # for the whole group: a wrapper script ends at once
+            with suppress(ChildProcessError):
+                os.waitpid(-process.pid, os.WNOHANG)
+            os.killpg(process.pid, 0)
+            time.sleep(_POLL_SECONDS / 10)
         os.killpg(process.pid, signal.SIGKILL)
     process.wait()
 
 
 def main() -> None:
+    # SIGTERM from a shutdown or a batch system cancels the evaluation; the point has not failed.
+    signal.signal(signal.SIGTERM, lambda *_: _terminated.append(True))
     job = json.load(sys.stdin)
     # Leave the driver's process tree, which pools of workers kill as a whole.
     if os.fork():
         return
-    # SIGTERM from a shutdown or a batch system cancels the evaluation; the point has not failed.
-    signal.signal(signal.SIGTERM, lambda *_: Path(RUNNING).unlink(missing_ok=True))
+    with suppress(AttributeError, OSError):  # adopt orphans, since a container may never reap them
+        ctypes.CDLL(None).prctl(_CHILD_SUBREAPER, 1, 0, 0, 0)
     ending = supervise(**job)
     if ending is not None:
         with suppress(OSError), Path(ENDING).open("r+") as record:

@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 from pyomo.common.collections import Bunch
+from pyomo.common.tee import TeeStream, capture_output
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.dae import ContinuousSet, DerivativeVar
-from pyomo.opt import SolutionStatus, SolverFactory, SolverResults, TerminationCondition
+from pyomo.opt import SolutionStatus, SolverResults, TerminationCondition
 
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.nlp.program import Definitions, Program
 from pyomo_sdasm.nlp.scaled import Scaling
 from pyomo_sdasm.nlp.translation import BLOCKS, Translation, active, translate
-from pyomo_sdasm.nlp.user_options import solve_as_given
+from pyomo_sdasm.nlp.user_options import parsed, solve_as_given
 from pyomo_sdasm.pyomo_private import keep_symbols, require_private_names
+from pyomo_sdasm.version import __version__
 
 _CONDITIONS = {
     "Feasible_Point_Found": TerminationCondition.other,  # only to within constr_viol_tol, not tol
@@ -64,7 +69,6 @@ def given_scales(model: Any) -> list[tuple[Any, float]]:
     ]
 
 
-@SolverFactory.register("sdasm", doc="IPOPT from the CasADi wheel, with grey-box support")
 class Solver:
     """IPOPT behind Pyomo's solver interface. `options` are IPOPT's.
 
@@ -72,7 +76,9 @@ class Solver:
     own sense; `ipopt_zL_out` and `ipopt_zU_out` receive the same for the variables' bounds.
     """
 
-    def __init__(self, options: Mapping[str, Any] | None = None) -> None:
+    name = type = "sdasm"
+
+    def __init__(self, options: Mapping[str, Any] | None = None, solver_io: str = "") -> None:
         self.options = Bunch(**(options or {}))
 
     def __enter__(self) -> Solver:
@@ -87,6 +93,16 @@ class Solver:
     def license_is_valid(self) -> bool:
         return True
 
+    def warm_start_capable(self) -> bool:
+        return False  # as for Pyomo's ipopt; the variables' values are always the start
+
+    def version(self) -> tuple[int, ...]:
+        """That of this package."""
+        return (*map(int, __version__.split(".")[:3]), 0)
+
+    def set_options(self, options: str | Mapping[str, Any]) -> None:
+        self.options.update(parsed(options) if isinstance(options, str) else options)
+
     def solve(
         self,
         model: Any,
@@ -94,11 +110,23 @@ class Solver:
         options: Mapping[str, Any] | None = None,
         load_solutions: bool = True,
         timelimit: float | None = None,
-        # These two are commonly passed. They have no effect, since no files are written.
+        # These two are commonly passed. They have no effect, since no model file is written.
         symbolic_solver_labels: bool = False,
         keepfiles: bool = False,
+        logfile: str | PathLike[str] | None = None,
+        options_string: str = "",
     ) -> SolverResults:
         """Solve `model`. Its variables change only if IPOPT converges."""
+        settings = {"print_level": 5 if tee or logfile else 0, **self.options, **(options or {})}
+        settings |= parsed(options_string)
+        if timelimit is not None:
+            settings["max_wall_time"] = float(timelimit)
+        if not logfile:
+            return self._solve(model, settings, load_solutions)
+        with Path(logfile).open("w") as log, capture_output(TeeStream(log, *[sys.stdout] * tee)):
+            return self._solve(model, settings, load_solutions)
+
+    def _solve(self, model: Any, settings: dict[str, Any], load_solutions: bool) -> SolverResults:
         require_private_names()
         _refuse_continuous(model)
         translation = translate(model)
@@ -111,9 +139,6 @@ class Solver:
                 model, translation, x, program.objective, "Trivial", load_solutions
             )
 
-        settings = {"print_level": 5 * tee, **self.options, **(options or {})}
-        if timelimit is not None:
-            settings["max_wall_time"] = float(timelimit)
         solution = solve_as_given(program, x, _scaling(model, translation), settings)
         if solution.solved:
             found = solution.x, solution.multipliers, solution.status

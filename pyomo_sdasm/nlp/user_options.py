@@ -1,5 +1,6 @@
 """IPOPT under a user's own options and scaling factors, as Pyomo's `ipopt` would take them."""
 
+import shlex
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -33,6 +34,15 @@ def solve_as_given(
         )
         return replace(strict, iterations=solution.iterations + strict.iterations)
     return solution
+
+
+def parsed(text: str) -> dict[str, Any]:
+    """Options written as `tol=1e-9 max_iter=50`."""
+    try:
+        pairs = [word.split("=", 1) for word in shlex.split(text)]
+        return {name: _typed(value) for name, value in pairs}
+    except ValueError:
+        raise InputError(f"Write options as 'tol=1e-9 max_iter=50', not {text!r}.") from None
 
 
 def _typed(value: Any) -> Any:

@@ -223,7 +223,8 @@ class Ledger:
         yield from self.notes
         for function in self.signatures:
             good = self.select("ok", function=function)
-            for note in dict.fromkeys(note for sample in good for note in sample.notes):
+            finished = self.select("ok", "failed", function=function)
+            for note in dict.fromkeys(note for sample in finished for note in sample.notes):
                 yield f"In the output of '{function.name}', {note}."
             given = [name for sample in good for name in sample.derivatives]
             if function.gradients and good and not given:

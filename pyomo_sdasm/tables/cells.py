@@ -1,14 +1,21 @@
 """Splitting lines of text into rows of cells, which are not yet interpreted."""
 
 import csv
+import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
+from numbers import Real
 from typing import NamedTuple
 
 from pyomo_sdasm.errors import InputError
 
+MAX_FILE_BYTES = 20_000_000
+MAX_ROWS = 100_000
+_MAX_CELLS = 5_000_000
+
+INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
 WHITESPACE = " "
 DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)
 FAILED = "failed"
@@ -20,6 +27,7 @@ _WORD = re.compile(r'"([^"]*)"|((?:[^\s\[(]|\s?[\[(][^\[\]()]*[\])]|[\[(])+)')
 _STARTS_AS_NUMBER = re.compile(r"'?[-+−－＋]?[.,]?\d(?!/)")  # but not the unit 1/s
 _REMARK = re.compile(r"(?<=\S) [#!] (.*)")
 _LIST_OF_TITLES = re.compile(r'^\((".*")\)$')  # as Fluent writes its header
+_OPEN_BRACKET = re.compile(r'[\[(](?!")[^\])]*$')
 _LINES_BENEATH = 8  # how many lines below a header to search for its numbers
 
 Cell = str | float  # "" is an empty cell
@@ -29,10 +37,15 @@ class UnsavedFormula(str):
     """A workbook's formula that has no saved value."""
 
 
+class Percent(float):
+    """The fraction in a cell that shows a percentage: 0.48 for 48%."""
+
+
 class Row(NamedTuple):
     label: object  # the line or row number that the user's editor shows, or an index label
     cells: list[Cell]
     remark: str = ""
+    line: str = ""  # as it is written, if spaces separate the cells
 
 
 @dataclass(frozen=True)
@@ -42,6 +55,31 @@ class Grid:
     name: str
     rows: Callable[[], Iterable[Row]]
     delimiter: str | None = None
+    hidden_rows: Container[object] = ()
+    hidden_columns: Container[int] = ()
+
+
+def as_cell(value: object) -> Cell:
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return "" if math.isnan(value) else float(value)
+    return "" if value is None else INVISIBLE.sub("", str(value)).strip()
+
+
+def limited(rows: Iterable[Row], name: str, most_rows: int = MAX_ROWS) -> Iterator[Row]:
+    """The rows that are not empty, up to a size that is quick to read."""
+    cells = 0
+    for count, row in enumerate(rows, 1):
+        cells += len(row.cells)
+        if count > most_rows:
+            raise too_large(name, f"{most_rows} rows")
+        if cells > _MAX_CELLS:
+            raise too_large(name, f"{_MAX_CELLS} cells")
+        if any(cell != "" for cell in row.cells):
+            yield row
+
+
+def too_large(name: str, limit: str) -> InputError:
+    return InputError(f"{name} is beyond the limit of {limit}; keep only the samples that you need")
 
 
 def is_comment(row: Row) -> bool:
@@ -65,7 +103,7 @@ def titles_of(row: Row, delimiter: str | None) -> list[str]:
 def units_of(row: Row, delimiter: str | None) -> list[str]:
     """The row read as units, without their brackets."""
     texts = titles_of(row, delimiter)
-    if delimiter == WHITESPACE:
+    if delimiter == WHITESPACE and all(texts):
         texts = re.findall(r"\[[^\]]*\]|\(.*?\)(?!\S)|\S+", " ".join(texts))
     units = (re.sub(r"^[\[(](.*)[\])]$", r"\1", text).strip() for text in texts)
     return ["1" if unit == "1.0" else unit for unit in units]
@@ -84,10 +122,23 @@ def _split_at(delimiter: str, lines: Iterable[str], name: str) -> Iterator[Row]:
         for cells in reader:
             if reader.line_num > number and _contains_rows(cells, delimiter):
                 raise csv.Error("a quotation mark is not closed")
-            yield Row(number, [cell.strip() for cell in cells])
+            yield Row(number, [cell.strip() for cell in _whole_brackets(cells, delimiter)])
             number = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{name}, row {number}: {error}") from None
+
+
+def _whole_brackets(cells: list[str], delimiter: str) -> Iterator[str]:
+    """Join the parts of a title such as `Altitude (ft, input)`."""
+    start = 0
+    while start < len(cells):
+        end = start
+        if _OPEN_BRACKET.search(cells[start]):
+            later = (k for k in range(start + 1, len(cells)) if re.search(r"[][()]", cells[k]))
+            end = next(later, start)
+            end = end if re.match(r"[^\[(]*[\])]", cells[end]) else start
+        yield f"{delimiter} ".join(cells[start : end + 1])
+        start = end + 1
 
 
 def _contains_rows(cells: list[str], delimiter: str) -> bool:
@@ -104,7 +155,31 @@ def _words(number: int, line: str, beneath: Sequence[str]) -> Row:
     cells: list[Cell] = [quoted or word for quoted, word in _WORD.findall(content)]
     if cells[1:] and not any(map(looks_numeric, cells)) and '"' not in line:
         cells = [*_titles_with_spaces(line, beneath)] or cells
-    return Row(number, cells, "".join(remark))
+    return Row(number, cells, "".join(remark), line)
+
+
+def under_titles(row: Row, header: Row, titles: Sequence[str]) -> Row:
+    """In a table of fixed columns, put each cell under its title, and leave the others empty."""
+    if len(row.cells) == len(titles) or "  " not in header.line.strip():
+        return row
+    spans = _spans(header.line, titles)
+    columns = [
+        [k for k, (left, right) in enumerate(spans) if left < end and start < right]
+        for start, end in _spans(row.line, row.cells)
+    ]
+    placed = {found[0]: cell for found, cell in zip(columns, row.cells) if len(found) == 1}
+    if len(placed) < len(row.cells):
+        return row
+    return row._replace(cells=[placed.get(k, "") for k in range(len(titles))])
+
+
+def _spans(line: str, cells: Sequence[Cell]) -> list[tuple[int, int]]:
+    line, spans = line.expandtabs(), [(0, 0)]
+    for text in map(str, cells):
+        if (start := line.find(text, spans[-1][1])) < 0:
+            return []
+        spans.append((start, start + len(text)))
+    return spans[1:]
 
 
 def _titles_with_spaces(line: str, beneath: Sequence[str]) -> list[str]:

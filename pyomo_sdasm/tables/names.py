@@ -7,9 +7,13 @@ from enum import IntEnum
 from typing import Any
 
 from pyomo_sdasm.errors import InputError, SdasmError, quoted
-from pyomo_sdasm.tables.units import is_unit
+from pyomo_sdasm.tables.unit_spellings import meanings
+from pyomo_sdasm.tables.units import POWER_OF_TEN, Unsure, has_unclear_factor, is_blank, is_unit
 
-_SUFFIX = re.compile(r"\s*(?:\[([^\[\]]*)\]|\((.*)\))$|\s+/\s*(\S+)$")
+_SUFFIX = re.compile(
+    rf"\s*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))$|\s+/\s*(\S+)$|/({POWER_OF_TEN})$"
+)
+_LAST_WORD = re.compile(r"[\s_,/](?!in$)((?:°|deg ?)?[^\s_,]+)$")
 _LONGEST_SYMBOL = 3  # in a longer name, letter case carries no meaning
 
 
@@ -30,9 +34,22 @@ def fold(text: str) -> str:
 
 
 def split_title(title: str) -> tuple[str, str]:
-    """The stem, and the unit or remark that follows it in brackets or after a slash."""
-    suffix = _SUFFIX.search(title[:200])
-    return (title[: suffix.start()], "".join(suffix.groups("")).strip()) if suffix else (title, "")
+    """The stem, and the units and remarks that follow it in brackets or after a slash."""
+    stem, remarks = title[:200], list[str]()
+    while (suffix := _SUFFIX.search(stem)) and suffix.start():
+        stem, remarks = stem[: suffix.start()], ["".join(suffix.groups("")).strip(), *remarks]
+    return (stem, ", ".join(remarks)) if remarks else (title, "")
+
+
+def unit_text(title: str, name: str) -> str:
+    """All that a title says beyond the name, and that may bear on its unit."""
+    stem, suffix = split_title(title)
+    if fold(name) in (fold(title), fold(stem)):
+        return "" if fold(title) == fold(name) else suffix
+    if has_unclear_factor(stem):
+        return title
+    last = None if suffix else _LAST_WORD.search(stem)
+    return Unsure(last[1]) if last else suffix
 
 
 def match(title: str, name: str, names: Collection[str] = ()) -> Match | None:
@@ -92,6 +109,21 @@ def checked_names(names: Any, error: type[SdasmError]) -> dict[str, str]:
     if len(set(names.values())) < len(names):
         raise error(f"names gives one title to two of the model's names: {names!r}")
     return dict(names)
+
+
+def checked_units(units: Any, error: type[SdasmError]) -> dict[str, str]:
+    """The option `units=`, which tables and commands share."""
+    units = {} if units is None else units
+    if not isinstance(units, Mapping):
+        raise error(f"units takes the model's names to units, as {{'L': 'kN'}}, not {units!r}")
+    texts = {str(name): str(unit).strip() for name, unit in units.items()}
+    for name, text in texts.items():
+        if not (is_blank(text) or meanings(text)):
+            raise error(
+                f"{text!r}, given for {name}, is not a unit; write one such as kN, 1000 lbf or"
+                " 1e-4, or - for the model's own"
+            )
+    return texts
 
 
 def checked_failure(failure: Any, error: type[SdasmError]) -> tuple[str, ...] | None:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,12 +12,11 @@ from pyomo_sdasm.tables.cells import FAILED, FORMULA_STARTS, Grid, looks_numeric
 from pyomo_sdasm.tables.functions import evaluations
 from pyomo_sdasm.tables.header import Header, Wanted, find_header
 from pyomo_sdasm.tables.labels import Entry, check_statuses, label_notes
+from pyomo_sdasm.tables.numbers import Numbers, converter_for, near_the_domain
 from pyomo_sdasm.tables.sheet import BOOKKEEPING, Sheet
 from pyomo_sdasm.tables.sources import Table, read_sheets
-from pyomo_sdasm.tables.units import Conversion, conversions
 
 MAX_SAMPLES = 2000
-_MARGIN = 0.5  # how far outside its domain an input may lie, in widths of the domain
 
 Units = Mapping[str, Mapping[str, str]]  # the model's, by function and by name
 
@@ -81,11 +80,12 @@ def _wanted(table: Table, signatures: Sequence[Signature]) -> Wanted:
     columns = [name for f in signatures for name in f.columns]
     derivatives = [name for f in signatures for name in f.possible_derivatives]
     titles = {name: given.get(name, name) for name in (*columns, *derivatives, *BOOKKEEPING)}
-    for name in given.keys() - titles.keys():
-        raise InputError(
-            f"names has {name!r}, but the model's names are {quoted(columns, 30)}; the model's"
-            " name comes first, then the column's title"
-        )
+    for option, keys, what in (("names", given, "title"), ("units", table.units or {}, "unit")):
+        for name in keys.keys() - titles.keys():
+            raise InputError(
+                f"{option} has {name!r}, but the model's names are {quoted(columns, 30)}; the"
+                f" model's name comes first, then the column's {what}"
+            )
     for name in constants.keys() - set(inputs):
         raise InputError(f"constants has {name!r}, but the inputs are {quoted(inputs, 30)}")
     groups = [[name for name in f.columns if name not in constants] for f in signatures]
@@ -123,7 +123,8 @@ def _no_header(
 
 def _records(
     sheet: Sheet, table: Table, signatures: Sequence[Signature], units: Units
-) -> Iterator[Record]:
+) -> list[Record]:
+    records = {}
     for entry in sheet.entries:
         _add_constants(entry, table.constants or {})
     matched = list(evaluations(sheet, signatures))
@@ -132,11 +133,12 @@ def _records(
         good = [e for e, f in matched if f is function and (e, f) not in failed]
         sheet.notes += check_statuses(good) if table.failure is None else ()
         sheet.notes += label_notes(good)
-    known: dict[tuple[str, int], dict[str, Conversion]] = {}
-    for entry, function in matched:
-        if (key := (function.name, id(entry.units))) not in known:  # entries share their header's
-            known[key] = _conversions(sheet, entry, function, units.get(function.name, {}))
-        yield _record(sheet, entry, function, known[key], (entry, function) in failed)
+    for function in signatures:
+        converter = converter_for(table, function, units.get(function.name, {}))
+        numbers = Numbers(sheet, function, converter)
+        for entry in near_the_domain(numbers, [e for e, f in matched if f is function]):
+            records[entry, function] = _record(numbers, entry, (entry, function) in failed)
+    return [records[pair] for pair in matched if pair in records]
 
 
 def _add_constants(entry: Entry, constants: Mapping[str, float]) -> None:
@@ -146,43 +148,15 @@ def _add_constants(entry: Entry, constants: Mapping[str, float]) -> None:
         entry.cells[name] = float(value)
 
 
-def _conversions(
-    sheet: Sheet, entry: Entry, function: Signature, model: Mapping[str, str]
-) -> dict[str, Conversion]:
-    derivatives = function.possible_derivatives
-    stated = {n: u for n, u in entry.units.items() if n in function.columns or n in derivatives}
-    try:
-        found, notes = conversions(stated, model, derivatives)
-    except InputError as error:
-        raise InputError(f"{entry.source}: {error}") from None
-    sheet.notes += [f"{entry.source}: {note}" for note in notes]
-    return found
-
-
-def _record(
-    sheet: Sheet,
-    entry: Entry,
-    function: Signature,
-    converted: Mapping[str, Conversion],
-    failed: bool,
-) -> Record:
-    written = {}
+def _record(numbers: Numbers, entry: Entry, failed: bool) -> Record:
+    function, written = numbers.function, {}
 
     def number(name: str, advice: str = "") -> float:
-        if name not in entry.cells:
-            raise InputError(f"{entry.where}: {function.name} needs a column {name}")
-        value, conversion = sheet.number(entry, name, advice), converted.get(name, Conversion())
+        value, conversion = numbers.written(entry, name, advice)
         written[name] = value, conversion.scale
         return conversion(value)
 
     inputs = tuple(map(number, function.inputs))
-    for name, value, lower, upper in zip(function.inputs, inputs, function.lower, function.upper):
-        margin = _MARGIN * (upper - lower)
-        if not lower - margin <= value <= upper + margin:
-            raise InputError(
-                f"{entry.where}, column {name}: {value:g} is far outside the domain, {lower:g} to "
-                f"{upper:g}; check its unit (degrees for radians?), or widen the domain"
-            )
     if failed:
         cause = entry.text("cause") or "marked as failed"
         if cause.startswith("'") and cause[1:].startswith(FORMULA_STARTS):  # from write_csv

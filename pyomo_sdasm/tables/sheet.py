@@ -12,17 +12,20 @@ from pyomo_sdasm.tables.cells import (
     WHITESPACE,
     Cell,
     Grid,
+    Percent,
     Row,
     UnsavedFormula,
     is_comment,
     looks_numeric,
+    under_titles,
     units_of,
 )
 from pyomo_sdasm.tables.header import Header, Wanted, match_header
-from pyomo_sdasm.tables.labels import Entry, rows_of, summaries, unlabelled_summary
-from pyomo_sdasm.tables.names import Match, caveat, split_title
+from pyomo_sdasm.tables.labels import Entry, rows_of
+from pyomo_sdasm.tables.names import Match, caveat, unit_text
 from pyomo_sdasm.tables.number_formats import parse_number
-from pyomo_sdasm.tables.units import is_blank, is_convertible, is_unit
+from pyomo_sdasm.tables.summaries import summaries
+from pyomo_sdasm.tables.units import Unsure, is_blank, is_convertible, is_unit
 
 BOOKKEEPING = ("function", "status", "cause")
 _OUR_LABELS = ("origin", "step")  # in a run's samples.csv
@@ -44,15 +47,12 @@ class Sheet:
         self._quantities = list(dict.fromkeys(name for group in wanted.groups for name in group))
         self.notes: list[str] = []
         rows = list(self._read(header))
-        skipped = summaries([entry for entry, _, _ in rows], self._quantities)
-        rest = [entry for entry, _, _ in rows if entry not in skipped]
-        possibly, certainly = unlabelled_summary(rest, self._quantities)
-        if certainly:
-            skipped.append(rest[-1])
-        elif possibly:
+        skipped, doubtful = summaries([entry for entry, _, _ in rows], self._quantities)
+        if doubtful:
             self.notes.append(
-                f"{rest[-1].where}: read as a sample, though it is the mean or the sum of the other"
-                " rows; if it is a summary, start it with Total, or withdraw it with tell --replace"
+                f"{rows_of(doubtful)}: read as a sample, though it is the mean or the sum of the"
+                " other rows; if it is a summary, start it with Total, or withdraw it with tell"
+                " --replace"
             )
         if skipped:
             self.notes.append(f"{rows_of(skipped)}: skipped as a summary of other rows")
@@ -61,6 +61,10 @@ class Sheet:
             if entry not in skipped:
                 self._check_width(row, its_header, entry.where)
                 self.entries.append(entry)
+        if hidden := [entry for entry in self.entries if entry.row in grid.hidden_rows]:
+            self.notes.append(f"{rows_of(hidden)}: read, though hidden; delete what is not meant")
+        if len(header.titles) > max((len(row.cells) for _, row, _ in rows), default=math.inf):
+            self._check_split_titles(header)
 
     def number(self, entry: Entry, name: str, advice: str = "") -> float:
         """The finite number in a cell, or an `InputError` that names its row and column."""
@@ -71,6 +75,9 @@ class Sheet:
                 f"{place}: the formula {cell[:40]} has no saved value; open the workbook in a"
                 " spreadsheet program and save it"
             )
+        if isinstance(cell, str) and cell.endswith("%"):
+            shown = parse_number(self._with_point(cell[:-1].rstrip(), place))
+            cell = cell if shown is None else Percent(shown / 100)
         value = cell if isinstance(cell, float) else parse_number(self._with_point(cell, place))
         if value is None or not math.isfinite(value):
             found = "the cell is empty" if cell == "" else f"found {str(cell)[:40]!r}"
@@ -83,9 +90,11 @@ class Sheet:
         begun, heading = False, None  # whether data has followed the header; a text row in it
         pairs = pairwise(chain([Row(0, [""])], self._grid.rows()))
         for above, row in dropwhile(lambda pair: pair[1] != first, pairs):
+            if row != first and not is_comment(row):
+                row = under_titles(row, header.row, header.titles)
             entry = Entry(self._grid.name, row.label, header.pick(row.cells), units, {})
             if row != first and not begun and (stated := self._units_in(row, header)) is not None:
-                units = units | stated
+                units = units | {n: _joined(units.get(n, ""), u) for n, u in stated.items()}
             elif not any(looks_numeric(entry.cells.get(name, "")) for name in self._quantities):
                 # Tables that were joined end to end may order their columns differently.
                 candidate = match_header(row, self._wanted, self._grid.delimiter)
@@ -135,26 +144,48 @@ class Sheet:
                 except InputError as error:
                     raise InputError(f"{where}: {error}") from None
                 self.notes += [f"{self._grid.name}: {note}"] if note else []
-            suffix = split_title(title)[1] if title != name else ""
-            units[name] = suffix if suffix and is_unit(suffix) else units.get(name, "")
+            if index in self._grid.hidden_columns:
+                self._note(header.row, f"the column {title!r} was read, though hidden")
+            units[name] = _joined(unit_text(title, name), units.get(name, ""))
         return units
+
+    def _check_split_titles(self, header: Header) -> None:
+        """With more titles than cells, one such as `Altitude, ft` may have been cut in two."""
+        last = max(index for index, *_ in header.columns.values())
+        for index in reversed(header.spare):
+            title = header.titles[index]
+            if 0 < index < last and title and is_unit(title):
+                raise InputError(
+                    f"{self._grid.name}, row {header.row.label}: there are more titles than cells;"
+                    f" if {title!r} is a unit, write {header.titles[index - 1]} ({title})"
+                )
 
     def _units_in(self, row: Row, header: Header) -> dict[str, str] | None:
         """By name, if the row is one of units. `1` counts as a unit only beside other units."""
         texts = units_of(row, self._grid.delimiter)
         picked = {n: str(text) for n, text in header.pick(texts).items() if n not in BOOKKEEPING}
         stated = [text for text in picked.values() if text not in ("", "1")]
-        if not stated or any(map(looks_numeric, stated)) or FAILED in map(str.casefold, stated):
+        is_bracketed = any(str(cell).startswith(("[", "(")) for cell in row.cells[1:])
+        bare = [cell for name, cell in header.pick(row.cells).items() if picked.get(name) in stated]
+        if not stated or any(map(looks_numeric, bare)) or FAILED in map(str.casefold, stated):
             return None
-        if not (all if "1" in picked.values() or is_comment(row) else any)(map(is_unit, stated)):
+        known = [
+            is_unit(text) or is_convertible(text, self._model_units.get(name, ""))
+            for name, text in picked.items()
+            if text in stated
+        ]
+        if not (is_bracketed or (all if "1" in picked.values() or is_comment(row) else any)(known)):
             return None
         if self._grid.delimiter == WHITESPACE and len(texts) != len(header.titles):
             if all(map(is_unit, texts)) and not all(map(is_blank, texts)):
-                self._note(row, "nothing was converted, since not every column has a unit")
+                # Which unit belongs to which column is not known.
+                return dict.fromkeys(picked, Unsure(", ".join(texts)))
             return None
         if "1" in picked.values():
             self._note(row, "read as units, and not as a sample")
-        return {name: text for name, text in picked.items() if not is_blank(text)}
+        return {
+            name: text for name, text in picked.items() if not re.fullmatch(r"|[-=_]{2,}", text)
+        }
 
     def _units_above(self, row: Row, header: Header) -> dict[str, str]:
         """A title may read as a unit too, so these must convert to the model's units."""
@@ -165,7 +196,8 @@ class Sheet:
         stated = {n: str(u) for n, u in picked if n not in BOOKKEEPING and not is_blank(str(u))}
         pairs = [(u, model) for n, u in stated.items() if (model := self._model_units.get(n))]
         fits = pairs and all(is_convertible(*pair) for pair in pairs)
-        return stated if fits and all(map(is_unit, stated.values())) else {}
+        others = [unit for name, unit in stated.items() if not self._model_units.get(name)]
+        return stated if fits and all(map(is_unit, others)) else {}
 
     def _labels(self, row: Row, header: Header) -> dict[int, Cell]:
         """The cells that are not read as values, with a remark after the last column."""
@@ -218,6 +250,13 @@ class Sheet:
             if looks_numeric(cell) and not _EITHER_WAY.fullmatch(cell)
         )
         return {mark for text in texts for mark in ".," if mark in text}
+
+
+def _joined(one: str, other: str) -> str:
+    """What two lines of a header say of a column."""
+    if one and other and Unsure in (type(one), type(other)):
+        return other if isinstance(one, Unsure) else one
+    return f"{one}, {other}" if one and other and one != other else one or other
 
 
 def _ungrouped(text: str) -> str:

@@ -23,7 +23,7 @@ def tecplot_rows(lines: Sequence[str], name: str) -> Iterator[Row]:
     for number, line in enumerate(lines, 1):
         variables = _VARIABLES.match(line)
         items = _ITEM.findall(line, variables.end() if variables else 0)
-        new = Row(number, list[Cell](quoted or word for quoted, word in items))
+        new = Row(number, list[Cell](quoted or word for quoted, word in items if word != "\\"))
         if variables:
             if row:
                 yield row

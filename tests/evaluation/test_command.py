@@ -13,7 +13,7 @@ from pyomo_sdasm.evaluation.command import Command
 from pyomo_sdasm.evaluation.command_process import cancel
 from pyomo_sdasm.evaluation.outcome import stored_outcome
 from pyomo_sdasm.evaluation.printout import Printout
-from pyomo_sdasm.evaluation.run_once import Task, check_truth, evaluate
+from pyomo_sdasm.evaluation.run_once import Task, check_truth, evaluate, read_again
 
 X = 0.1 + 0.2
 GATED = "echo >> ../calls; until [ -e ../go ]; do sleep 0.02; done; echo y = 7"
@@ -170,3 +170,20 @@ def test_a_command_outlives_its_driver_and_is_harvested(death, tmp_path, driver,
         (tmp_path / "go").touch()
         assert resumed.result().values == {"y": 7.0}
     assert (tmp_path / "calls").read_text() == "\n"
+
+
+def test_a_template_on_standard_input_and_a_listed_exit_code(tmp_path):
+    (tmp_path / "keys.template").write_text("y = {x:.2f}\n")
+    options = {"stdin": tmp_path / "keys.template"}
+    assert run(shell("cat; exit 2", **options), tmp_path / "0").cause.startswith("exit code 2")
+    tolerant = shell("cat; exit 2", exit_codes=[2], **options)
+    assert run(tolerant, tmp_path / "1").values == {"y": 0.3}
+    assert read_again(Task(tolerant, {"x": X}, ("y",), tmp_path / "0")).values == {"y": 0.3}
+    with pytest.raises(ModelError, match="whole numbers"):
+        shell("true", exit_codes="2")
+
+
+def test_a_solver_under_a_wrapper_gets_its_grace_period(tmp_path):
+    solver = "trap 'sleep 0.3; touch saved; exit 1' TERM; while :; do sleep 0.05; done"
+    run(Command(["sh", "-c", 'sh -c "$0"; echo ended', solver], timeout=0.5), tmp_path)
+    assert (tmp_path / "saved").exists()

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from pyomo_sdasm.errors import EvaluationError, ModelError
-from pyomo_sdasm.evaluation import printout
+from pyomo_sdasm.evaluation import logs
 from pyomo_sdasm.evaluation.command import Command
 from pyomo_sdasm.evaluation.printout import Printout
 from pyomo_sdasm.evaluation.run_once import Task, call, check_truth, evaluate
@@ -170,11 +170,11 @@ def test_a_printed_unit_is_converted(text):
 
 
 def test_the_titles_of_a_long_history_are_read_from_its_start(tmp_path, monkeypatch):
-    monkeypatch.setattr(printout, "_TAIL_BYTES", 100)
-    monkeypatch.setattr(printout, "_HEAD_BYTES", 40)
+    monkeypatch.setattr(logs, "_TAIL_BYTES", 100)
+    monkeypatch.setattr(logs, "_HEAD_BYTES", 40)
     file = tmp_path / "history.csv"
     file.write_text("i,CL,CD\n" + "".join(f"{i},0.1,0.1\n" for i in range(99)) + "99,0.48,0.033\n")
-    assert read(printout.tail(file), head=printout.head(file)).values == RIGHT
+    assert read(logs.tail(file), head=logs.head(file)).values == RIGHT
 
 
 def test_a_text_that_means_failure(tmp_path):
@@ -204,3 +204,85 @@ def test_outside_a_run_a_note_is_logged_once(caplog):
 def test_bad_options_are_refused_before_anything_runs(options, message):
     with pytest.raises(ModelError, match=message):
         check_truth(Command(["true"], **options), ("x",), ("CL",))
+
+
+@pytest.mark.parametrize(
+    ("form", "choice"),
+    [
+        ("forceCoeffs forceCoeffs{k} write:\n    CL : {value}\n\n", "forceCoeffs1: CL"),
+        ("forceCoeffs wing_{k} execute:\n    CL = {value}\n", "wing_1: CL"),
+        ("--- Rotor {k} ---\nCL = {value}\n", "Rotor 1: CL"),
+        ("Blade {k}: CL = {value}\n", "Blade 1: CL"),
+        ("Element {k} iteration {step}: CL = {value}\n", "Element 1: CL"),
+    ],
+)
+def test_numbered_parts_are_not_taken_for_iterations(form, choice):
+    steps = [(1, 0.2, 10), (2, 0.3, 10), (1, 0.48, 20), (2, 0.1, 20)]
+    text = "".join(form.format(k=k, value=value, step=step) for k, value, step in steps)
+    assert "could be CL" in read(text, ("CL",)).cause
+    assert read(text, ("CL",), names={"CL": choice}).values == {"CL": 0.48}
+
+
+@pytest.mark.parametrize(
+    "label", ["Iter {k}", "after {k} iterations", "Solve {k} of 2", "{k}", "cycle #{k}", "t {k}.5"]
+)
+def test_numbered_iterations_are_not_taken_for_parts(label):
+    text = f"{label.format(k=1)}: CL = 0.1\n{label.format(k=2)}: CL = 0.48"
+    assert read(text, ("CL",)).values == {"CL": 0.48}
+
+
+TECPLOT = 'TITLE = "A case"\nVARIABLES = \\\n"Iter", "CL", "CD"\nZONE T= "History"\n'
+
+
+def test_a_tecplot_history():
+    history = TECPLOT + "0, 0.1, 0.1\n9, 0.48, 0.033\n"
+    assert (read(history).values, read(history).notes) == (RIGHT, ())
+    zones = history + 'ZONE T= "Tail"\n9, 0.1, 0.01\n'
+    assert "could be CL" in read(zones).cause
+    assert read(zones, ("CL",), names={"CL": "Zone 1: CL"}).values == {"CL": 0.48}
+
+
+@pytest.mark.parametrize("text", ["Mach = 0.1  Re = 0.8 e 6\n alpha CL CD\n ---- -- --\n", TECPLOT])
+def test_titles_without_a_row_fail_at_that_point_only(text):
+    outcome = read(text)
+    assert (outcome.values, outcome.fatal) == (None, False)
+
+
+LIMIT = "Maximum number of iterations reached (ITER = 50) before convergence.\n"
+
+
+def outcome_after(text, folder, **options):
+    command = Command(["sh", "-c", 'echo "$0"; echo "$1" > forces', text, PLAIN], **options)
+    return evaluate(Task(command, {"x": 1.0}, ("CL", "CD"), folder))
+
+
+@pytest.mark.parametrize("result", [None, "forces"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        SU2.replace("All convergence criteria satisfied.", LIMIT).replace("Yes", " No"),
+        "Warning: iteration limit exceeded\n" + PLAIN,
+        PLAIN + "Did not converge in 200 iterations",
+    ],
+)
+def test_a_solver_that_ran_out_of_iterations_has_failed(text, result, tmp_path):
+    failed = outcome_after(text, tmp_path / "0", result=result)
+    assert (failed.values, failed.fatal) == (None, False)
+    assert "failure=[]" in failed.notes[0]
+    accepted = outcome_after(text, tmp_path / "1", result=result, failure=[])
+    assert (accepted.values, accepted.notes) == (RIGHT, ())
+    noted = outcome_after(text, tmp_path / "2", result=result, failure="diverged")
+    assert (noted.values, "were accepted" in noted.notes[0]) == (RIGHT, True)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Maximum number of iterations: 500\n" + PLAIN,
+        LIMIT + SU2,
+        LIMIT + "Converged in 20 iterations\n" + PLAIN,
+        "Linear solver: too many iterations\n" + PLAIN,
+    ],
+)
+def test_a_limit_that_did_not_end_the_solve_is_no_failure(text, tmp_path):
+    assert outcome_after(text, tmp_path).values == RIGHT

@@ -11,7 +11,6 @@ from pyomo.opt import TerminationCondition
 from pytest import approx
 
 import pyomo_sdasm as sd
-import pyomo_sdasm.nlp.plugin
 from tests.nlp.boxes import Bowl, Circle, Cube, grey_box
 from tests.small_models import timed
 
@@ -22,9 +21,32 @@ def solved(m, **options):
     return results
 
 
-def test_importing_the_package_registers_the_solver():
-    code = "import pyomo.environ as p, pyomo_sdasm; assert p.SolverFactory('sdasm').available()"
+@pytest.mark.parametrize(
+    "imports",
+    [
+        "import pyomo.environ as p, pyomo_sdasm",
+        "import pyomo_sdasm, pyomo.environ as p",
+        "import pyomo, pyomo_sdasm, pyomo.opt as p",
+    ],
+)
+def test_importing_the_package_registers_the_solver(imports):
+    code = f"{imports}; assert p.SolverFactory('sdasm').available()"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize("tee", [False, True])
+def test_the_usual_attributes_and_keywords(tee, tmp_path, capsys):
+    solver, log = pyo.SolverFactory("sdasm"), tmp_path / "ipopt.log"
+    assert (solver.name, solver.version()[:2] >= (0, 3)) == ("sdasm", True)
+    results = solver.solve(priced(1), tee=tee, logfile=log, options_string="max_iter=1 tol=1e-9")
+    assert results.solver.termination_condition == TerminationCondition.maxIterations
+    assert "Maximum Number of Iterations" in log.read_text()
+    assert capsys.readouterr().out == (log.read_text() if tee else "")
+    pyo.assert_optimal_termination(solver.solve(priced(1)))  # the options held for one solve
+    solver.set_options("max_iter=1")
+    assert solver.solve(priced(1)).solver.iterations == 1
+    with pytest.raises(sd.InputError, match="Write options as"):
+        solver.solve(priced(1), options_string="max_iter 1")
 
 
 def priced(sense, total=3.0, least=1.2, most=0.5, floor=0.1):

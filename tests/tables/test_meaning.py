@@ -195,8 +195,9 @@ def test_radians_are_converted_but_turns_are_not_taken_for_them(read):
         np.degrees(0.1)
     )
     with pytest.raises(InputError, match="cannot be converted"):
-        read("mach,alpha [rpm],CL,CD\n1,1,1,1", units={"aero": {"alpha": "Hz"}})
-    assert "was read as alpha" in read("mach,alpha [9**9**9**9],CL,CD\n1,1,1,1").notes[0]
+        read("mach,alpha [rpm],CL,CD\n1,1,1,1", units={"aero": {"alpha": "1/s"}})
+    with pytest.raises(InputError, match="not known as a unit"):
+        read("mach,alpha [9**9**9**9],CL,CD\n1,1,1,1")
 
 
 def test_a_formula_with_no_saved_value_is_named(tmp_path):

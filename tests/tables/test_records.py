@@ -9,8 +9,8 @@ import pytest
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.runs.writing import write_csv
+from pyomo_sdasm.tables.cells import MAX_FILE_BYTES
 from pyomo_sdasm.tables.records import MAX_SAMPLES, read_table
-from pyomo_sdasm.tables.sources import MAX_FILE_BYTES
 
 AERO = Signature("aero", ("alpha",), ("CL", "CD"), (-0.2,), (0.4,))
 HEAT = Signature("heat", ("alpha", "v"), ("q",), (-0.2, 0), (0.4, 10))
