@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 export OMP_NUM_THREADS := 1
 
-.PHONY: demo test quick lint bundled bench suite suite-quick
+.PHONY: demo test quick lint bundled su2 bench suite suite-quick
 
 demo: $(VENV)/.with-core
 	$(BIN)/sdasm refine hypersonic-sim --rtol 1e-5
@@ -28,6 +28,14 @@ lint: $(VENV)/.with-lint
 
 bundled: $(VENV)/.with-core
 	$(BIN)/python benchmarks/bundled.py
+
+# The example with real CFD. micromamba, mamba or conda installs SU2, unless it is on PATH.
+CONDA ?= $(firstword $(foreach tool,micromamba mamba conda,$(shell command -v $(tool))) micromamba)
+su2: export PATH := $(PATH):$(abspath $(VENV))/su2/bin
+su2: $(VENV)/.with-core
+	command -v SU2_CFD || $(CONDA) create --yes --quiet --prefix $(abspath $(VENV))/su2 -c conda-forge su2
+	$(BIN)/sdasm refine examples/su2/glide.py --rtol 2e-3 --budget 40
+	$(BIN)/python examples/su2/confirm.py
 
 bench: $(VENV)/.with-benchmarks
 	$(BIN)/python benchmarks/speed.py

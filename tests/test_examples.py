@@ -8,6 +8,8 @@ import shlex
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from click.testing import CliRunner
@@ -89,6 +91,20 @@ def test_pandas_analysis():
         return sd.solve(replace(problem, functions=functions), mesh_check=False).qoi
 
     assert from_response == approx((best_yield(1.01) - best_yield(0.99)) / 2, rel=1e-3)
+
+
+def test_the_recorded_runs_of_su2(monkeypatch):
+    folder = ROOT / "examples" / "su2"
+    monkeypatch.syspath_prepend(folder)
+    table, problem = pd.read_csv(folder / "table.csv"), example("su2/glide")["problem"](None)
+    result = sd.refine(problem, 0, initial=folder / "samples.csv", rtol=2e-3)
+    assert result.qoi == approx(example("su2/confirm")["flown_range"](table), rel=2e-3)
+
+    # Ackeret's theory of thin sections, for a biconvex one that is 6% thick.
+    fast = table[table.mach >= 2]
+    alpha, beta = np.radians(fast.alpha), np.sqrt(fast.mach**2 - 1)
+    assert list(fast.CL) == approx(list(4 * alpha / beta), rel=0.08)
+    assert list(fast.CD) == approx(list((4 * alpha**2 + 16 / 3 * 0.06**2) / beta), rel=0.08)
 
 
 def test_custom_parts():

@@ -13,6 +13,7 @@ from pyomo_sdasm.tables.units import POWER_OF_TEN, Unsure, has_unclear_factor, i
 _SUFFIX = re.compile(
     rf"\s*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))$|\s+/\s*(\S+)$|/({POWER_OF_TEN})$"
 )
+_WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
 _LAST_WORD = re.compile(r"[\s_,/](?!in$)((?:°|deg ?)?[^\s_,]+)$")
 _LONGEST_SYMBOL = 3  # in a longer name, letter case carries no meaning
 
@@ -35,7 +36,7 @@ def fold(text: str) -> str:
 
 def split_title(title: str) -> tuple[str, str]:
     """The stem, and the units and remarks that follow it in brackets or after a slash."""
-    stem, remarks = title[:200], list[str]()
+    stem, remarks = title[:200].translate(_WIDE_BRACKETS), list[str]()
     while (suffix := _SUFFIX.search(stem)) and suffix.start():
         stem, remarks = stem[: suffix.start()], ["".join(suffix.groups("")).strip(), *remarks]
     return (stem, ", ".join(remarks)) if remarks else (title, "")
