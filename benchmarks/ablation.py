@@ -33,7 +33,7 @@ VARIANTS = {
     "few samples": {CALIBRATION + "_FEW_SAMPLES": 0.0},
     "ripples": NO_RIPPLES,
     "fit without breaks": TRUSTED_BREAKS,
-    "disagreement": {"acquisition.mixture._DISAGREEMENT": 0.0},
+    "disagreement": {"acquisition.mixture.DISAGREEMENT": 0.0},
     "second step": ONE_STEP,
     "gaps": NO_GAPS,
     "exploration": NO_EXPLORATION,

@@ -38,6 +38,10 @@ class Drawn:
     rtol: float
     problem: sd.Problem
     reference: float
+    plant: "Plant"
+    law: object  # without any scatter
+    domain: np.ndarray
+    offset: float
 
 
 @dataclass(frozen=True)
@@ -70,20 +74,24 @@ class Plant:
     def inputs(self, t, x):
         return np.array([x[k] if what == "x" else self.signal(k, t) for what, k in self.sources])
 
-    def simulate(self, law):
-        """The inputs along the trajectory, and the QoI."""
+    def states(self, law, times):
 
         def rates(t, x):
             return self.A @ x + self.b * self.signal(0, t) + self.c * law(self.inputs(t, x))
 
-        times = np.linspace(0, 1, 101)
         found = solve_ivp(
             rates, (0, 1), self.start, t_eval=times, rtol=1e-7, atol=1e-8, max_step=0.01
         )
-        path = np.array([self.inputs(t, x) for t, x in zip(times, found.y.T)])
-        return path, float(self.reward @ found.y[:, -1])
+        return found.y.T
 
-    def problem(self, law, domain, control, offset):
+    def simulate(self, law):
+        """The inputs along the trajectory, and the QoI."""
+        states = self.states(law, times := np.linspace(0, 1, 101))
+        path = np.array([self.inputs(t, x) for t, x in zip(times, states)])
+        return path, float(self.reward @ states[-1])
+
+    def problem(self, law, domain, control, offset, design=False):
+        """With `design`, the optimiser also chooses a constant force."""
         m, states = pyo.ConcreteModel(), range(len(self.start))
         m.t = ContinuousSet(bounds=(0, 1))
         m.x, m.g = pyo.Var(m.t, states), pyo.Var(m.t)
@@ -92,17 +100,20 @@ class Plant:
             m.u = pyo.Var(m.t, bounds=U_RANGE, initialize=0)
         else:
             m.u = pyo.Expression(m.t, rule=lambda m, t: self.signal(0, t))
+        m.p = pyo.Var(initialize=0) if design else pyo.Param(initialize=0)
         A, b, c, reward = (each.tolist() for each in (self.A, self.b, self.c, self.reward))
         ode(
             m.x,
-            lambda t, i: sum(A[i][j] * m.x[t, j] for j in states) + b[i] * m.u[t] + c[i] * m.g[t],
+            lambda t, i: (
+                sum(A[i][j] * m.x[t, j] for j in states) + b[i] * m.u[t] + c[i] * (m.g[t] + m.p)
+            ),
         )
         for i in states:
             m.x[0, i].fix(float(self.start[i]))
         final = offset + sum(reward[i] * m.x[1, i] for i in states)
         if control:
             m.effort = Integral(m.t, wrt=m.t, rule=lambda m, t: 2 * m.u[t] ** 2)
-            m.cost = pyo.Objective(expr=final + m.effort)
+            m.cost = pyo.Objective(expr=final + m.effort + 4 * m.p**2)
         ports = [m.x[:, k] if what == "x" else m.s[:, k] if k else m.u for what, k in self.sources]
         names = [f"y{j}" for j in range(len(ports))]
 
@@ -196,11 +207,9 @@ def _attempt(rng, kind, name):
         reference = value + offset
     if not abs(reference) > 0.5:
         return None
-    if kind == "scatter":
-        law = with_scatter(law, rtol * rng.uniform(0.3, 1.5))
-    return Drawn(
-        kind, control, inputs, rtol, plant.problem(law, domain, control, offset), reference
-    )
+    truth = with_scatter(law, rtol * rng.uniform(0.3, 1.5)) if kind == "scatter" else law
+    problem = plant.problem(truth, domain, control, offset)
+    return Drawn(kind, control, inputs, rtol, problem, reference, plant, law, domain, offset)
 
 
 def draw(stream, number):

@@ -15,6 +15,7 @@ _PUBLIC = {
     "Command": "evaluation.command",
     "ComponentFunction": "modeling.function",
     "Kernel": "surrogates.kernels",
+    "Peak": "modeling.peak",
     "Phase": "modeling.phase",
     "Problem": "modeling.problem",
     "Result": "results.result",
@@ -24,6 +25,7 @@ _PUBLIC = {
     "compare": "comparison.compare",
     "load": "workflow.api",
     "refine": "workflow.api",
+    "replay": "workflow.replay",
     "resume": "workflow.api",
     "solve": "workflow.api",
     "tell": "workflow.api",
@@ -35,12 +37,14 @@ if TYPE_CHECKING:
     from pyomo_sdasm.comparison.compare import compare
     from pyomo_sdasm.evaluation.command import Command
     from pyomo_sdasm.modeling.function import ComponentFunction
+    from pyomo_sdasm.modeling.peak import Peak
     from pyomo_sdasm.modeling.phase import Phase
     from pyomo_sdasm.modeling.problem import Problem
     from pyomo_sdasm.results.result import Result
     from pyomo_sdasm.surrogates.kernels import Kernel
     from pyomo_sdasm.tables.sources import Table
     from pyomo_sdasm.workflow.api import ask, check, load, refine, resume, solve, tell
+    from pyomo_sdasm.workflow.replay import replay
 else:
 
     def __getattr__(name: str) -> Any:

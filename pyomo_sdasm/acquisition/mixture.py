@@ -11,7 +11,7 @@ from pyomo_sdasm.surrogates.interpolant import Explanation
 from pyomo_sdasm.surrogates.protocol import Smooth
 
 _RISK = 0.02  # the chance that an explanation's own bound is exceeded, if it is true
-_DISAGREEMENT = 1.5  # the factor on the difference between an explanation's QoI and the surrogate's
+DISAGREEMENT = 1.5  # the factor on the difference between an explanation's QoI and the surrogate's
 _EVIDENCE_SHARE = 0.2  # the share of a sample's expected evidence that the search relies on
 _MINOR = 0.05  # the search ignores parts with a smaller share of a bound
 
@@ -33,6 +33,18 @@ def mixed_bound(probabilities: Array, bounds: Array) -> Array:
     return top * levels[k - 1] * (levels[1] / levels[0]) ** between
 
 
+@np.errstate(over="ignore", invalid="ignore")
+def bound_at(explanations: Sequence[Explanation], points: Array) -> Array:
+    """On the error of one output at each point, with any scatter."""
+    means = np.array([e.error.output.jet(points, 0).values[:, 0] for e in explanations])
+    bounds = DISAGREEMENT * np.abs(means - means[0])
+    for (_, error), mean, bound in zip(explanations, np.abs(means), bounds):
+        own = np.sqrt(error.expected(points)) * error.norm / (error.spread or 1.0)
+        bound += mean * np.expm1(np.minimum(own / mean, 50)) if error.output.sign else own
+    probabilities = np.array([[each.probability] for each in explanations])
+    return mixed_bound(probabilities / probabilities.sum(), bounds)
+
+
 class _OutputBound:
     """The mixture of each explanation's sharp bound plus its difference from the surrogate."""
 
@@ -48,7 +60,7 @@ class _OutputBound:
         self._own = np.array([bound.estimate for bound in self.sharp])[:, None]
         predicted = np.array([self.sharp[0].total.read(e.error.output)[0] for e in explanations])
         self._offsets = predicted - predicted[0]
-        self._bounds = self._own + _DISAGREEMENT * np.abs(self._offsets)
+        self._bounds = self._own + DISAGREEMENT * np.abs(self._offsets)
         self.estimate = float(mixed_bound(self._probabilities, self._bounds)[0])
         chances = self._probabilities * exceedance(np.array(self.estimate), self._bounds)
         self.shares = chances[:, 0] / max(chances.sum(), 1e-300)  # in the estimate

@@ -2,17 +2,18 @@
 
 import logging
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from pyomo_sdasm.adaptation.interpolation import carried
+from pyomo_sdasm.adaptation.interpolation import carried, interpolated
+from pyomo_sdasm.adaptation.limit_error import LimitError, limit_errors
 from pyomo_sdasm.adaptation.mesh_error import MeshCheck
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.adaptation.oscillation import periods
-from pyomo_sdasm.adaptation.planning import Planner, halved, split_at_stall
+from pyomo_sdasm.adaptation.planning import Demands, Planner, halved, split_at_stall
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.phase import MAX_POINTS
@@ -31,6 +32,7 @@ _ROUNDS = 60
 _EARLY_GROWTH = 4  # an early mesh stops growing past this many times the user's elements
 _INTERIM_ROUGHNESS = 4.0  # allowed on a mesh that only serves to place samples
 _POINTS_PER_PERIOD = 24  # on the halved mesh: four elements of three points, before halving
+_LIMIT_SHARE = 0.25  # of what a limit allows, for what lies between the points
 _SHORT_MESH = 60  # elements
 _CACHED_MESHES = 3  # meshes beside the user's own: the present one, its halving, and one more
 
@@ -42,6 +44,8 @@ class Goal:
     errors: Callable[[Array], Array]  # from the quantities to their acceptable mesh errors
     final: bool = True  # the mesh may give the answer, and not only place the next sample
     early: bool = False  # the functions are still too poor to justify a large mesh
+    # By a limit's key: from its excess to the error that is allowed in that.
+    limits: Mapping[str, Callable[[float], float]] = field(default_factory=dict)
 
 
 class Adapter:
@@ -104,7 +108,7 @@ class Adapter:
             return _without_estimate(found, self._refusal)
         if not check.fine.answer.solved:
             return _without_estimate(found, _failure(check.fine))
-        return replace(found, mesh_errors=check.estimates.tolist())
+        return _measured(check, limit_errors(check))
 
     def measure_best(self, coarse: MeshSolution) -> MeshCheck | None:
         """As `measure`, but of the better optimum if the finer solve finds one."""
@@ -149,10 +153,12 @@ class Adapter:
                     check = replace(check, most_roughness=_INTERIM_ROUGHNESS)
                 noise = [check.coarse.noise(k) for k in range(len(check.coarse.qois))]
                 allowed = np.maximum(goal.errors(check.fine.qois), noise)
-                last = _with_estimates(check, allowed)
+                of_limits = limit_errors(check) if goal.final else {}
+                demands: Demands = [*zip(check.errors, allowed), *_limit_demands(of_limits, goal)]
+                last = _with_estimates(_measured(check, of_limits), check, demands)
                 if grown and (why := _too_many_periods(check)):
                     return _without_estimate(check.coarse, why)
-                solver = self.solver(planner.next(check, allowed)) if may_grow else None
+                solver = self.solver(planner.next(check, demands)) if may_grow else None
                 following = _solved_from(check, solver) if solver else None
             if following is None:
                 break
@@ -174,8 +180,23 @@ def is_long(structure: Structure) -> bool:
     return sum(len(mesh.own_ends) for mesh in structure.meshes) > 3 * _SHORT_MESH
 
 
-def _with_estimates(check: MeshCheck, goals: Array) -> MeshSolution:
-    coarse, structure = check.coarse, check.coarse.structure
+def _limit_demands(errors: Mapping[str, LimitError], goal: Goal) -> Demands:
+    wanted = (pair for pair in goal.limits.items() if pair[0] in errors)
+    return [(errors[key], _LIMIT_SHARE * allowed(errors[key].excess)) for key, allowed in wanted]
+
+
+def _measured(check: MeshCheck, of_limits: Mapping[str, LimitError]) -> MeshSolution:
+    coarse = check.coarse
+    return replace(
+        coarse,
+        mesh_errors=check.estimates.tolist(),
+        limit_errors={key: error.estimate for key, error in of_limits.items()},
+        finer=interpolated(check.fine.x, check.fine.structure, coarse.structure, coarse.x),
+    )
+
+
+def _with_estimates(coarse: MeshSolution, check: MeshCheck, demands: Demands) -> MeshSolution:
+    structure = coarse.structure
     if coarse.answer.relaxed:
         return MeshSolution(coarse.solver, coarse.answer)
     _log.debug("%d elements: %s +- %s", len(structure.spans), coarse.qois, check.estimates)
@@ -186,9 +207,9 @@ def _with_estimates(check: MeshCheck, goals: Array) -> MeshSolution:
 
     if check.unresolved.any():
         return _without_estimate(coarse, f"a state changes too fast {near(1.0 * check.unresolved)}")
-    short = [error for error, goal in zip(check.errors, goals) if error.estimate > goal]
+    short = [error for error, goal in demands if error.estimate > goal]
     trouble = f"most of it arises {near(short[0].shares)}" if short else ""
-    return replace(coarse, mesh_errors=check.estimates.tolist(), mesh_trouble=trouble)
+    return replace(coarse, mesh_trouble=trouble)
 
 
 def _without_estimate(solution: MeshSolution, why: str) -> MeshSolution:

@@ -8,10 +8,9 @@ smaller where the solution is smooth, and leaves it as it is at a jump.
 
 import numpy as np
 
-from pyomo_sdasm.adaptation.interpolation import lagrange
 from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.structure.layout import Role, Structure
-from pyomo_sdasm.structure.mesh import Mesh, radau_nodes
+from pyomo_sdasm.structure.mesh import Mesh, lagrange, radau_nodes
 
 _PERSISTING = 0.75  # the share of a step that is left after halving
 _NOISE = 1e-6  # of a value

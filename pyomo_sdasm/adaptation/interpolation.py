@@ -9,7 +9,7 @@ from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.nlp.scaled import Point
 from pyomo_sdasm.solving.solver import Solver
 from pyomo_sdasm.structure.layout import Role, Structure
-from pyomo_sdasm.structure.mesh import Mesh, radau_nodes
+from pyomo_sdasm.structure.mesh import Mesh, lagrange, radau_nodes
 
 
 def carried(point: Point, source: Structure, target: Solver) -> Point:
@@ -51,15 +51,6 @@ def interpolated(x: Array, source: Structure, target: Structure, default: Array)
             basis = bases[id(series.time)][target.roles[series] != Role.STATE]
             result[columns[columns >= 0]] = (basis @ values)[columns >= 0]
     return result
-
-
-def lagrange(nodes: Array, points: Array) -> Array:
-    """[point, node]: the polynomial that is 1 at this node and 0 at the others."""
-    basis = np.ones((len(points), len(nodes)))
-    for j, node in enumerate(nodes):
-        others = np.delete(nodes, j)
-        basis[:, j] = np.prod((points[:, None] - others) / (node - others), axis=1)
-    return basis
 
 
 def _polynomials(source: Mesh, target: Mesh, first: int) -> sparse.csr_matrix:

@@ -27,6 +27,8 @@ from pyomo_sdasm.transcription.pipeline import Transcription
 _UNRESOLVED = 0.05  # of a state's range
 _THINNEST_LAYER = 1e-6  # of the horizon. A thinner one is resolved only if it affects the QoI.
 _JUMP = 0.02  # of a control's range
+HALVINGS = 2  # of one element in one round, at the most
+_GAIN = 100.0  # the largest factor by which one round tries to lower the error
 _MOST_CANCELLATION = 10.0  # the most by which cancelling effects may raise an estimate
 
 
@@ -63,14 +65,18 @@ class MeshCheck:
         return (self.roughness > self.most_roughness) & thick
 
     @cached_property
+    def jumps(self) -> Mask:
+        """(series, elements): where a control is too far from the fine one to be a polynomial."""
+        return self._relative(self.fine.x - self.start.x, Role.CONTROL) > _JUMP
+
+    @cached_property
     def x(self) -> Array:
         """The coarse solution on the fine mesh, but with the fine controls where they jump.
 
         No polynomial follows a switch, or an angle that wraps by a whole turn.
         """
         fine, program = self.fine.structure, self.fine.solver.program
-        jumps = self._relative(self.fine.x - self.start.x, Role.CONTROL) > _JUMP
-        replaced = jumps[fine.series_of, self._elements(fine.position)]
+        replaced = self.jumps[fine.series_of, self.elements(fine.position)]
         x = np.where(replaced, self.fine.x, self.start.x)
         return program.basis @ x[program.free] + program.offset
 
@@ -97,7 +103,7 @@ class MeshCheck:
         relative = np.abs(differences) / np.maximum(ranges[fine.series_of], 1e-2 * sizes)
         columns = np.flatnonzero(fine.role == role)
         found = np.zeros((len(fine.series), len(self.coarse.structure.spans)))
-        places = fine.series_of[columns], self._elements(fine.position[columns])
+        places = fine.series_of[columns], self.elements(fine.position[columns])
         np.maximum.at(found, places, relative[columns])
         return found
 
@@ -106,13 +112,13 @@ class MeshCheck:
         coarse, fine = self.coarse.structure, self.fine.structure
         return x - interpolated(interpolated(x, fine, coarse, self.coarse.x), coarse, fine, x)
 
-    def _elements(self, positions: Indices) -> Indices:
+    def elements(self, positions: Indices) -> Indices:
         """The element of the coarse mesh that holds each of these points of the fine one."""
         return self.fine.structure.timeline.element(positions) // 2
 
     def by_element(self, positions: Indices, terms: Array) -> Array:
         count = len(self.coarse.structure.spans)
-        return np.bincount(self._elements(positions), terms, count).astype(float)
+        return np.bincount(self.elements(positions), terms, count).astype(float)
 
 
 class MeshError:
@@ -135,6 +141,9 @@ class MeshError:
         apart = min(float(np.linalg.norm(self.defects)), _MOST_CANCELLATION * self.change)
         self.estimate = 2 * max(self.change, apart) + float(self._jumps.sum())
 
+    def pieces(self, goal: float, orders: Indices) -> Indices:
+        return pieces_for_error(self.shares, goal / 2, orders)
+
     @cached_property
     def shares(self) -> Array:
         """Each element's share of the error. They add up to at least the estimate."""
@@ -143,6 +152,10 @@ class MeshError:
         firsts = timeline.is_start(timeline.origins)
         from_start = check.fine.transcription.qois(check.x) - check.qois_from_same_start
         shares[firsts] += abs(from_start[self._quantity]) / firsts.sum()
+        if len(check.coarse.structure.quantities[self._quantity].rows) > 1:  # a peak's own element
+            reread = abs(check.qois_from_same_start - check.coarse.qois)[self._quantity]
+            summit = check.coarse.sensitivities[self._quantity].summit
+            shares[check.coarse.element_of(summit)] += reread
         shares += max(self.change / 2 - shares.sum(), 0.0) / len(shares)  # the remainder
         return shares * max(self.estimate / (shares.sum() or 1.0), 1.0)
 
@@ -190,6 +203,19 @@ class MeshError:
         spread = np.abs(changes).sum(axis=0)
         net = max(np.abs(changes.sum(axis=1)).sum(), 1e-2 * spread.sum(), 1e-300)
         return np.nan_to_num(effect * (spread / net))
+
+
+def pieces_for_error(shares: Array, goal: float, orders: Indices | int) -> Indices:
+    """The fewest pieces after which the shares should add up to `goal`.
+
+    Halving an element divides its share by 2 ** its order.
+    """
+    halvings, order = np.arange(HALVINGS), np.reshape(orders, (-1, 1))
+    gains = shares[:, None] * 2.0 ** (-order * halvings) * (1 - 2.0**-order)  # (elements, halvings)
+    best_first = np.argsort(-(gains / 2.0**halvings).ravel(), kind="stable")  # by gain per piece
+    wanted = min(shares.sum() - max(goal, shares.sum() / _GAIN), 0.98 * gains.sum())
+    taken = best_first[: np.searchsorted(np.cumsum(gains.ravel()[best_first]), wanted) + 1]
+    return 2 ** np.bincount(taken // HALVINGS, minlength=len(shares))
 
 
 def _integrals(transcription: Transcription, x: Array) -> Array:

@@ -1,22 +1,24 @@
 """The next mesh: which elements to split, into how many equal pieces, and which to merge again."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_sdasm.adaptation.mesh_error import MeshCheck
+from pyomo_sdasm.adaptation.limit_error import LimitError
+from pyomo_sdasm.adaptation.mesh_error import HALVINGS, MeshCheck, MeshError
 from pyomo_sdasm.arrays import Array, Indices, Mask
 from pyomo_sdasm.structure.layout import Structure
 from pyomo_sdasm.structure.mesh import Ends
 
-_HALVINGS = 2  # of one element in one round, at the most
-_GAIN = 100.0  # the largest factor by which one round tries to lower the error
 _STALL_ROUNDS = 5  # in a row that do not halve the error, before it is taken to have stalled
 _STALL_GROWTH = 8  # or the growth of the mesh in such rounds
 _WORTH_MERGING = 1 / 3  # of the elements
 
 _SHORTEST = 1e-10  # of the time at which an element stands: its points must differ in many digits
 _SHORTEST_OF_HORIZON = 1e-16
+
+Demands = Sequence[tuple[MeshError | LimitError, float]]  # each error, with its goal
 
 
 class Planner:
@@ -28,22 +30,22 @@ class Planner:
         self._sizes: list[int] = []  # the sizes of the meshes since the error was last halved
         self._merged = False
 
-    def next(self, check: MeshCheck, goals: Array) -> Ends | None:
+    def next(self, check: MeshCheck, demands: Demands) -> Ends | None:
         """The next mesh. None if this one is good enough, or none is expected to be better."""
         structure, resolved = check.coarse.structure, not check.unresolved.any()
         pieces = _pieces_to_resolve(structure, check.unresolved, self._before)
         self._before = structure
         if check.coarse.answer.relaxed:  # it has no QoI
             return split(structure, pieces)
-        if resolved and not self._merged and (ends := _merged(check, goals)):
+        if resolved and not self._merged and (ends := _merged(check, demands)):
             self._merged, self._least = True, math.inf
             return ends
-        estimates = check.estimates
+        estimates, goals = np.transpose([(each.estimate, goal) for each, goal in demands])
         # Between the order at a switch, 2, and that of a smooth solution, 2 ncp - 1.
         orders = structure.timeline.ncp + 1
-        for each, goal in zip(check.errors, goals):
+        for each, goal in demands:
             if each.estimate > goal:
-                pieces = np.maximum(pieces, pieces_for_error(each.shares, goal / 2, orders))
+                pieces = np.maximum(pieces, each.pieces(goal, orders))
         if (estimates < self._least / 2)[estimates > goals].any() or not resolved:
             self._least, self._sizes = estimates, []
         self._sizes.append(len(pieces))
@@ -83,19 +85,6 @@ def _cut(structure: Structure, pieces: Indices) -> Ends:
     return tuple(ends)
 
 
-def pieces_for_error(shares: Array, goal: float, orders: Indices | int) -> Indices:
-    """The fewest pieces after which the shares should add up to `goal`.
-
-    Halving an element divides its share by 2 ** its order.
-    """
-    halvings, order = np.arange(_HALVINGS), np.reshape(orders, (-1, 1))
-    gains = shares[:, None] * 2.0 ** (-order * halvings) * (1 - 2.0**-order)  # (elements, halvings)
-    best_first = np.argsort(-(gains / 2.0**halvings).ravel(), kind="stable")  # by gain per piece
-    wanted = min(shares.sum() - max(goal, shares.sum() / _GAIN), 0.98 * gains.sum())
-    taken = best_first[: np.searchsorted(np.cumsum(gains.ravel()[best_first]), wanted) + 1]
-    return 2 ** np.bincount(taken // _HALVINGS, minlength=len(shares))
-
-
 def _pieces_to_resolve(structure: Structure, unresolved: Mask, before: Structure | None) -> Indices:
     """The number of pieces for each element, to resolve the `unresolved` ones.
 
@@ -103,7 +92,7 @@ def _pieces_to_resolve(structure: Structure, unresolved: Mask, before: Structure
     Otherwise an oscillation would be resolved by only one more element in each round.
     """
     lengths = np.ptp(structure.spans, axis=1)
-    pieces = np.where(unresolved, 2**_HALVINGS, 1)
+    pieces = np.where(unresolved, 2**HALVINGS, 1)
     old = set() if before is None else set(_elements(before))
     elements = _elements(structure)
     for element in np.flatnonzero(unresolved):
@@ -119,7 +108,7 @@ def _elements(structure: Structure) -> list[tuple[float, ...]]:
     return list(map(tuple, np.column_stack([phases, structure.spans])))
 
 
-def _merged(check: MeshCheck, goals: Array) -> Ends | None:
+def _merged(check: MeshCheck, demands: Demands) -> Ends | None:
     """The mesh without the ends that only an earlier trajectory needed. None if those are few.
 
     Each element may grow until its share, or its roughness, is a small part of what is allowed.
@@ -129,7 +118,7 @@ def _merged(check: MeshCheck, goals: Array) -> Ends | None:
         return None
     ncp, count = structure.timeline.ncp, len(structure.spans)
     with np.errstate(divide="ignore", over="ignore"):
-        room = [goal / (4 * count * each.shares) for each, goal in zip(check.errors, goals)]
+        room = [goal / (4 * count * each.shares) for each, goal in demands]
         by_share = np.min(room, axis=0) ** (1 / (2 * ncp))
         by_roughness = (1 / (4 * check.roughness)) ** (1 / (ncp + 1))
     longest = iter(np.ptp(structure.spans, axis=1) * np.minimum(by_share, by_roughness))

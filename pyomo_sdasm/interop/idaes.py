@@ -15,7 +15,8 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxB
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.interop import algebraic
 from pyomo_sdasm.nlp import plugin  # noqa: F401  (registers SolverFactory("sdasm"))
-from pyomo_sdasm.results.result import Result, predicted
+from pyomo_sdasm.results.prediction import predicted
+from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.surrogates import storage
 from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
 from pyomo_sdasm.transcription.greybox import PointwiseModel

@@ -17,6 +17,16 @@ MAX_VARIABLES = 1_000_000  # after discretisation
 _LONGEST_NAME = 150
 
 
+@dataclass(frozen=True)
+class Plan:
+    """What the replay of a result adds to a problem."""
+
+    breaks: tuple[
+        tuple[float, ...], ...
+    ] = ()  # for each phase, the times at which controls may jump
+    notes: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A Pyomo.DAE model with its component functions. The model itself is never changed.
@@ -26,7 +36,7 @@ class Problem:
             Objective it is an optimal control problem, and without one a simulation.
         functions: The expensive functions that it leaves out.
         qoi: The quantity of interest, any scalar expression. By default, the objective. Or a dict
-            of several by name, each of which must meet the tolerance.
+            of several by name, each of which must meet its tolerance. A `Peak` is one too.
         nfe: The number of finite elements. With a tolerance, they are split where needed.
         ncp: The number of Radau points in each.
         controls: Variables to take as controls, where the equations leave a choice.
@@ -49,6 +59,7 @@ class Problem:
     duration: Any = None
     weights: Mapping[Any, float] | None = None
     phases: Sequence[Phase] = ()
+    _plan: Plan = Plan()
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, BlockData) or not self.model.is_constructed():
@@ -75,7 +86,7 @@ class Problem:
                 which = f"qoi '{name}'" if isinstance(self.qoi, Mapping) else "qoi"
                 raise ModelError(
                     f"{which} must be a scalar Pyomo expression, such as m.x[m.t.last()], not an"
-                    " indexed component or a slice."
+                    " indexed component or a slice. For its highest value, use sd.Peak."
                 )
         if not (self.weights is None or isinstance(self.weights, Mapping)):
             raise ModelError("weights= takes a dict by variable name, such as {'x': 1.0}.")

@@ -1,6 +1,6 @@
 """A Pyomo model with grey boxes as one vector function with bounds on its rows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -10,6 +10,7 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 from pyomo.core.base.component import ActiveComponent
+from scipy import sparse
 
 from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.errors import ModelError
@@ -122,6 +123,21 @@ def translate(
     lower, upper = np.array(bounds + [_bounds(variable) for variable in variables]).T
     function = VectorFunction(constants, pieces, len(variables))
     return Translation(function, lower, upper, owners + variables, variables, objective_row, sense)
+
+
+def slopes_of(expressions: Sequence[Any], translation: Translation, x: Array) -> sparse.csr_matrix:
+    """Their Jacobian at x. It has an empty row for one that cannot be read."""
+    reader, rows = Reader(), list[Row]()
+    for variable in translation.variables:
+        reader.column(variable)
+    for expression in expressions:
+        try:
+            rows.append(reader.read(expression, ""))
+        except (ModelError, AttributeError, TypeError):
+            rows.append(Row())
+    n = len(reader.variables)
+    function = VectorFunction(np.zeros(len(rows) + n), [_linear_part(rows, n), Terms.of(rows)], n)
+    return function.jacobian(np.append(x, np.ones(n - len(x))))[: len(rows), : len(x)]
 
 
 def the_objective(model: Any) -> Any:

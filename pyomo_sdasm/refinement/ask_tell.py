@@ -132,8 +132,8 @@ class Study:
             self._request_space_filling()
             return True
         for target, reason in now.reasons.items():
-            weighed = self.state.weighed[self.case.targets.index(target)]
-            if choice := Chooser(self.case, ledger, weighed).next(reason):
+            weighed = self.state.weighed_for(target)
+            if weighed and (choice := Chooser(self.case, ledger, weighed).next(reason)):
                 sample = ledger.request(choice.function, choice.point, choice.origin)
                 sample.quantity, sample.forecast = target.name, choice.forecast
                 return True

@@ -10,13 +10,14 @@ from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.refinement.method import Method
-from pyomo_sdasm.refinement.targets import Target
+from pyomo_sdasm.refinement.targets import limit_targets, quantity_targets
 from pyomo_sdasm.runs.settings import Settings
 from pyomo_sdasm.runs.starts import Start
 from pyomo_sdasm.sensitivity.analysis import Sensitivity, sensitivities
 from pyomo_sdasm.sensitivity.tracking import Tracking, WeightMatrix
 from pyomo_sdasm.solving.answer import DISTINCT, Answer, best_of
 from pyomo_sdasm.solving.solver import Solver
+from pyomo_sdasm.structure.limits import limits_of
 from pyomo_sdasm.surrogates.protocol import Smooth
 
 
@@ -39,8 +40,12 @@ class Case:
         self.own = self.adapter.first  # the solver on the user's own mesh
         self.method = Method(settings, self.own.structure.optimising)
         self.signatures = [slot.signature for slot in self.own.structure.slots]
-        quantities = enumerate(self.own.transcription.quantities)
-        self.targets = [Target(each.name, k, settings.tolerance) for k, each in quantities]
+        names = [quantity.name for quantity in self.own.transcription.quantities]
+        limits, given = limits_of(self.own.structure), settings.tolerance
+        self.quantities = quantity_targets(names, limits, given)
+        keeps_limits = given and self.method.optimising and self.method.safeguards
+        self.limits = limit_targets(limits, given) if keeps_limits else []
+        self.targets = [*self.quantities, *self.limits]
         self.tracking = functools.lru_cache(maxsize=1)(Tracking)  # for a solver
         WeightMatrix(self.own.transcription)  # refuses bad weights
 
@@ -101,4 +106,4 @@ class Case:
         if not self.method.tracking or found.answer.violations:
             return found.sensitivities
         tracked = self.tracking(found.solver).at(found.answer.solution)
-        return sensitivities(found.structure, tracked, [False] * len(self.targets))
+        return sensitivities(found.structure, tracked, [False] * len(self.quantities))

@@ -41,9 +41,9 @@ def verdict(
 ) -> Verdict:
     """Where a run stands, pending evaluations aside. It is `waiting` if it should go on.
 
-    A run has converged once, for every target, the errors of the surrogates and of the mesh
-    together meet the tolerance, the last sample has confirmed that, and no place that may matter
-    is `unsampled`. If no further sample could tell anything, the first of these is enough.
+    A run has converged once, for every quantity and limit, the errors of the surrogates and of the
+    mesh together meet the tolerance, the last sample has confirmed that, and no place that may
+    matter is `unsampled`. If no further sample could tell anything, the first of these is enough.
     """
     settings, adapting = case.method.settings, case.method.adapting
     can_go_on = ledger.asked < settings.budget and not no_useful_point
@@ -56,7 +56,7 @@ def verdict(
         steps = ledger.steps[-count:]
         return has_enough_samples(ledger) and len(steps) == count and all(map(holds, steps))
 
-    reasons = dict(_reasons(ledger, state, unsampled, case.method.safeguards))
+    reasons = dict(_reasons(case, ledger, state, unsampled))
     if state.step.solve != "solved":
         stuck = lately(_FAILED_SOLVES, lambda step: step.solve == "failed")
         stuck = stuck or lately(_INFEASIBLE_STEPS, lambda step: step.certainly_infeasible)
@@ -84,23 +84,25 @@ def exact_verdict(case: Case, found: MeshSolution) -> Verdict:
     """Of a solve with the true functions. An error within the solver's accuracy is accepted."""
     if found.outcome != "solved":
         return unsolved(found, case.method.adapting)
-    for target, qoi, error in zip(case.targets, found.qois, found.mesh_errors):
-        if error > max(target.tolerance(qoi), found.noise(target.quantity)):
+    for k, (target, error) in enumerate(zip(case.quantities, found.mesh_errors)):
+        if error > max(target.tolerance(found.qois[k]), found.noise(k)):
             return mesh_limit(error, found.mesh_trouble)
     return Verdict("solved", "Solved with the true functions.")
 
 
 def _reasons(
-    ledger: Ledger, state: State, unsampled: Callable[[Weighed], bool], twice: bool
+    case: Case, ledger: Ledger, state: State, unsampled: Callable[[Weighed], bool]
 ) -> Iterator[tuple[Target, Reason]]:
     step = state.step
-    for weighed in sorted(state.weighed, key=lambda w: -w.target.urgency(step[w.target.name])):
-        target = weighed.target
+    targets = case.targets if step.solve == "solved" else [w.target for w in state.weighed]
+    for target in sorted(targets, key=lambda target: -target.urgency(step[target.name])):
         if not target.meets(step[target.name]):
             yield target, Reason.ABOVE_TOLERANCE
-        elif not _is_confirmed(ledger, target, twice):
+        elif not (target.counts and (weighed := state.weighed_for(target))):
+            continue
+        elif not _is_confirmed(ledger, target, case.method.safeguards):
             yield target, Reason.UNCONFIRMED
-        elif unsampled(weighed):
+        elif not target.is_limit and unsampled(weighed):
             yield target, Reason.UNSAMPLED
 
 
@@ -125,8 +127,9 @@ def _mesh_limit(targets: Sequence[Target], step: Step) -> Verdict | None:
         tolerance, error = target.tolerance(reading.qoi), reading.mesh_error
         # Where a finer mesh does not solve, a poor surrogate may be the cause.
         larger = max(tolerance, error) if math.isfinite(error) else tolerance
-        if not error < 0.9 * tolerance and reading.error_estimate <= larger:
-            return mesh_limit(error, step.mesh_trouble)
+        counts = target.counts and not (target.is_limit and math.isnan(error))
+        if counts and not error < 0.9 * tolerance and reading.error_estimate <= larger:
+            return mesh_limit(error, step.mesh_trouble, target if target.is_limit else None)
     return None
 
 

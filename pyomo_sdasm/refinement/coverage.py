@@ -13,11 +13,11 @@ from pyomo_sdasm.runs.ledger import Ledger
 
 
 def widest_gaps(ledger: Ledger, state: State) -> dict[str, dict[str, list[float]]]:
-    """For each function, the inputs' ranges on its widest unsampled stretch, over all targets."""
-    gaps = {}
+    """For each function, the inputs' ranges on the widest unsampled stretch of any quantity."""
+    gaps, quantities = {}, [each for each in state.weighed if not each.target.is_limit]
     for k, function in enumerate(ledger.signatures):
         good = ledger.points(function, "ok")
-        each = [widest_gap(weighed.situations[k], good) for weighed in state.weighed]
+        each = [widest_gap(weighed.situations[k], good) for weighed in quantities]
         lengths = [np.linalg.norm(np.ptp(gap, axis=0) / function.domain.width) for gap in each]
         gaps[function.name] = _extent(function, each[int(np.argmax(lengths))])
     return gaps

@@ -1,8 +1,8 @@
 """From a solution to each target's weights, and to an estimate of the surrogates' effect on it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from pyomo_sdasm.acquisition.pointwise import PointwiseBound
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.acquisition.stretches import Blind, blind_stretch
 from pyomo_sdasm.adaptation.mesh_solution import SOLVER_ACCURACY, MeshSolution
+from pyomo_sdasm.adaptation.summits import Rival, Spread
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.learning.calibration import after_shifted_solve
 from pyomo_sdasm.modeling.function import Signature
@@ -27,6 +28,7 @@ from pyomo_sdasm.structure.timeline import Timeline
 from pyomo_sdasm.surrogates.interpolant import SideBySide
 from pyomo_sdasm.surrogates.protocol import Weights
 
+_NEAR = 0.1  # of what a limit allows
 _CERTAIN = 3  # a violation of this many bounds is not due to the surrogates
 
 
@@ -40,7 +42,7 @@ class Weighed:
     bounds: Sequence[MixtureBound | PointwiseBound]
     blind: Sequence[Blind]
     set_aside: Sequence[set[int]]  # as in `Fitted`
-    bound: float  # the sum of the bounds
+    bound: float  # the sum of the bounds, less any gap to the highest point
     shifted_weights: Sequence[Weights] = ()  # of a solve with shifted surrogates that moved far
 
     @property
@@ -61,59 +63,95 @@ class State:
     def answer(self) -> Answer:
         return self.solution.answer
 
+    def weighed_for(self, target: Target) -> Weighed | None:
+        return next((each for each in self.weighed if each.target == target), None)
+
 
 def weigh(
-    case: Case, fits: Sequence[Fitted], ledger: Ledger, found: MeshSolution, before: Array
+    case: Case,
+    fits: Sequence[Fitted],
+    ledger: Ledger,
+    found: MeshSolution,
+    before: Mapping[str, float],
 ) -> State:
-    """The state after a solve. `before` has the targets' values in the last step."""
+    """The state after a solve. `before` has the quantities' values in the last step."""
     answer, readings = found.answer, {target.name: Reading() for target in case.targets}
     counts = len(ledger.steps), ledger.evaluations, len(ledger.select("ok"))
     step = Step(*counts, found.outcome, answer.solution.iterations, readings=readings)
     step = replace(step, elements=len(found.structure.spans))
     if step.solve == "failed":
         return State(fits, found, replace(step, note=answer.solution.status))
-    each = map(
-        partial(_weighed, case, fits, ledger, found), case.targets, case.sensitivities(found)
-    )
+    weigher, sensitivities = _Weigher(case, fits, ledger, found), case.sensitivities(found)
     if step.solve == "relaxed":
-        violation = next(each)  # all targets then have its weights
+        violation = weigher.weigh(case.targets[0], sensitivities[0])  # all have its weights
         certain = answer.penalty > _CERTAIN * (violation.bound + violation.blind_error)
         step = replace(step, note=answer.violations[0], certainly_infeasible=certain)
         return State(fits, found, step, [violation])
     weighed = []
-    for one in each:
-        reading = _reading(one, float(found.qois[one.target.quantity]), before)
-        if case.method.safeguards and one.target.surrogate_meets(reading):
+    for target, of, qoi in zip(case.quantities, sensitivities, found.qois.tolist()):
+        one = weigher.quantity(target, of)
+        estimate = max(one.bound + one.blind_error, SOLVER_ACCURACY * abs(qoi))
+        reading = Reading(qoi, estimate, abs(qoi - before[target.name]), one.bound)
+        if case.method.safeguards and target.counts and target.surrogate_meets(reading):
             one, reading = _after_shifted_solves(case, found, one, reading)
-        readings[one.target.name] = reading
+        readings[target.name] = reading
         weighed.append(one)
+    for target in case.limits:
+        readings[target.name], near = weigher.limit(target, sensitivities[0])
+        weighed += near
     return State(fits, found, step, weighed)
 
 
-def _weighed(
-    case: Case,
-    fits: Sequence[Fitted],
-    ledger: Ledger,
-    found: MeshSolution,
-    target: Target,
-    of: Sensitivity,
-) -> Weighed:
-    situations, timeline = [], found.structure.timeline
-    for slot, fit, weights in zip(found.structure.slots, fits, of.weights()):
-        times, quadrature = _end_to_end(slot, timeline), timeline.weights[slot.position]
-        now = Situation(slot.signature.domain, fit.surrogate.errors, weights, times, quadrature)
-        now = replace(now, explanations=fit.surrogate.explanations)
-        if found.structure.optimising and of.qoi_is_cost:
-            now = replace(now, displacement=partial(of.displacement, slot))
-        elif case.method.settings.strategy == "solution":
-            metric = WeightMatrix(found.transcription).at(of.solution.scaled.scaling)
-            now = replace(now, solution_error=partial(of.solution_error, slot, metric))
-        situations.append(now)
-    bounds = [case.method.bound(situation) for situation in situations]
-    bound = sum(each.estimate for each in bounds)
-    bound += sum(fit.cheap_error(now.weights) for fit, now in zip(fits, situations))
-    blind = [_blind(case, ledger, *pair) for pair in zip(ledger.signatures, situations)]
-    return Weighed(target, of, situations, bounds, blind, [fit.set_aside for fit in fits], bound)
+@dataclass(frozen=True)
+class _Weigher:
+    """Weighs the targets of one solution."""
+
+    case: Case
+    fits: Sequence[Fitted]
+    ledger: Ledger
+    found: MeshSolution
+
+    @cached_property
+    def _spread(self) -> Spread:
+        return Spread(self.found, [fit.surrogate for fit in self.fits])
+
+    def quantity(self, target: Target, of: Sensitivity) -> Weighed:
+        course = self.found.structure.quantities[self.case.quantities.index(target)]
+        rivals = self._spread.peak_rivals(course, of) if len(course.rows) > 1 else ()
+        return max((self.weigh(target, of, r) for r in (None, *rivals)), key=lambda w: w.bound)
+
+    def limit(self, target: Target, of: Sensitivity) -> tuple[Reading, list[Weighed]]:
+        """One that is far from its bound needs no weights."""
+        excess = self.found.excesses[target.name]
+        estimate, point = self._spread.of_limit(excess)
+        near = []
+        if estimate > _NEAR * target.tolerance(excess.at_points):
+            near = [self.weigh(target, of, self._spread.limit_rival(excess, point))]
+            estimate = max(near[0].bound + near[0].blind_error, estimate)
+        return Reading(excess.at_points, estimate, 0.0, estimate), near
+
+    def weigh(self, target: Target, of: Sensitivity, rival: Rival | None = None) -> Weighed:
+        case, fits, ledger, structure = self.case, self.fits, self.ledger, self.found.structure
+        situations, (gap, all_weights) = [], rival or Rival(0.0, of.weights())
+        for slot, fit, weights in zip(structure.slots, fits, all_weights):
+            times = _end_to_end(slot, structure.timeline)
+            quadrature = structure.timeline.weights[slot.position]
+            now = Situation(slot.signature.domain, fit.surrogate.errors, weights, times, quadrature)
+            now = replace(now, explanations=fit.surrogate.explanations)
+            if structure.optimising and of.qoi_is_cost and not rival:
+                now = replace(now, displacement=partial(of.displacement, slot))
+            elif case.method.settings.strategy == "solution":
+                metric = WeightMatrix(self.found.transcription).at(of.solution.scaled.scaling)
+                now = replace(now, solution_error=partial(of.solution_error, slot, metric))
+            situations.append(now)
+        bounds = [case.method.bound(situation) for situation in situations]
+        bound = sum(each.estimate for each in bounds)
+        bound += sum(fit.cheap_error(now.weights) for fit, now in zip(fits, situations))
+        blind = [_blind(case, ledger, *pair) for pair in zip(ledger.signatures, situations)]
+        set_aside = [fit.set_aside for fit in fits]
+        return Weighed(
+            target, of, situations, bounds, blind, set_aside, float(np.maximum(bound - gap, 0.0))
+        )
 
 
 def _blind(case: Case, ledger: Ledger, function: Signature, now: Situation) -> Blind:
@@ -129,11 +167,6 @@ def _end_to_end(slot: Slot, timeline: Timeline) -> Array:
     return times + shifts[slot.place]
 
 
-def _reading(weighed: Weighed, qoi: float, before: Array) -> Reading:
-    estimate = max(weighed.bound + weighed.blind_error, SOLVER_ACCURACY * abs(qoi))
-    return Reading(qoi, estimate, abs(qoi - float(before[weighed.target.quantity])), weighed.bound)
-
-
 def _after_shifted_solves(
     case: Case, found: MeshSolution, weighed: Weighed, reading: Reading
 ) -> tuple[Weighed, Reading]:
@@ -141,7 +174,8 @@ def _after_shifted_solves(
 
     If that raises the estimate, the next point is chosen with the weights of that solution.
     """
-    quantity, tolerance = weighed.target.quantity, weighed.target.tolerance(reading.qoi)
+    quantity = case.quantities.index(weighed.target)
+    tolerance = weighed.target.tolerance(reading.qoi)
     bounds = [bound for bound in weighed.bounds if isinstance(bound, MixtureBound)]
     for side in (1.0, -1.0):
         with case.shifted(found, [SideBySide(tuple(b.worst_case(side))) for b in bounds]) as other:

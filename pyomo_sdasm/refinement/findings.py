@@ -48,7 +48,7 @@ def findings(ledger: Ledger, state: State, verdict: Verdict) -> Iterator[str]:
     reasons = {target: why for target, why in verdict.reasons.items() if target.tolerance}
     for weighed in state.weighed:
         if reasons.get(target := weighed.target) is Reason.ABOVE_TOLERANCE:
-            which = f"For '{target.name}': " if state.weighed[1:] else ""
+            which = f"For {target.title}: " if state.weighed[1:] else ""
             yield which + _tolerance_warning(ledger, weighed, state.step[target.name])
     if reasons and Reason.ABOVE_TOLERANCE not in reasons.values():
         yield (
@@ -72,6 +72,8 @@ def _outputs(ledger: Ledger, state: State) -> Iterator["_OutputFindings"]:
 def _tolerance_warning(ledger: Ledger, weighed: Weighed, reading: Reading) -> str:
     qoi, estimate = reading.qoi, reading.error_estimate
     tolerance = weighed.target.tolerance(qoi)
+    if weighed.target.is_limit:
+        return f"It may be exceeded by {qoi + estimate:.2g} of its size, which is above rtol."
     if not weighed.target.tolerance.atol and abs(qoi) <= estimate:
         return (
             f"The tolerance was not met, and the error estimate still exceeds the QoI ({qoi:.2g})."

@@ -58,10 +58,11 @@ class Schedule:
         return self.case.method.adapting and (enough or failed or self._may_be_last(step))
 
     def mesh_goal(self, step: Step) -> Goal:
-        estimates = [step[target.name].bound for target in self.case.targets]
+        estimates = [step[target.name].bound for target in self.case.quantities]
         early = not (has_enough_samples(self.ledger) or self.met(step))
-        errors = partial(mesh_goals, self.case.targets, estimates)
-        return Goal(errors, self._may_be_last(step), early)
+        errors = partial(mesh_goals, self.case.quantities, estimates)
+        limits = {target.name: target.tolerance for target in self.case.limits if self.met(step)}
+        return Goal(errors, self._may_be_last(step), early, limits)
 
     def rechecks(self, step: Step) -> bool:
         """Mesh and starts are checked again at steps 4, 8, 16, ..., and before stopping."""

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
-from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.estimate import State, weigh
 from pyomo_sdasm.refinement.fitting import Fitter
@@ -44,15 +43,16 @@ def take_step(case: Case, fitter: Fitter, ledger: Ledger, start: Start | None) -
     return state
 
 
-def _last(schedule: Schedule, name: str) -> Array:
-    """This field of each target's reading in the last step."""
-    steps, targets = schedule.ledger.comparable_steps, schedule.case.targets
-    return np.array([getattr(steps[-1][t.name] if steps else Reading(), name) for t in targets])
+def _last(schedule: Schedule, name: str) -> dict[str, float]:
+    """This field of each quantity's reading in the last step."""
+    steps, targets = schedule.ledger.comparable_steps, schedule.case.quantities
+    return {t.name: getattr(steps[-1][t.name] if steps else Reading(), name) for t in targets}
 
 
 def _on_the_same_mesh(schedule: Schedule, state: State, start: Start | None) -> State | None:
     """With the last step's mesh errors, if those still hold and are small enough."""
-    step, found, errors = state.step, state.solution, _last(schedule, "mesh_error")
+    step, found = state.step, state.solution
+    errors = np.array([*_last(schedule, "mesh_error").values()])
     if start is None or step.solve != "solved" or schedule.rechecks(step):
         return None
     moves = np.abs(found.x - start.point.x) / found.answer.solution.scaled.scaling.variables
@@ -69,7 +69,8 @@ def _adapted(schedule: Schedule, state: State) -> State:
         old, found = state, case.adapter.adapt(state.solution, schedule.mesh_goal(state.step))
         if found.answer is not old.answer:
             if found.answer.solved and old.step.solve == "solved":
-                before = before + found.qois - old.solution.qois  # `change` leaves the mesh out
+                moves = found.qois - old.solution.qois  # `change` leaves the mesh out
+                before = {name: qoi + move for (name, qoi), move in zip(before.items(), moves)}
             state = weigh(case, state.fits, schedule.ledger, found, before)
         goals = schedule.mesh_goal(state.step).errors(found.qois)
         unmet = any(error > goal for error, goal in zip(found.mesh_errors, goals))
@@ -81,8 +82,9 @@ def _adapted(schedule: Schedule, state: State) -> State:
 
 def _with_mesh_errors(state: State, found: MeshSolution) -> State:
     readings = dict(state.step.readings)
-    for name, error in zip(readings, found.mesh_errors):
-        readings[name] = replace(readings[name], mesh_error=error)
+    for name, error in (*zip(readings, found.mesh_errors), *found.limit_errors.items()):
+        if name in readings:
+            readings[name] = replace(readings[name], mesh_error=error)
     step = replace(state.step, readings=readings, mesh_trouble=found.mesh_trouble)
     return replace(state, solution=found, step=step)
 

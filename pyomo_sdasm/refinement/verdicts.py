@@ -77,8 +77,9 @@ def with_earlier_answer(failure: Verdict, step: Step, has_budget: bool) -> Verdi
     return Verdict("budget_spent", "The budget is spent.", warning=warning)
 
 
-def mesh_limit(error: float, trouble: str) -> Verdict:
+def mesh_limit(error: float, trouble: str, limit: Target | None = None) -> Verdict:
     size = f"stays at about {error:.2g}" if math.isfinite(error) else "is unknown"
+    size = f"in {limit.title} {size} of that limit's size" if limit else size
     return Verdict(
         "mesh_limit",
         f"The mesh cannot meet the tolerance. Its error {size}: {trouble}. Check the model for a"

@@ -51,9 +51,10 @@ def plot_convergence(
     if (history["error_estimate"] > 0).any():
         ax.set_yscale("log")
     ax.set_ylabel(style.label(f"error in {name or 'the QoI'}", unit))
-    if len(answers) and (tolerance := result._context.tolerance(answers.iloc[-1])):
+    allowed = result._context.tolerance[name or result._context.quantities[0]]
+    if len(answers) and (tolerance := allowed(answers.iloc[-1])):
         ax.axhline(tolerance, color=GREEN, linewidth=1, label="tolerance")
-    mesh_error = result.quantities["mesh_error"][name] if name else result.mesh_error
+    mesh_error = result.quantities["mesh_error"].get(name, 0) if name else result.mesh_error
     if mesh_error > 0:
         _mark_mesh_error(ax, mesh_error)
     return _by_step(ax, history)
@@ -61,7 +62,7 @@ def plot_convergence(
 
 def _steps(result: Result, quantity: str | None) -> tuple[pd.DataFrame, str, str | None]:
     """The history with this quantity as its QoI, the name if there are several, and the unit."""
-    history, names = style.require(result.history, result, "steps"), list(result.quantities.index)
+    history, names = style.require(result.history, result, "steps"), result._context.quantities
     if quantity is None and len(names) < 2:
         return history, "", result.units.get("qoi")
     name = style.one_of(quantity or names[0], names, "quantity")
@@ -76,7 +77,7 @@ def _mark_mesh_error(ax: Axes, error: float) -> None:
 
 
 def _by_step(ax: Axes, history: pd.DataFrame) -> Axes:
-    unsolved = history["evaluations"][history["qoi"].isna()]
+    unsolved = history["evaluations"][history["solve"] != "solved"]
     if len(unsolved):
         top, edge = np.full(len(unsolved), 0.96), ax.get_xaxis_transform()
         ax.plot(unsolved, top, "x", color=RED, transform=edge, label="no solution")

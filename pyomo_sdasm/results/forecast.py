@@ -10,10 +10,12 @@ lower limit is given instead. The constants were tuned on benchmarks/forecast.py
 
 import math
 import statistics
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
+
+from pyomo_sdasm.runs.settings import Tolerance
 
 _FEWEST_STEPS = 3
 _LATEST = 2 / 3  # the rate is fitted to the steps since this share of the evaluations
@@ -84,19 +86,20 @@ def forecast(evaluations: Iterable[int], estimates: Iterable[float], tolerance: 
 
 
 def forecast_from(
-    history: pd.DataFrame, imported: int, tolerance: Callable[[float], float]
+    history: pd.DataFrame, imported: int, tolerances: Sequence[Tolerance]
 ) -> Forecast:
-    """For the quantity that will take longest. `tolerance` gives the error allowed in a value.
+    """For the quantity that will take longest. `tolerances` has one for each.
 
     Imported samples count as evaluations: a few more add less to a large table than to a small one.
     """
+    columns = [column for column in history if column.startswith("qoi") and len(history)]
     forecasts = [
         forecast(
             history["evaluations"] + imported,
             history[column.replace("qoi", "error_estimate", 1)],
             tolerance(history[column].iloc[-1]),
         )
-        for column in (history.columns if len(history) else ())
-        if column.startswith("qoi")
+        for column, tolerance in zip(columns, tolerances)
+        if tolerance
     ]
     return max(forecasts, key=lambda f: (math.isnan(f.more), f.more), default=Forecast())

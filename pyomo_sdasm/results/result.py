@@ -5,22 +5,23 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.results.forecast import Forecast, forecast_from
+from pyomo_sdasm.results.limit_table import limit_table
+from pyomo_sdasm.results.prediction import predicted
 from pyomo_sdasm.results.solution_tables import Response, Solved
 from pyomo_sdasm.rows import Row, number, ranges, rows_html
 from pyomo_sdasm.runs.folder import without_nan
-from pyomo_sdasm.runs.settings import Tolerance
+from pyomo_sdasm.runs.settings import ByName, Tolerances
 from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
 
 FAILURES = ("infeasible", "unbounded", "solve_failed", "evaluation_failed")
 NUMBERS = ("qoi", "error_estimate", "mesh_error")
 
-_SHOWN_PARAMETERS = 8
+SHOWN = 8  # parameters and limits, in a summary
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,8 @@ class Context:
     A folder of format 1, or of a run that is still going, gives only the tolerance and seed.
     """
 
-    rtol: float | None = None
-    atol: float | None = None
+    rtol: ByName = None
+    atol: ByName = None
     seed: int | None = None
     model: str = ""
     source: str = ""  # the model's file and --set options, in a run of the command line
@@ -39,10 +40,13 @@ class Context:
     ncp: Sequence[int] = ()  # for each phase: an element ends on every ncp-th row of its trajectory
     first_nfe: Sequence[int] = ()  # for each phase, before the mesh was adapted
     suspects: Sequence[int] = ()  # the numbers of the samples that disagree with their neighbours
+    quantities: Sequence[str] = ()  # their names, even while there is no solution
+    limited: Mapping[str, str] = field(default_factory=dict)  # by limit, the trajectory's column
+    amplification: float | None = None  # of a disturbance, in a control problem without feedback
 
     @property
-    def tolerance(self) -> Tolerance:
-        return Tolerance(self.rtol, self.atol)
+    def tolerance(self) -> Tolerances:
+        return Tolerances(self.rtol, self.atol)
 
 
 def _quantity_table(rows: Mapping[str, Sequence[float | None]]) -> pd.DataFrame:
@@ -76,6 +80,11 @@ class Result:
         quantities: By name, the value, error_estimate and mesh_error of each quantity.
         widest_gap: By function, each input's range on the widest stretch of the trajectory that
             matters and has no sample. A feature that fits into it may have been missed.
+        limits: By name, each bound and inequality that a true function affects: its bound, its
+            worst value, the time of that, the margin, the value's error_estimate, and the side.
+        trajectory_errors: The rows and columns of `trajectory`, with the error of each value from
+            the surrogates and the mesh together. The time and the phase are as there.
+        parameter_errors: Likewise, for each of `parameters`.
     """
 
     status: str
@@ -95,6 +104,10 @@ class Result:
     units: Mapping[str, str] = field(default_factory=dict)
     quantities: pd.DataFrame = field(default_factory=lambda: _quantity_table({}))
     widest_gap: Mapping[str, Mapping[str, Sequence[float]]] = field(default_factory=dict)
+    limits: pd.DataFrame = field(default_factory=lambda: limit_table({}))
+    trajectory_errors: pd.DataFrame = field(default_factory=pd.DataFrame)
+    parameter_errors: Mapping[str, float] = field(default_factory=dict)
+    _limit_curves: pd.DataFrame = field(default_factory=pd.DataFrame)
     _signatures: Sequence[Signature] = ()
     _surrogates: Callable[[], Sequence[Any]] = tuple
     _solved: Solved | None = None
@@ -108,7 +121,8 @@ class Result:
 
     def _repr_html_(self) -> str:
         status = "status", f"{self.status}. {self.message}"
-        return rows_html([status, *self._rows(), *(("warning", w) for w in self.warnings)])
+        limits = [("limit", " ".join(filter(None, cells))) for cells in self._limit_rows(True)]
+        return rows_html([status, *self._rows(), *limits, *(("warning", w) for w in self.warnings)])
 
     def _rows(self) -> Iterator[Row]:
         def amount(value: float, form: str, name: str = "qoi") -> str:
@@ -123,38 +137,66 @@ class Result:
             else:
                 yield "qoi", amount(value, ".10g")
                 yield from ((kind, amount(error, ".2g")) for kind, error in errors.items())
-        for name, value in list(self.parameters.items())[:_SHOWN_PARAMETERS]:
-            yield name, amount(value, ".7g", name)
+        for name, value in list(self.parameters.items())[:SHOWN]:
+            error = f", error {self.parameter_errors[name]:.2g}" if self.parameter_errors else ""
+            yield name, amount(value, ".7g", name) + error
         for function, gap in self.widest_gap.items():
             yield "widest gap", f"{function}: {ranges(gap)}"
         yield "evaluations", str(self.evaluations)
         if forecast := self._to_go():
             yield "to go", str(forecast)
 
+    def _limit_rows(self, labelled: bool = False) -> Iterator[list[str]]:
+        """The nearest limits as cells: name, bound, worst value, time, margin and error."""
+        labels = ["worst ", "at ", "margin ", "± "] if labelled else [""] * 4
+        for name, row in self.limits.head(SHOWN).iterrows():
+            sign, unit = "<=" if row["side"] == "upper" else ">=", self.units.get(name, "")
+            numbers = map(number, row.iloc[1:5], (".6g", ".5g", ".3g", ".2g"))
+            bound = f"{sign} {row['bound']:.6g} {unit}".rstrip()
+            yield [name, bound, *(label + text for label, text in zip(labels, numbers))]
+
     def _to_go(self) -> Forecast | None:
         """For a run that has a tolerance, and could meet it by going on."""
         if self._context.tolerance and self.status in ("budget_spent", "waiting", "unfinished"):
             imported = (self.samples["origin"] == "imported").sum()
-            return forecast_from(self.history, imported, self._context.tolerance)
+            tolerances = [self._context.tolerance[name] for name in self._context.quantities]
+            return forecast_from(self.history, imported, tolerances)
         return None
 
     def to_dict(self) -> dict[str, Any]:
-        """The numbers and messages as plain data for JSON, with None in place of NaN."""
+        """The numbers and messages as plain data for JSON, with None in place of NaN.
+
+        Of `trajectory_errors` it has the largest in each column.
+        """
         names = ("status", "message", *NUMBERS, "evaluations")
         plain = without_nan({name: getattr(self, name) for name in names})
         if list(self.quantities.index) not in ([], ["qoi"]):
             plain["quantities"] = without_nan(self.quantities.to_dict("index"))
         if self.widest_gap:
             plain["widest_gap"] = dict(self.widest_gap)
+        if len(self.limits):
+            plain["limits"] = without_nan(self.limits.to_dict("index"))
+        if self.parameter_errors:
+            plain["parameter_errors"] = without_nan(dict(self.parameter_errors))
+        if len(self.trajectory_errors):
+            varying = [name for name, role in self.roles.items() if role not in ("time", "phase")]
+            plain["trajectory_errors"] = without_nan(
+                self.trajectory_errors[varying].max().to_dict()
+            )
         return plain | {
             "parameters": without_nan(dict(self.parameters)),
             "warnings": list(self.warnings),
         }
 
-    def predict(self, points: pd.DataFrame, function: str | None = None) -> pd.DataFrame:
-        """A refined surrogate's outputs at `points`. It is accurate only near the trajectory."""
+    def predict(
+        self, points: pd.DataFrame, function: str | None = None, *, errors: bool = False
+    ) -> pd.DataFrame:
+        """A refined surrogate's outputs at `points`. It is accurate only near the trajectory.
+
+        With `errors`, a column such as "CL_error" follows for each output.
+        """
         signature, surrogate = self._surrogate(function)
-        return predicted(signature.inputs, signature.outputs, surrogate, points)
+        return predicted(signature.inputs, signature.outputs, surrogate, points, errors)
 
     def response(
         self, change: Callable[..., Mapping[str, float]], function: str | None = None
@@ -198,16 +240,3 @@ def with_quantities(result: Result, rows: Mapping[str, Sequence[float | None]]) 
     return replace(
         result, qoi=qoi, error_estimate=estimate, mesh_error=mesh_error, quantities=table
     )
-
-
-def predicted(
-    inputs: Sequence[str], outputs: Sequence[str], surrogate: KernelSurrogate, points: pd.DataFrame
-) -> pd.DataFrame:
-    """A surrogate on a table of inputs, with the table's index."""
-    if isinstance(points, Mapping) and all(map(np.isscalar, points.values())):
-        points = [points]
-    points = pd.DataFrame(points)
-    if missing := [name for name in inputs if name not in points]:
-        raise InputError(f"The table lacks the input columns {', '.join(missing)}.")
-    values = surrogate.jet(points[list(inputs)].to_numpy(dtype=float), 0).values
-    return pd.DataFrame(values, columns=list(outputs), index=points.index)

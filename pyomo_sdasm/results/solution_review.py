@@ -1,42 +1,72 @@
 """A result's part that comes from the last solution: its numbers, tables and warnings."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
+from pyomo_sdasm.adaptation.summits import Spread
 from pyomo_sdasm.nlp.ipopt import Solution
-from pyomo_sdasm.results.result import Result, with_quantities
+from pyomo_sdasm.results.error_bars import ErrorBars
+from pyomo_sdasm.results.limit_table import LimitReview
+from pyomo_sdasm.results.result import SHOWN, Result, with_quantities
 from pyomo_sdasm.results.solution_tables import Solved
 from pyomo_sdasm.sensitivity.analysis import Sensitivity
+from pyomo_sdasm.sensitivity.stability import amplification
 from pyomo_sdasm.solving.limits import limit_name
 from pyomo_sdasm.transcription.pipeline import Transcription
 
 
-def with_solution(
-    result: Result,
-    found: MeshSolution,
-    sensitivity: Sensitivity,
-    estimates: Sequence[float],
-    rivals: Sequence[float],
-) -> Result:
-    """With a valid solution. `estimates` are the surrogates' errors in its quantities."""
-    transcription, answer = found.transcription, found.answer
-    warnings = (
-        *transcription.notes,
-        *(f"The simulation violates {limit}." for limit in answer.violations),
-        *_domain_warnings(transcription, answer.solution),
-        *_rival_warnings(rivals),
-        *_kkt_warnings(transcription, sensitivity),
-        *result.warnings,
+@dataclass(frozen=True)
+class Review:
+    """What is known of a valid solution."""
+
+    found: MeshSolution
+    sensitivity: Sensitivity
+    spread: Spread
+    estimates: Mapping[str, float]  # the surrogates' errors, by target
+    rivals: Sequence[float]
+    limit_rtol: Callable[[str], float]
+
+
+def with_solution(result: Result, review: Review) -> Result:
+    found, spread = review.found, review.spread
+    transcription, solution = found.transcription, found.answer.solution
+    names = [quantity.name for quantity in transcription.quantities]
+    errors = [e if math.isfinite(e) else None for e in found.mesh_errors] or [None] * len(names)
+    rows = zip(found.qois.tolist(), (review.estimates.get(name, 0.0) for name in names), errors)
+    solved = Solved(transcription, solution, review.sensitivity)
+    result = replace(with_quantities(result, dict(zip(names, rows))), **vars(solved.tables()))
+    bars = ErrorBars(found, spread.of_solution, solved.members)
+    limits = LimitReview(
+        found, partial(spread.along, held=transcription.optimising), review.estimates
     )
-    errors = [e if math.isfinite(e) else None for e in found.mesh_errors] or [None] * len(estimates)
-    rows = zip(found.qois.tolist(), estimates, errors)
-    result = with_quantities(result, {q.name: r for q, r in zip(transcription.quantities, rows)})
-    solved = Solved(transcription, answer.solution, sensitivity)
-    return replace(result, **vars(solved.tables()), warnings=warnings, _solved=solved)
+    context = replace(result._context, limited=limits.columns(solved.members))
+    if transcription.optimising and math.isfinite(
+        growth := amplification(found.structure, solution)
+    ):
+        context = replace(context, amplification=growth)
+    return replace(
+        result,
+        limits=limits.table(),
+        trajectory_errors=bars.of_trajectory(result.trajectory),
+        parameter_errors=bars.of_parameters(result.parameters),
+        units={**limits.units(), **result.units},
+        warnings=(
+            *transcription.notes,
+            *limits.warnings(review.limit_rtol),
+            *_domain_warnings(transcription, solution),
+            *_rival_warnings(review.rivals),
+            *_kkt_warnings(transcription, review.sensitivity),
+            *result.warnings,
+        ),
+        _limit_curves=limits.curves(SHOWN),
+        _context=context,
+        _solved=solved,
+    )
 
 
 def _rival_warnings(rivals: Sequence[float]) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """A solution as tables under the user's own names."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,20 +8,19 @@ import numpy as np
 import pandas as pd
 import pyomo.core as pyo
 
-from pyomo_sdasm.arrays import Array, Indices
+from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.nlp.plugin import load_solution
+from pyomo_sdasm.results.time_tables import PHASE, PLACE, TimeTables
 from pyomo_sdasm.sensitivity.analysis import Sensitivity
 from pyomo_sdasm.sensitivity.costates import costates
-from pyomo_sdasm.structure.layout import Role, Slot, Structure
-from pyomo_sdasm.structure.series import Series, all_series
+from pyomo_sdasm.structure.layout import Role, Slot
+from pyomo_sdasm.structure.series import all_series
 from pyomo_sdasm.surrogates.finite_differences import Differenced
 from pyomo_sdasm.surrogates.protocol import Weights
 from pyomo_sdasm.transcription.copying import private_copy
 from pyomo_sdasm.transcription.pipeline import Transcription
-
-PHASE, PLACE = "phase", "place"
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,8 @@ class Solved:
         self._transcription, self._solution = transcription, solution
         self._sensitivity = sensitivity
         structure = transcription.structure
-        self._tables = _TimeTables(structure, solution.x)
+        self._tables = TimeTables(structure, solution.x)
+        self.members: dict[str, Any] = {}  # of each column and parameter, once `tables` is made
         self._variables = [
             (series, columns)
             for series, columns in zip(structure.series, structure.columns)
@@ -81,9 +81,9 @@ class Solved:
         transcription, tables = self._transcription, self._tables
         columns, roles = {}, dict(zip(tables.leading, ("time", PHASE)))
         units = {tables.time: transcription.time_unit, "qoi": transcription.quantities[0].unit}
-        for name, role, unit, values in self._time_series():
-            if name not in roles and not np.isnan(values).all():
-                columns[name], roles[name] = values, role
+        for name, role, unit, members in self._time_series():
+            if name not in roles and not np.isnan(values := [*map(_value, members)]).all():
+                columns[name], roles[name], self.members[name] = values, role, members
             if unit and roles.get(name) == role:
                 units[name] = unit
         for slot in transcription.slots:
@@ -91,11 +91,12 @@ class Solved:
         scalars = [s for s, _ in self._variables if s.static and not s.first.fixed]
         scalars = [series for series in scalars if series.first.value is not None]
         units = {series.name: series.unit for series in scalars} | units
+        self.members |= {series.name: [series.first] for series in scalars}
         units = {quantity.name: quantity.unit for quantity in transcription.quantities} | units
         weights = map(self._weights, transcription.slots, self._sensitivity.weights())
         return Tables(
             tables.frame(columns),
-            self._costates(self._solution.multipliers),
+            self._costates(self._sensitivity.multipliers),
             pd.concat([*weights] or [pd.DataFrame()], ignore_index=True),
             {series.name: _value(series.first) for series in scalars},
             roles,
@@ -103,8 +104,8 @@ class Solved:
         )
 
     def _time_series(self) -> Iterator[tuple[str, str, str, Any]]:
-        """(name, role, unit, values) of all that varies in time. The model's names come first."""
-        structure, x = self._transcription.structure, self._solution.x
+        """(name, role, unit, members) of all that varies in time. The model's names come first."""
+        structure = self._transcription.structure
         timeline = structure.timeline
         expressions = all_series(self._transcription.model, timeline.axes, pyo.Expression)
         kinds = [(s, structure.roles[s].name.lower()) for s, _ in self._variables]
@@ -112,8 +113,7 @@ class Solved:
         timed = [(series, role) for series, role in kinds if not series.static]
         times = timeline.times.tolist()
         columns = self._tables.merged(
-            (series, np.array([_value(series.members.get(t)) for t in times]))
-            for series, _ in timed
+            (series, np.fromiter(map(series.members.get, times), object)) for series, _ in timed
         )
         # What is a control in one phase and prescribed in another is shown as a control.
         labels = {
@@ -122,11 +122,12 @@ class Solved:
         labels |= {self._tables.name(s): (role, s.unit) for s, role in timed if role == "control"}
         for name, values in columns.items():
             yield name, *labels[name], values
+        variables = np.fromiter(structure.translation.variables, object)
         for slot in structure.slots:
             if len(np.unique(slot.position)) == len(slot.position):  # one place at a time
                 roles = ["input"] * slot.inputs.shape[1] + ["output"] * slot.outputs.shape[1]
-                values = np.full((len(times), len(roles)), np.nan)
-                values[slot.position] = x[np.hstack([slot.inputs, slot.outputs])]
+                values = np.full((len(times), len(roles)), None)
+                values[slot.position] = variables[np.hstack([slot.inputs, slot.outputs])]
                 for name, role, column in zip(slot.signature.columns, roles, values.T):
                     yield name, role, slot.units[name], column
 
@@ -183,44 +184,3 @@ def _value(member: Any) -> float:
         return float(member(exception=False))
     except (TypeError, ValueError, ArithmeticError):  # missing, unset or undefined at this time
         return np.nan
-
-
-class _TimeTables:
-    """The layout of tables in time. Phases that are Blocks share columns of one name."""
-
-    def __init__(self, structure: Structure, x: Array) -> None:
-        self._timeline = timeline = structure.timeline
-        times, self.quadrature = timeline.physical(structure.durations(x))
-        self._model = structure.block.model()
-        self.time = self._time_name()
-        self.leading: dict[str, Any] = {self.time: times}
-        if len(timeline.meshes) > 1:
-            self.leading[PHASE] = np.array(timeline.names, dtype=object)[timeline.phase]
-        self._prefixes = {id(t): f"{block}." for t, block in zip(timeline.axes, timeline.blocks)}
-
-    def _time_name(self) -> str:
-        """IDAES keeps its `time` under the name `_time`."""
-        name = self._timeline.axes[0].local_name
-        return name if self._model.component(name.lstrip("_")) is not None else name.lstrip("_")
-
-    def name(self, series: Series) -> str:
-        """Without its phase's Block, unless the model has something else of that name."""
-        short = series.name.removeprefix(self._prefixes[id(series.time)])
-        stem = short.replace("[", ".").partition(".")[0]
-        other = self._model.component(stem)
-        taken = short in self.leading or (other is not None and other.is_indexed())
-        return series.name if taken else short
-
-    def merged(self, pairs: Iterable[tuple[Series, Array]]) -> dict[str, Array]:
-        """By name, from values at all positions. Each series counts in its own phase only."""
-        columns: dict[str, Array] = {}
-        for series, values in pairs:
-            column = columns.setdefault(self.name(series), np.full(len(values), np.nan))
-            part = self._timeline.part_of(series.time)
-            column[part] = values[part]
-        return columns
-
-    def frame(self, columns: Mapping[str, Any], at: Indices | slice = slice(None)) -> pd.DataFrame:
-        """With a row for each of the positions `at`."""
-        leading = {name: values[at] for name, values in self.leading.items()}
-        return pd.DataFrame(leading | {n: v for n, v in columns.items() if n not in leading})

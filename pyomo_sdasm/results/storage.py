@@ -13,14 +13,16 @@ import pandas as pd
 
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.evaluation.outcome import describe
+from pyomo_sdasm.results.limit_table import limit_table
 from pyomo_sdasm.results.result import NUMBERS, Context, Result, with_quantities
-from pyomo_sdasm.results.solution_tables import PHASE, PLACE
+from pyomo_sdasm.results.time_tables import PHASE, PLACE
 from pyomo_sdasm.runs.folder import FORMAT, RECORD, Run
+from pyomo_sdasm.runs.ledger import QUANTITIES
 from pyomo_sdasm.runs.writing import write_atomically, write_view
 from pyomo_sdasm.surrogates import storage
 from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
 
-_TABLES = ("trajectory", "costates", "sensitivity")
+_TABLES = ("trajectory", "costates", "sensitivity", "trajectory_errors", "_limit_curves")
 _SURROGATES = "surrogates.json"
 
 
@@ -30,14 +32,18 @@ def so_far(run: Run) -> Result:
     model = run.model or {}
     words = Path(str(model.get("name", ""))).name, *model.get("assignments", ())
     rtol, atol, seed = map(run.settings.get, ("rtol", "atol", "seed"))
+    names = run.ledger.targets
+    units = {name: unit for own in run.ledger.units.values() for name, unit in own.items()}
+    units["qoi"] = run.ledger.units.get(QUANTITIES, {}).get(names[0], "")
     return Result(
         "unfinished",
         "The run is still going, or was cut short: resume it.",
         evaluations=run.ledger.evaluations,
         samples=pd.DataFrame(samples, columns=sample_names),
         history=pd.DataFrame(steps, columns=step_names),
+        units={name: unit for name, unit in units.items() if unit},
         _signatures=run.ledger.signatures,
-        _context=Context(rtol, atol, seed, source=" ".join(map(str, words))),
+        _context=Context(rtol, atol, seed, source=" ".join(map(str, words)), quantities=names),
     )
 
 
@@ -45,14 +51,15 @@ def store(result: Result, run: Run) -> None:
     """The summary goes last: while it is missing, the tables count as stale."""
     checksums = {}
     for name in _TABLES:
-        table, file = getattr(result, name), run.path / f"{name}.csv"
+        table, file = getattr(result, name), _file(run, name)
         if len(table.columns):
             written = write_view(file, list(table.columns), table.itertuples(index=False))
             checksums[name] = _checksum(file) if written else -1  # so that `load` refuses it
         else:
             with contextlib.suppress(PermissionError):  # on Windows, open in a spreadsheet
                 file.unlink(missing_ok=True)
-    kept = [storage.to_data(s) for s in result._surrogates() if isinstance(s, KernelSurrogate)]
+    surrogates = (each for each in result._surrogates() if isinstance(each, KernelSurrogate))
+    kept = [storage.to_data(each) | storage.rivals_data(each) for each in surrogates]
     text = json.dumps({"format": FORMAT, "surrogates": kept})
     write_atomically(run.path / _SURROGATES, text.encode())
     labels = {"roles": dict(result.roles), "units": dict(result.units)}
@@ -70,8 +77,9 @@ def stored(run: Run) -> Result:
     with _rewritable(run.path / RECORD):
         numbers = [math.nan if summary[n] is None else float(summary[n]) for n in NUMBERS]
         named = {name: list(row.values()) for name, row in summary.get("quantities", {}).items()}
+        errors = summary.get("parameter_errors", {})
         tables = {
-            name: _table(run.path / f"{name}.csv", crc)
+            name: _table(_file(run, name), crc)
             for name, crc in summary["tables"].items()
             if name in _TABLES
         }
@@ -83,11 +91,17 @@ def stored(run: Run) -> Result:
             parameters=dict(summary["parameters"]),
             roles=dict(summary["roles"]),
             widest_gap=dict(summary.get("widest_gap", {})),  # since format 3
+            limits=limit_table(summary.get("limits", {})),
+            parameter_errors={name: math.nan if e is None else e for name, e in errors.items()},
             units=dict(summary["units"]),
-            _context=Context(**summary.get("context") or vars(result._context)),  # not in format 1
+            _context=replace(result._context, **summary.get("context", {})),  # not in format 1
             _surrogates=functools.cache(lambda: _surrogates(run.path)),
             **tables,
         )
+
+
+def _file(run: Run, table: str) -> Path:
+    return run.path / f"{table.lstrip('_')}.csv"
 
 
 def _checksum(file: Path) -> int:

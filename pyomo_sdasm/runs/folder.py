@@ -148,7 +148,9 @@ def _sample_data(sample: Sample, first: str) -> dict[str, Any]:
 def _step_data(step: Step, targets: Sequence[str]) -> dict[str, Any]:
     data = vars(step) | vars(step[targets[0]])
     data["hopeless"] = data.pop("certainly_infeasible")
-    data["others"] = {name: vars(step[name]) for name in targets[1:] if name in step.readings}
+    data["others"] = {
+        name: vars(each) for name, each in step.readings.items() if name != targets[0]
+    }
     del data["readings"]
     return without_nan(data)
 

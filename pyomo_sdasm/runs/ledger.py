@@ -11,9 +11,11 @@ from pyomo_sdasm.acquisition.search import TriedPoints
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.runs.steps import Step
+from pyomo_sdasm.structure.limits import LIMIT
 
 Rows = tuple[list[str], list[list[Any]]]  # the names of a table's columns, and its rows
 
+QUANTITIES = ""  # in `Ledger.units`, in place of a function's name
 _HISTORY = ("step", "evaluations", "qoi", "error_estimate", "change", "solve", "iterations", "note")
 
 
@@ -59,7 +61,7 @@ class Ledger:
 
     @property
     def targets(self) -> list[str]:
-        """Their names. Format 1 has one quantity, without a name or a fingerprint."""
+        """The quantities' names. Format 1 has one quantity, without a name or a fingerprint."""
         return list(self.quantities) or ["qoi"]
 
     def follow_quantities(self, quantities: dict[str, str]) -> None:
@@ -70,6 +72,7 @@ class Ledger:
             self._forget_steps(0)
         was = {mark: name for name, mark in old.items()}
         was_named = {name: was[mark] for name, mark in quantities.items() if mark in was}
+        was_named |= {n: n for step in self.steps for n in step.readings if n.startswith(LIMIT)}
         self.steps = [
             replace(step, readings={name: step[before] for name, before in was_named.items()})
             for step in self.steps

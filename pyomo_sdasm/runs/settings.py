@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -28,6 +29,9 @@ _RANGES = {
     "max_failures": (1, MAX_SAMPLES),
 }
 
+OTHERS = "*"  # among tolerances by name, that of all other names
+ByName = float | Mapping[str, float] | None
+
 
 @dataclass(frozen=True)
 class Tolerance:
@@ -44,6 +48,35 @@ class Tolerance:
 
 
 @dataclass(frozen=True)
+class Tolerances:
+    """As the user gives them: for all quantities, or by name."""
+
+    rtol: ByName = None
+    atol: ByName = None
+
+    def __getitem__(self, name: str) -> Tolerance:
+        tables = map(by_name, (self.rtol, self.atol))
+        return Tolerance(*(table.get(name, table.get(OTHERS)) for table in tables))
+
+    def __bool__(self) -> bool:
+        return any([*by_name(self.rtol).values(), *by_name(self.atol).values()])
+
+
+def by_name(given: ByName) -> dict[str, float]:
+    return {} if given is None else dict(given) if isinstance(given, Mapping) else {OTHERS: given}
+
+
+def _checked(name: str, given: Any) -> ByName:
+    numbers_by_name = by_name(given)
+    for key, number in numbers_by_name.items():
+        if not isinstance(number, numbers.Real) or not 0 <= float(number) < math.inf:
+            which = name if key == OTHERS else f"The {name} of {key!r}"
+            raise InputError(f"{which} must be a number of at least 0, not {number!r}.")
+    plain = {str(key): float(number) for key, number in numbers_by_name.items()}
+    return plain.get(OTHERS) if plain.keys() <= {OTHERS} else plain
+
+
+@dataclass(frozen=True)
 class Settings:
     """As `refine` documents them. None leaves the choice to the preset."""
 
@@ -52,8 +85,8 @@ class Settings:
     initial: int | None = None
     strategy: str | Strategy = "sd"
     preset: str = "default"
-    rtol: float | None = None
-    atol: float | None = None
+    rtol: ByName = None
+    atol: ByName = None
     sensitivity: str | None = None
     kernel: str | Kernel | None = None
     candidates: int | None = None
@@ -77,10 +110,7 @@ class Settings:
                     )
                 object.__setattr__(self, name, int(given))
         for name in ("rtol", "atol"):
-            if (given := getattr(self, name)) is not None:
-                if not isinstance(given, numbers.Real) or not 0 <= float(given) < math.inf:
-                    raise InputError(f"{name} must be a number of at least 0, not {given!r}.")
-                object.__setattr__(self, name, float(given))
+            object.__setattr__(self, name, _checked(name, getattr(self, name)))
 
     @classmethod
     def known(cls, options: dict[str, Any]) -> dict[str, Any]:
@@ -95,10 +125,10 @@ class Settings:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         own = {PROFILE: profile_of(self.kernel)} if isinstance(self.kernel, Kernel) else {}
         return own | {
-            k: v if v is None or isinstance(v, (str, int, float)) else "custom"
+            k: v if v is None or isinstance(v, (str, int, float, dict)) else "custom"
             for k, v in values.items()
         }
 
     @property
-    def tolerance(self) -> Tolerance:
-        return Tolerance(self.rtol, self.atol)
+    def tolerance(self) -> Tolerances:
+        return Tolerances(self.rtol, self.atol)

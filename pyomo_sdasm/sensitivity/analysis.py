@@ -14,6 +14,7 @@ from scipy import sparse
 from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.sensitivity.kkt import Kkt
+from pyomo_sdasm.structure.courses import Summit
 from pyomo_sdasm.structure.layout import Slot, Structure
 from pyomo_sdasm.surrogates.protocol import Jet, Weights
 
@@ -29,7 +30,7 @@ class Sensitivity:
     structure: Structure
     solution: Solution
     factors: Callable[[], Kkt]
-    quantity: int
+    summit: Summit  # the rows that make up the quantity
     qoi_is_cost: bool
 
     @property
@@ -38,8 +39,7 @@ class Sensitivity:
 
     @cached_property
     def _qoi_gradient(self) -> Array:
-        jacobian = self.structure.translation.function.jacobian(self.solution.x)
-        return jacobian[self.structure.qoi_rows[self.quantity]].toarray().T
+        return self.structure.gradient(self.summit, self.solution.x)[:, None]
 
     @cached_property
     def adjoint(self) -> tuple[Array, Array]:
@@ -53,6 +53,17 @@ class Sensitivity:
         x_adjoint, mu_adjoint = self.kkt.solve(self._qoi_gradient)
         movable = not self.solution.scaled.program.square  # in a simulation, x~ is only round-off
         return movable * x_adjoint[:, 0], mu_adjoint[:, 0]
+
+    @property
+    def multipliers(self) -> Array:
+        """Those whose costates are the objective's or, in a simulation, this quantity's."""
+        program, x = self.solution.scaled.program, self.solution.x
+        if self.qoi_is_cost or self.structure.optimising:
+            return self.solution.multipliers
+        found = self.adjoint[1].copy()
+        gradient = self._qoi_gradient[:, 0] + found @ program.function.jacobian(x)
+        found[program.definitions.rows] = program.defining_multipliers(gradient)
+        return found
 
     def weights(self) -> Sequence[Weights]:
         """Adjoint mode. For every dg,
@@ -96,7 +107,8 @@ def sensitivities(
 ) -> list[Sensitivity]:
     """One for each quantity. They share the factors of K, so each costs one back-solve."""
     factors = cache(partial(Kkt, solution))
-    return [Sensitivity(structure, solution, factors, *pair) for pair in enumerate(is_cost)]
+    pairs = zip(structure.summits(solution.x), is_cost)
+    return [Sensitivity(structure, solution, factors, *pair) for pair in pairs]
 
 
 def _scattered(like: Array, places: Indices, batch: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.nlp.function import VectorFunction
 from pyomo_sdasm.nlp.translation import Translation, the_objective
+from pyomo_sdasm.structure.courses import Course, Summit
 from pyomo_sdasm.structure.matching import match
 from pyomo_sdasm.structure.mesh import Ends, Mesh
 from pyomo_sdasm.structure.series import Series, all_series
@@ -100,6 +101,7 @@ class Structure:
     row_names: list[str]
     row_series: Indices  # the first row of each row's series
     along_path: Mask  # of each row: whether its constraint holds over time, not at a single point
+    quantities: Sequence[Course]
 
     @cached_property
     def series(self) -> list[Series]:
@@ -153,9 +155,26 @@ class Structure:
 
     @property
     def qoi_rows(self) -> range:
-        """The rows of the quantities of interest. The durations' rows come next."""
+        """The rows of the quantities, of which a peak has many. The durations' rows come next."""
         translation = self.translation
         return range(translation.objective + 1, translation.first_variable_row - len(self.meshes))
+
+    @property
+    def duration_rows(self) -> Indices:
+        return np.arange(self.qoi_rows.stop, self.translation.first_variable_row)
+
+    def summits(self, x: Array) -> list[Summit]:
+        """For each quantity, the rows that make it up."""
+        values = self._quantity_function.values(x)
+        everywhere = np.append(np.zeros(self.qoi_rows.start), values)
+        return [course.summit(everywhere, self.timeline) for course in self.quantities]
+
+    @cached_property
+    def _quantity_function(self) -> VectorFunction:
+        return self.translation.function.restrict(np.array(self.qoi_rows))
+
+    def gradient(self, summit: Summit, x: Array) -> Array:
+        return summit.weights @ self.translation.function.jacobian(x)[summit.rows]
 
     def durations(self, x: Array) -> Array:
         """The length of each phase in physical time."""
@@ -163,8 +182,7 @@ class Structure:
 
     @cached_property
     def _durations(self) -> VectorFunction:
-        rows = np.arange(self.qoi_rows.stop, self.translation.first_variable_row)
-        return self.translation.function.restrict(rows)
+        return self.translation.function.restrict(self.duration_rows)
 
     def is_ours(self, name: str) -> bool:
         """Whether we added the series of this name to the user's model."""
@@ -226,7 +244,9 @@ def structure_of(
     timeline: Timeline,
     roles: dict[Series, Role],
     slots: list[Slot],
+    quantities: Sequence[Course],
 ) -> Structure:
+    """The rows of the `quantities` count from that after the objective's."""
     constraints = all_series(block.model(), timeline.axes, pyo.Constraint)
     first = translation.first_variable_row
     incidence = translation.function.incidence()[:first]
@@ -235,7 +255,12 @@ def structure_of(
     latest = incidence.multiply(position + 2).max(axis=1).toarray().ravel().astype(int) - 2
     rows = _place_rows(translation, timeline, constraints, slots, np.maximum(latest, -1))
     placed = incidence, equality, columns, series_of, position, *rows
-    return Structure(block, translation, timeline, roles, slots, *placed)
+    shift = translation.objective + 1
+    courses = [
+        replace(course, strands=[s._replace(rows=s.rows + shift) for s in course.strands])
+        for course in quantities
+    ]
+    return Structure(block, translation, timeline, roles, slots, *placed, courses)
 
 
 def _place_columns(

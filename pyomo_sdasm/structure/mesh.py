@@ -33,6 +33,7 @@ class Axis:
     ncp: int
     ends: tuple[float, ...] = ()
     after: Any = None  # the ContinuousSet of the phase that it follows
+    breaks: tuple[float, ...] = ()  # further ends that count as the user's own
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,15 @@ def radau_nodes(ncp: int) -> list[float]:
     return [0.0, *calc_cp(1, 0, ncp - 1), 1.0]
 
 
+def lagrange(nodes: Array, points: Array) -> Array:
+    """[point, node]: the polynomial that is 1 at this node and 0 at the others."""
+    basis = np.ones((len(points), len(nodes)))
+    for j, node in enumerate(nodes):
+        others = np.delete(nodes, j)
+        basis[:, j] = np.prod((points[:, None] - others) / (node - others), axis=1)
+    return basis
+
+
 def collocate(model: Any, axis: Axis) -> Mesh:
     """Apply `dae.collocation`.
 
@@ -83,12 +93,14 @@ def collocate(model: Any, axis: Axis) -> Mesh:
     """
     time, ncp, listed = axis.time, axis.ncp, tuple(axis.time)
     _add_elements(time, axis.nfe, ncp)
-    own_ends, nodes = tuple(time), radau_nodes(ncp)
+    even, nodes = np.array(list(time)), radau_nodes(ncp)
+    _add_times(time, [t for t in axis.breaks if np.abs(even - t).min() > 1e-12 * np.ptp(even)])
+    own_ends = tuple(time)
     _add_times(time, axis.ends)
     mark_element_ends(time)
     ends = list(time)
     inner = [a + (b - a) * node for a, b in pairwise(ends) for node in nodes[1:-1]]
-    _add_times(time, inner if len(ends) > len(own_ends) else [round(t, 6) for t in inner])
+    _add_times(time, inner if len(ends) > len(even) else [round(t, 6) for t in inner])
 
     derivative = calc_adot(nodes, 1)
     _index_states_directly(model, time)

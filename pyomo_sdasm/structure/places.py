@@ -64,6 +64,18 @@ def places_of(
     return places
 
 
+def series_in(given: Any, times: Sequence[Any], what: str) -> list[Series]:
+    """Each series of a component or a slice that varies in time."""
+    _require_components(given, what)
+    found = list(_series_by_index(given, times, what).values())
+    if any(series.time is None for series in found):
+        raise ModelError(
+            f"{what} needs a Var or an Expression that is indexed by time, and {found[0].name} is"
+            " not."
+        )
+    return found
+
+
 def _require_components(given: Any, what: str) -> None:
     """Refuse anything but components, and numbers in a list (a flap angle for each phase)."""
     for entry in given if is_list(given) else [given]:

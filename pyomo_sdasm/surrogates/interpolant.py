@@ -183,3 +183,8 @@ class KernelSurrogate(SideBySide):
     @property
     def errors(self) -> Sequence[KernelError]:
         return [error for part in self.parts for error in part.errors]
+
+    @property
+    def all_explanations(self) -> Sequence[Sequence[Explanation]]:
+        """For each output. Where none were learned, the surrogate's own error is the only one."""
+        return self.explanations or [[Explanation(1.0, error)] for error in self.errors]

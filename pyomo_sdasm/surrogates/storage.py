@@ -11,7 +11,7 @@ from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.surrogates.conditioning import Conditioned
 from pyomo_sdasm.surrogates.features import Break, Logarithm, Multiples, Warp
-from pyomo_sdasm.surrogates.interpolant import Interpolant, KernelSurrogate
+from pyomo_sdasm.surrogates.interpolant import Explanation, Interpolant, KernelSurrogate
 from pyomo_sdasm.surrogates.kernels import (
     Gaussian,
     Kernel,
@@ -39,7 +39,25 @@ def from_data(data: Data) -> KernelSurrogate:
     """Raises KeyError, TypeError or ValueError unless `data` is of this or an earlier format."""
     domain, points = _box(data), _array(data["points"])
     parts = [_from_format_1(p, domain, points) if "knees" in p else p for p in data["parts"]]
-    return KernelSurrogate(tuple(_part(part, domain) for part in parts), domain, points)
+    surrogate = KernelSurrogate(tuple(_part(part, domain) for part in parts), domain, points)
+    explanations = [
+        [Explanation(1 - sum(each["probability"] for each in rivals), own)]
+        + [Explanation(each["probability"], _part(each, domain).errors[0]) for each in rivals]
+        for own, rivals in zip(surrogate.errors, data.get("rivals", ()))
+    ]
+    return dataclasses.replace(surrogate, explanations=explanations)
+
+
+def rivals_data(surrogate: KernelSurrogate) -> Data:
+    """The other explanations of each output, which only its error bounds need."""
+    rivals = [
+        [
+            _part_data(error.output) | {"probability": share / sum(p for p, _ in explanations)}
+            for share, error in explanations[1:]
+        ]
+        for explanations in surrogate.explanations
+    ]
+    return {"rivals": rivals}
 
 
 def _part_data(part: Interpolant) -> Data:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import Any
 
+import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.common.modeling import unique_component_name
@@ -20,6 +21,7 @@ from pyomo_sdasm.nlp.program import Definitions
 from pyomo_sdasm.nlp.translation import Translation, translate
 from pyomo_sdasm.pyomo_private import require_private_names
 from pyomo_sdasm.structure.controls import declared_series, find_controls
+from pyomo_sdasm.structure.courses import Course
 from pyomo_sdasm.structure.layout import Role, Slot, Structure, declared_roles, structure_of
 from pyomo_sdasm.structure.mesh import Ends
 from pyomo_sdasm.structure.places import places_of
@@ -73,7 +75,8 @@ class Transcription:
             attachment.model.function = function
 
     def qois(self, x: Array) -> Array:
-        return self.translation.function.values(x)[self.structure.qoi_rows]
+        pairs = zip(self.structure.quantities, self.structure.summits(x))
+        return np.array([course.side * summit.value for course, summit in pairs])
 
 
 def transcribe(problem: Problem, ends: Ends = ()) -> Transcription:
@@ -87,7 +90,7 @@ def transcribe(problem: Problem, ends: Ends = ()) -> Transcription:
         timeline, integrands, notes = discretise(model, axes or declared.axes, declared.controls)
         block = _add_block(model)
         boundary.replace_fixed_points(block, _roles(model, timeline, []))
-        for duration in declared.durations:
+        for duration in declared.durations.values():
             boundary.bound_duration(block, duration)
         attachments = []
         for function, ports in zip(problem.functions, declared.ports):
@@ -95,9 +98,11 @@ def transcribe(problem: Problem, ends: Ends = ()) -> Transcription:
             holder = block.function[function.name]
             attachments.append(attach(holder, Signature.of(function), places, reader))
 
+        goals, courses = declared.goals(timeline)
+
         def structure(roles: dict[Series, Role]) -> Structure:
-            translation = translate(model, declared.goals, reader)
-            return _structure(block, timeline, roles, attachments, translation)
+            translation = translate(model, goals, reader)
+            return _structure(block, timeline, roles, attachments, translation, courses)
 
         draft = structure(_roles(model, timeline, attachments))
         if unused := boundary.drop_unused_derivatives(draft, declared.controls):
@@ -107,7 +112,7 @@ def transcribe(problem: Problem, ends: Ends = ()) -> Transcription:
         roles = draft.roles | dict.fromkeys(find_controls(draft, controls), Role.CONTROL)
         tied = _tie(block, replace(draft, roles=roles), declared_series(roles, declared.held))
         final = structure(roles)
-        diagnosis = diagnose(problem, draft, final, controls, notes)
+        diagnosis = diagnose(problem, draft, final, controls, [*problem._plan.notes, *notes])
         definitions = definitions_of(final.translation, _definitions(model, attachments, tied))
     labels = declared.quantities, declared.time_unit
     parts = attachments, final, definitions, integrands
@@ -136,11 +141,12 @@ def _structure(
     roles: dict[Series, Role],
     attachments: Sequence[Attachment],
     translation: Translation,
+    quantities: Sequence[Course],
 ) -> Structure:
     if not translation.variables:
         raise ModelError("The model has no free variable, so there is nothing to solve.")
     slots = [slot_of(attachment, translation, timeline) for attachment in attachments]
-    return structure_of(block, translation, timeline, roles, slots)
+    return structure_of(block, translation, timeline, roles, slots, quantities)
 
 
 def _tie(block: Any, draft: Structure, held: Sequence[Series]) -> list[Definition]:

@@ -24,7 +24,7 @@ from pyomo_sdasm.refinement.fitting import Fitter
 from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.results.storage import stored
 from pyomo_sdasm.runs.folder import EVALUATIONS, Run
-from pyomo_sdasm.runs.settings import Settings
+from pyomo_sdasm.runs.settings import ByName, Settings
 from pyomo_sdasm.surrogates.kernels import Kernel
 from pyomo_sdasm.tables.records import MAX_SAMPLES
 from pyomo_sdasm.tables.sources import Table
@@ -63,8 +63,8 @@ def refine(
     initial: int | Folder | pd.DataFrame | Table | None = None,
     strategy: str | Strategy = "sd",
     preset: str | None = None,
-    rtol: float | None = None,
-    atol: float | None = None,
+    rtol: ByName = None,
+    atol: ByName = None,
     out: Folder | None = None,
     sensitivity: str | None = None,
     kernel: str | Kernel | None = None,
@@ -87,8 +87,10 @@ def refine(
             your own.
         preset: "paper" for the paper's kernel, bound, candidates and sensitivities.
         rtol: Stop once the surrogate's and the mesh's errors together are below this share of the
-            QoI, and the latest evaluation has changed the QoI no more than was estimated.
-        atol: The same in the QoI's units.
+            QoI, and the latest evaluation has changed the QoI no more than was estimated. In a
+            control problem each limit must hold to it too. A dict gives it by the name of a
+            quantity or a limit, with "*" for all others. A quantity with none is only reported.
+        atol: The same in the QoI's units, for quantities alone.
         out: A new folder in which to keep the run, so that it can be resumed.
         sensitivity: For optimal control, "direct" or "tracking".
         kernel: A kernel's name or a `Kernel`, in place of the choice from the data.
@@ -195,8 +197,8 @@ def load(out: Folder) -> Result:
 def solve(
     problem: Problem,
     *,
-    rtol: float | None = None,
-    atol: float | None = None,
+    rtol: ByName = None,
+    atol: ByName = None,
     sensitivity: str | None = None,
     mesh_check: bool = True,
 ) -> Result:

@@ -17,11 +17,10 @@ from pyomo_sdasm.nlp.threads import one_thread
 from pyomo_sdasm.refinement.convergence import exact_verdict
 from pyomo_sdasm.refinement.targets import mesh_goals
 from pyomo_sdasm.results.result import Context, Result
-from pyomo_sdasm.results.solution_review import with_solution
 from pyomo_sdasm.runs.settings import Settings
 from pyomo_sdasm.structure.layout import Slot
 from pyomo_sdasm.surrogates.finite_differences import Differenced
-from pyomo_sdasm.workflow.finish_run import described, with_mesh_warnings
+from pyomo_sdasm.workflow.finish_run import described, reviewed
 from pyomo_sdasm.workflow.open_run import prepared
 
 
@@ -75,10 +74,10 @@ def solve_exactly(problem: Problem, settings: Settings) -> Result:
         )
     case = prepared(problem, settings)
     functions, truths = true_functions(problem, case.own.structure.slots)
-    exact = [0.0] * len(case.targets)
+    exact = [0.0] * len(case.quantities)
 
     def adapted(found: MeshSolution) -> MeshSolution:
-        goal = Goal(partial(mesh_goals, case.targets, exact))
+        goal = Goal(partial(mesh_goals, case.quantities, exact))
         return case.adapter.adapt(found, goal) if case.method.adapting else found
 
     found = adapted(case.adapter.solve(case.own, functions, None, False))
@@ -94,9 +93,8 @@ def solve_exactly(problem: Problem, settings: Settings) -> Result:
             f"The tolerance is below what the solver can resolve (about {found.noise(k):.1g}). For"
             " a QoI near zero, give atol."
             for k, error in enumerate(found.mesh_errors)
-            if result.status == "solved" and error > settings.tolerance(found.qois[k])
+            if result.status == "solved" and error > case.quantities[k].tolerance(found.qois[k])
         ]
         result = replace(result, warnings=noise, _signatures=case.signatures)
-        result, found = with_mesh_warnings(result, case, found, exact)
-        result = with_solution(result, found, case.sensitivities(found)[0], exact, rivals)
+        result = reviewed(result, case, found, [], {}, rivals)
     return replace(result, evaluations=sum(truth.calls for truth in truths))

@@ -2,19 +2,23 @@
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
+from pyomo_sdasm.adaptation.summits import Spread
 from pyomo_sdasm.nlp.threads import one_thread
 from pyomo_sdasm.refinement.ask_tell import Study
 from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.coverage import blind_stretches, widest_gaps
 from pyomo_sdasm.refinement.findings import findings, suspects
+from pyomo_sdasm.refinement.targets import limit_rtol
 from pyomo_sdasm.refinement.verdicts import Verdict
 from pyomo_sdasm.results.result import FAILURES, Result
-from pyomo_sdasm.results.solution_review import with_solution
+from pyomo_sdasm.results.solution_review import Review, with_solution
 from pyomo_sdasm.results.storage import so_far, store
+from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
 
 _log = logging.getLogger("pyomo_sdasm")
 
@@ -29,11 +33,14 @@ def conclude(study: Study, verdict: Verdict) -> Result:
         result = replace(result, _context=context, _surrogates=lambda: state.answer.functions)
         if state.step.solve == "solved":
             result = replace(result, widest_gap=widest_gaps(study.ledger, state))
-            estimates = [state.step[target.name].error_estimate for target in case.targets]
-            result, found = with_mesh_warnings(result, case, state.solution, estimates)
-            sensitivity = state.weighed[0].sensitivity
-            result = with_solution(result, found, sensitivity, estimates, state.step.rivals)
+            estimates = {name: each.error_estimate for name, each in state.step.readings.items()}
+            surrogates = [fit.surrogate for fit in state.fits]
+            result = reviewed(
+                result, case, state.solution, surrogates, estimates, state.step.rivals
+            )
     result = replace(result, warnings=(*result.warnings, *_run_warnings(study, verdict)))
+    if state is None or state.step.solve != "solved":
+        result = replace(result, warnings=(*case.problem._plan.notes, *result.warnings))
     if state is not None and verdict.status != "converged":
         stretches = list(blind_stretches(study.ledger, state))
         message = " ".join([*stretches, result.message])
@@ -49,21 +56,42 @@ def described(result: Result, case: Case, verdict: Verdict) -> Result:
         result._context,
         model=case.problem._model_name,
         quantity=case.problem._quantity_name,
+        quantities=[target.name for target in case.quantities],
         ncp=[int(mesh.ncp) for mesh in meshes],
         first_nfe=[mesh.nfe for mesh in meshes],
     )
     return replace(result, status=verdict.status, message=verdict.message, _context=context)
 
 
-def with_mesh_warnings(
-    result: Result, case: Case, found: MeshSolution, estimates: Sequence[float]
+def reviewed(
+    result: Result,
+    case: Case,
+    found: MeshSolution,
+    surrogates: Sequence[KernelSurrogate],
+    estimates: Mapping[str, float],
+    rivals: Sequence[float],
+) -> Result:
+    """With a valid solution. A solve with the true functions has no surrogates and no estimates."""
+    sensitivity, spread = case.sensitivities(found)[0], Spread(found, surrogates)
+    result, found = _with_mesh_warnings(result, case, found, estimates)
+    rtol = partial(limit_rtol, given=case.method.settings.tolerance)
+    return with_solution(result, Review(found, sensitivity, spread, estimates, rivals, rtol))
+
+
+def _with_mesh_warnings(
+    result: Result, case: Case, found: MeshSolution, estimates: Mapping[str, float]
 ) -> tuple[Result, MeshSolution]:
     """A mesh that was not adapted is measured here, and its errors are added to the solution."""
     warnings = []
     if result.status == "mesh_limit":
         warnings = [result.message]
     elif case.method.mesh_check and result.status != "waiting":
-        found = found if case.method.adapting else case.adapter.estimated(found)
+        if not case.method.adapting:
+            found = case.adapter.estimated(found)
+        elif (
+            found.finer is None and math.inf not in found.mesh_errors
+        ):  # they are an earlier step's
+            found = replace(case.adapter.estimated(found), mesh_errors=found.mesh_errors)
         if math.inf in found.mesh_errors:
             warnings = [f"The mesh's error is unknown: {found.mesh_trouble}."]
         elif not case.method.adapting:
@@ -72,13 +100,13 @@ def with_mesh_warnings(
 
 
 def _large_mesh_errors(
-    case: Case, found: MeshSolution, estimates: Sequence[float]
+    case: Case, found: MeshSolution, estimates: Mapping[str, float]
 ) -> Iterator[str]:
     meshes = found.structure.meshes
-    for target, qoi, error, estimate in zip(case.targets, found.qois, found.mesh_errors, estimates):
-        round_off = 1e-8 * max(abs(qoi), found.size(target.quantity))
+    for k, (target, qoi, error) in enumerate(zip(case.quantities, found.qois, found.mesh_errors)):
+        round_off, estimate = 1e-8 * max(abs(qoi), found.size(k)), estimates.get(target.name, 0.0)
         if error > max(estimate or 1e-3 * abs(qoi), target.tolerance(qoi), round_off):
-            which = f" in '{target.name}'" if case.targets[1:] else ""
+            which = f" in '{target.name}'" if case.quantities[1:] else ""
             beyond = f" exceeds the surrogate's ({estimate:.2g})" if estimate else " is large"
             yield (
                 f"The mesh's error{which} (about {error:.2g}){beyond}. For a better answer give a"

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,10 @@ from pyomo_sdasm.refinement.initial_design import request_design
 from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.runs.changes import fingerprints, follow_components, follow_model
 from pyomo_sdasm.runs.folder import Run, is_run, require_run, require_unused
-from pyomo_sdasm.runs.ledger import Ledger
+from pyomo_sdasm.runs.ledger import QUANTITIES, Ledger
 from pyomo_sdasm.runs.locking import locked
 from pyomo_sdasm.runs.outcomes import collect
-from pyomo_sdasm.runs.settings import PROFILE, Settings
+from pyomo_sdasm.runs.settings import OTHERS, PROFILE, Settings, by_name
 from pyomo_sdasm.runs.table_import import RowCounts, import_table
 from pyomo_sdasm.surrogates.kernels import has_profile
 from pyomo_sdasm.tables.sources import Table
@@ -159,7 +159,9 @@ def _reopen(problem: Problem, run: Run, options: Options, reread: bool = False) 
 
 def _units(case: Case) -> dict[str, dict[str, str]]:
     """Stored in the record, since `tell` reads its table before the model is loaded."""
-    return {slot.signature.name: dict(slot.units) for slot in case.own.structure.slots}
+    quantities = {each.name: each.unit for each in case.own.transcription.quantities}
+    functions = {slot.signature.name: dict(slot.units) for slot in case.own.structure.slots}
+    return {QUANTITIES: quantities} | functions
 
 
 def _without_table(options: Options) -> tuple[Options, Any]:
@@ -184,7 +186,12 @@ def _adjusted(run: Run, options: Options) -> Settings:
                 f"{options[name]!r}, start a new run with --initial {run.path / 'samples.csv'}."
             )
     kept = {name: given for name, given in run.settings.items() if name != PROFILE}
-    settings = Settings(**Settings.known(kept) | options)
+    merged: Options = {  # a tolerance by name leaves the others as they were
+        name: by_name(kept.get(name)) | dict(options[name])
+        for name in ("rtol", "atol")
+        if isinstance(options.get(name), Mapping) and OTHERS not in options[name]
+    }
+    settings = Settings(**Settings.known(kept) | options | merged)
     if PROFILE in run.settings and not has_profile(options["kernel"], run.settings[PROFILE]):
         raise InputError(
             f"{run.path} began with another kernel of your own, or with other arguments for it."

@@ -10,6 +10,8 @@ from pyomo_sdasm.results.storage import so_far
 from pyomo_sdasm.rows import Row, number, rows_html
 from pyomo_sdasm.runs.ledger import Ledger, Sample
 from pyomo_sdasm.runs.steps import Step
+from pyomo_sdasm.solving.limits import VIOLATED
+from pyomo_sdasm.structure.limits import LIMIT
 from pyomo_sdasm.workflow.dispatch import Watcher
 
 
@@ -55,6 +57,12 @@ def _rows(study: Study) -> Iterator[Row]:
 def further_targets(ledger: Ledger, step: Step) -> Iterator[Row]:
     for name in ledger.targets[1:] if step.solve == "solved" else ():
         yield name, f"{step[name].qoi:.10g}, error estimate {step[name].error_estimate:.2g}"
+    limits = {n: r.qoi + r.error_estimate for n, r in step.readings.items() if n.startswith(LIMIT)}
+    if limits and limits[worst := max(limits, key=limits.__getitem__)] > VIOLATED:
+        yield (
+            f"limit {worst.partition(' ')[2]}",
+            f"may be exceeded by {limits[worst]:.1e} of its size",
+        )
 
 
 def point(ledger: Ledger, samples: Sequence[Sample]) -> str:

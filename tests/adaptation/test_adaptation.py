@@ -12,8 +12,9 @@ from scipy.integrate import quad
 import pyomo_sdasm as sd
 from pyomo_sdasm.adaptation.adapter import Adapter, Goal
 from pyomo_sdasm.adaptation.interpolation import carried
+from pyomo_sdasm.adaptation.mesh_error import pieces_for_error
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
-from pyomo_sdasm.adaptation.planning import halved, pieces_for_error, split
+from pyomo_sdasm.adaptation.planning import halved, split
 from tests.small_models import decay, law, problem, regulator, timed, truths
 
 

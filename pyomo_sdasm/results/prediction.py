@@ -1,0 +1,39 @@
+"""A surrogate on a table of inputs, with the error of each value."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from pyomo_sdasm.acquisition.mixture import bound_at
+from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.errors import InputError
+from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
+
+_CHUNK = 4096
+
+
+def predicted(
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    surrogate: KernelSurrogate,
+    points: pd.DataFrame,
+    errors: bool = False,
+) -> pd.DataFrame:
+    """With the table's index."""
+    if isinstance(points, Mapping) and all(map(np.isscalar, points.values())):
+        points = [points]
+    points = pd.DataFrame(points)
+    if missing := [name for name in inputs if name not in points]:
+        raise InputError(f"The table lacks the input columns {', '.join(missing)}.")
+    numbers, titles = points[list(inputs)].to_numpy(dtype=float), list(outputs)
+    values = surrogate.jet(numbers, 0).values
+    if errors:
+        chunks = (numbers[start : start + _CHUNK] for start in range(0, len(numbers), _CHUNK))
+        bounds = np.vstack([values[:0], *(_errors(surrogate, chunk) for chunk in chunks)])
+        values, titles = np.hstack([values, bounds]), titles + [f"{n}_error" for n in outputs]
+    return pd.DataFrame(values, columns=titles, index=points.index)
+
+
+def _errors(surrogate: KernelSurrogate, points: Array) -> Array:
+    return np.transpose([bound_at(each, points) for each in surrogate.all_explanations])
