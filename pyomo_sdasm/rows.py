@@ -2,6 +2,8 @@
 
 import html
 import math
+import shlex
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 
 Row = tuple[str, str]
@@ -19,6 +21,11 @@ def ranges(by_name: Mapping[str, Sequence[float]]) -> str:
     return ", ".join(
         f"{name} from {low:.4g} to {high:.4g}" for name, (low, high) in by_name.items()
     )
+
+
+def in_a_command(word: object) -> str:
+    quoted = shlex.quote(str(word))
+    return f'"{word}"' if sys.platform == "win32" and quoted != str(word) else quoted  # for cmd.exe
 
 
 def rows_html(rows: Iterable[Row]) -> str:

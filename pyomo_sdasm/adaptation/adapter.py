@@ -1,5 +1,6 @@
 """Solve, estimate the mesh's error, split, and solve again, until the error meets a goal."""
 
+import copy
 import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -44,6 +45,7 @@ class Goal:
     errors: Callable[[Array], Array]  # from the quantities to their acceptable mesh errors
     final: bool = True  # the mesh may give the answer, and not only place the next sample
     early: bool = False  # the functions are still too poor to justify a large mesh
+    may_merge: bool = True
     # By a limit's key: from its excess to the error that is allowed in that.
     limits: Mapping[str, Callable[[float], float]] = field(default_factory=dict)
 
@@ -53,13 +55,31 @@ class Adapter:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self.first = Solver(transcribe(problem))
+        self._own = Solver(transcribe(problem))
+        self._case: Array | None = None
+        self._of_case: dict[Solver, Solver] = {}
         self._recent: dict[Ends, Solver] = {}
         self._refusal = ""  # why the last mesh could not be built
 
+    def at(self, case: Array) -> "Adapter":
+        """For one row of the cases. It shares the translations."""
+        other = copy.copy(self)
+        other._case, other._of_case = case, {}
+        return other
+
+    def _for_case(self, solver: Solver) -> Solver:
+        if self._case is not None and solver not in self._of_case:
+            self._of_case[solver] = solver.at(self._case)
+        return self._of_case.get(solver, solver)
+
+    @property
+    def first(self) -> Solver:
+        """The solver on the user's own mesh."""
+        return self._for_case(self._own)
+
     def solver(self, ends: Ends | None) -> Solver | None:
         """The solver for a mesh. None if that is too large, or does not refine the user's own."""
-        own = self.first.structure.ends
+        own = self._own.structure.ends
         if ends is None or len(ends) != len(own) or not all(map(_is_refinement, ends, own)):
             return None
         if ends == own:
@@ -70,8 +90,10 @@ class Adapter:
             cause = str(error).split(". ")[0].rstrip(".")
             self._refusal = f"a finer mesh cannot be built ({cause})"
             return None
-        self._recent = dict([*self._recent.items(), (ends, solver)][-_CACHED_MESHES:])
-        return solver
+        self._recent[ends] = solver
+        if len(self._recent) > _CACHED_MESHES * (1 + (self._problem.cases is not None)):
+            del self._recent[next(iter(self._recent))]
+        return self._for_case(solver)
 
     def solve(
         self, solver: Solver, functions: Sequence[Smooth], start: Point | None, relaxed: bool
@@ -80,8 +102,8 @@ class Adapter:
         if start is None and solver.structure.optimising and is_long(solver.structure):
             if (answer := solver.solve_briefly(functions)).solved:
                 return MeshSolution(solver, answer)
-            if (rough := self._short.solve(functions)).solved:
-                start = carried(rough.solution.point, self._short.structure, solver)
+            if (rough := (short := self._for_case(self._short)).solve(functions)).solved:
+                start = carried(rough.solution.point, short.structure, solver)
                 relaxed = rough.relaxed
         return MeshSolution(solver, solver.solve(functions, start, relaxed))
 
@@ -127,7 +149,7 @@ class Adapter:
         """
         last: MeshSolution | None = None
         following: MeshSolution | None
-        planner, functions = Planner(), current.answer.functions
+        planner, functions = Planner(goal.may_merge), current.answer.functions
         optimising = current.structure.optimising
         if optimising and not current.answer.feasible and current.solver is not self.first:
             own = MeshSolution(self.first, self.first.solve(functions))
@@ -135,7 +157,7 @@ class Adapter:
         for _ in range(_ROUNDS):
             if last and last.answer.feasible and current.answer.relaxed:
                 return _without_estimate(last, _failure(current))
-            grown = len(current.structure.spans) > _EARLY_GROWTH * len(self.first.structure.spans)
+            grown = len(current.structure.spans) > _EARLY_GROWTH * len(self._own.structure.spans)
             may_grow = not (goal.early and grown)
             if not current.answer.solved:
                 following = self._after_failure(current) if may_grow else None

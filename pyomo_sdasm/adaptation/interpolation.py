@@ -27,6 +27,7 @@ def carried(point: Point, source: Structure, target: Solver) -> Point:
 
 def interpolated(x: Array, source: Structure, target: Structure, default: Array) -> Array:
     """The values x on the target's mesh, and `default` for the series that the source lacks."""
+    source.translation.apply()
     result, timeline = default.copy(), target.timeline
     pairs = list(zip(source.meshes, target.meshes))
     bases = {id(new.time): [_polynomials(old, new, k) for k in (0, 1)] for old, new in pairs}

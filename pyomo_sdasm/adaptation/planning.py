@@ -24,11 +24,11 @@ Demands = Sequence[tuple[MeshError | LimitError, float]]  # each error, with its
 class Planner:
     """Chooses the next mesh in each round of one adaptation, and detects when progress stalls."""
 
-    def __init__(self) -> None:
+    def __init__(self, may_merge: bool = True) -> None:
         self._before: Structure | None = None  # the mesh of the last round
         self._least: Array | float = math.inf  # for each quantity
         self._sizes: list[int] = []  # the sizes of the meshes since the error was last halved
-        self._merged = False
+        self._merged = not may_merge
 
     def next(self, check: MeshCheck, demands: Demands) -> Ends | None:
         """The next mesh. None if this one is good enough, or none is expected to be better."""

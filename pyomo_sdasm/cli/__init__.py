@@ -21,9 +21,9 @@ def main() -> None:
     """
 
 
-for command in (runs.refine, runs.solve, runs.resume, runs.ask, runs.tell, runs.models):
+for command in (runs.refine, runs.solve, runs.resume, runs.ask, runs.tell, runs.replay):
     main.add_command(command)
-for command in (authoring.new, authoring.check):
+for command in (runs.predict, runs.models, authoring.new, authoring.check):
     main.add_command(command)
 for command in (studies.compare, studies.report, studies.paper):
     main.add_command(command)

@@ -50,9 +50,10 @@ def new(name: str, kind: str) -> None:
 
 @click.command()
 @options.model
+@options.cases
 @options.as_json
 @explained
-def check(model: str, assignments: list[str], as_json: bool) -> None:
+def check(model: str, assignments: list[str], cases: Path | None, as_json: bool) -> None:
     """Show how MODEL is understood and what looks wrong. Spends no true evaluation.
 
     The exit status is 2 if the model cannot be used, and 0 if there are only warnings.
@@ -62,7 +63,7 @@ def check(model: str, assignments: list[str], as_json: bool) -> None:
       sdasm check hypersonic-ocp
       sdasm check glider.py --set mass=300 --json
     """
-    source = Source.parse(model, assignments)
+    source = Source.parse(model, assignments, cases)
     with stdout_kept_clean():
         problem = source.load()
         from pyomo_sdasm.workflow import api

@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,9 @@ import click
 
 from pyomo_sdasm.cli.options import NO_ANSWER, printable, resume_command, warn
 from pyomo_sdasm.refinement.ask_tell import Study
+from pyomo_sdasm.refinement.sweep import progress_text
 from pyomo_sdasm.results.forecast import Forecast
+from pyomo_sdasm.results.next_command import next_command
 from pyomo_sdasm.results.result import FAILURES, Result
 from pyomo_sdasm.results.storage import so_far
 from pyomo_sdasm.rows import number
@@ -40,6 +42,7 @@ class StepTable:
         self._step: Step | None = None  # the last one shown
         self._order: int | None = None  # of the last evaluation shown
         self._forecast: Forecast | None = None  # None for a run without a tolerance
+        self._solved = 0
         self._terminal = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
 
     def __call__(self, study: Study, running: Sequence[Sample]) -> None:
@@ -54,20 +57,34 @@ class StepTable:
         new = [] if self._order is None else [s for s in finished if s.order > self._order]
         self._order = finished[-1].order if finished else 0
 
-        step = ledger.steps[-1] if study.state and ledger.steps[-1] is not self._step else None
+        step = ledger.steps[-1] if study.state else None
+        if (
+            step
+            and self._step
+            and (step.step, step.samples) == (self._step.step, self._step.samples)
+        ):
+            step = None
         # The step shares the row of the last evaluation, unless that one has failed.
         beside = new.pop() if step and new and new[-1].status == "ok" else None
         for count, sample in enumerate(new, ledger.evaluations - len(new) - bool(beside) + 1):
             self._evaluation_row(ledger, sample, count)
         if step is not None:
             where = point(ledger, [beside]) if beside else f"({step.samples} samples)"
-            self._step_row(ledger, step, forecast.brief if forecast and running else "", where)
+            self._step_row(study, step, forecast.brief if forecast and running else "", where)
             self._step = step
         if forecast and forecast.slow and running and not (before and before.slow):
             self.write(f"{'':>11}to go: {forecast}", cut=False, fg="yellow")
         self._notes(study, running)
         if running and self._terminal:
             self.write(f"evaluating {point(ledger, running)} ... ", end="", dim=True)
+
+    def solving(self, done: int, count: int) -> None:
+        """The progress of the cases: a bar on a terminal, and in a log a line for each quarter."""
+        if self._terminal and done < count:
+            self.write(f"{'':>11}{progress_text(done, count)}", end="", dim=True)
+        elif done == count or 4 * done // count > 4 * self._solved // count:
+            self.write(f"{'':>11}solved {done} of {count} cases", dim=True)
+        self._solved = done % count
 
     def _evaluation_row(self, ledger: Ledger, sample: Sample, count: int) -> None:
         failed = sample.status == "failed"
@@ -76,12 +93,12 @@ class StepTable:
         if failed:
             self.write(f"{'':>11}{sample.cause}", cut=False, fg="red")
 
-    def _step_row(self, ledger: Ledger, step: Step, to_go: str, where: str) -> None:
-        first = step[ledger.targets[0]]
+    def _step_row(self, study: Study, step: Step, to_go: str, where: str) -> None:
+        first = step[study.ledger.targets[0]]
         qoi = number(first.qoi, "#.10g") if step.solve == "solved" else step.solve
         numbers = number(first.error_estimate, ".1e"), number(first.change, ".1e")
         self._row(step.step, step.evaluations, qoi, *numbers, to_go, where)
-        for name, text in further_targets(ledger, step):
+        for name, text in further_targets(study, step):
             self.write(f"{'':>11}{name}: {text}", dim=True)
         if self._step and 0 < self._step.elements != step.elements > 0:
             error = number(first.mesh_error, ".1e")
@@ -111,6 +128,7 @@ class StepTable:
 
 def run_with_table(study: Study, executor: Executor, workers: int, title: str) -> Result:
     table = StepTable(title)
+    study.sweeper.progress = table.solving
     try:
         return conclude(study, drive(study, executor, workers, table))
     finally:
@@ -143,4 +161,16 @@ def summary(result: Result, folder: Path | None) -> str:
     rows = [("status", result.status + message), *result._rows()]
     if folder:
         rows.append(("run folder", str(folder)))
-    return printable("\n".join(f"{name:<15} {text}" for name, text in rows))
+    if result.status not in FAILURES and (command := next_command(result)):
+        rows.append(("to go on", command))
+    return printable("\n".join([*(f"{name:<15} {text}" for name, text in rows), *_limits(result)]))
+
+
+def _limits(result: Result) -> Iterator[str]:
+    if rows := list(result._limit_rows()):
+        rows.insert(0, ["limit", "bound", "worst", "at time", "margin", "error"])
+        widths = [max(map(len, column)) for column in zip(*rows)]
+        yield ""
+        yield from ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        if (more := len(result.limits) - len(rows) + 1) > 0:
+            yield f"and {more} more, with wider margins"

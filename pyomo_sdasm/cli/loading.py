@@ -33,9 +33,15 @@ class Source:
 
     name: str  # a bundled name, or an absolute path and :function
     assignments: Sequence[str] = ()  # key=value
+    cases: Any = None  # a file, or the table that a run has kept, in place of the model's own
+    replayed: Path | None = None  # the run whose plan it flies
 
     @classmethod
-    def parse(cls, model: str, assignments: Sequence[str] = ()) -> Source:
+    def parse(cls, model: str, assignments: Sequence[str] = (), cases: Any = None) -> Source:
+        return replace(cls._found(model, assignments), cases=cases)
+
+    @classmethod
+    def _found(cls, model: str, assignments: Sequence[str]) -> Source:
         if model in bundled():
             return cls(model, list(assignments))
         file, colon, function = model.rpartition(":")
@@ -56,8 +62,22 @@ class Source:
         )
 
     @classmethod
-    def of_run(cls, folder: Path, model: str | None = None) -> Source:
-        """A run's own model, or `model` in its place with the run's --set values."""
+    def of_run(cls, folder: Path, model: str | None = None, cases: Any = None) -> Source:
+        """A run's own model, or `model` in its place with the run's --set values and cases."""
+        from pyomo_sdasm.results.case_results import kept_table
+        from pyomo_sdasm.runs.folder import Run
+
+        stored = Run.read(folder).model or {}
+        if cases is None and stored.get("cases"):
+            try:
+                cases = kept_table(folder)
+            except (OSError, ValueError, LookupError, TypeError):
+                raise InputError(f"{folder} has lost its cases. Give them with --cases.") from None
+        replayed = stored.get("replayed") and (folder / str(stored["replayed"])).resolve()
+        return replace(cls._model_of_run(folder, model), cases=cases, replayed=replayed)
+
+    @classmethod
+    def _model_of_run(cls, folder: Path, model: str | None) -> Source:
         from pyomo_sdasm.runs.folder import Run, damaged
 
         if not (stored := Run.read(folder).model):
@@ -87,7 +107,7 @@ class Source:
 
         if not (is_run(folder) and (stored := Run.read(folder).model)):
             return self
-        own = self.of_run(folder, self.name)
+        own = self.of_run(folder, self.name, self.cases)
         first = replace(own, name=str(stored["name"]))
         # The samples may depend on either, and nothing else would show that they no longer fit.
         other_model = first._exists() and first.name != self.name
@@ -102,7 +122,13 @@ class Source:
 
     def to_data(self, folder: Path) -> dict[str, Any]:
         """What the run in `folder` stores."""
-        data = {"name": self.name, "assignments": list(self.assignments)}
+        data: dict[str, Any] = {"name": self.name, "assignments": list(self.assignments)}
+        if self.cases is not None:
+            data["cases"] = True
+        if self.replayed:
+            data["replayed"] = str(self.replayed)
+            with contextlib.suppress(ValueError):
+                data["replayed"] = os.path.relpath(self.replayed, folder.resolve())
         if self.name not in bundled():
             with contextlib.suppress(ValueError):  # on another drive
                 data["relative"] = os.path.relpath(self.name, folder.resolve())
@@ -149,7 +175,12 @@ class Source:
         if not isinstance(problem, Problem):
             kind = type(problem).__name__
             raise ModelError(f"{function}() in {file.name} must return an sd.Problem, not {kind}.")
-        return problem
+        if self.replayed:
+            from pyomo_sdasm.workflow.api import load
+            from pyomo_sdasm.workflow.replay import replay
+
+            problem = replay(problem, load(self.replayed))
+        return problem if self.cases is None else replace(problem, cases=self.cases)
 
     def _check_arguments(self, build: Callable[..., Any], arguments: dict[str, Any]) -> None:
         signature = inspect.signature(build)

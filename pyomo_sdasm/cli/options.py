@@ -6,7 +6,6 @@ import functools
 import itertools
 import json
 import os
-import shlex
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -15,6 +14,7 @@ from typing import Any
 import click
 
 from pyomo_sdasm.errors import EvaluationError, InputError, SdasmError
+from pyomo_sdasm.rows import in_a_command
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -37,12 +37,26 @@ def _option(kind: type, metavar: str, flag: str, text: str) -> Decorator:
     return click.option(flag, type=kind, metavar=metavar, help=text)
 
 
+def _by_name(_: click.Context, __: click.Parameter, texts: Iterable[str]) -> Any:
+    numbers = {}
+    for text in texts:
+        name, _equals, number = text.rpartition("=")
+        try:
+            numbers[name.strip() or "*"] = float(number)
+        except ValueError:
+            raise click.BadParameter(f"{text!r} is neither a number nor NAME=NUMBER.") from None
+    return numbers.get("*") if numbers.keys() <= {"*"} else numbers
+
+
+def _tolerance(flag: str, text: str) -> Decorator:
+    return click.option(flag, multiple=True, callback=_by_name, metavar="[NAME=]X", help=text)
+
+
 def _repeated(flag: str, name: str, metavar: str, text: str) -> Decorator:
     return click.option(flag, name, multiple=True, metavar=metavar, help=text)
 
 
 _count = functools.partial(_option, int, "N")
-_number = functools.partial(_option, float, "X")
 _name = functools.partial(_option, str, "NAME")
 model = together(
     click.argument("model"),
@@ -56,11 +70,17 @@ mesh_check = click.option(
     default=None,
     help="Estimate the mesh's error, and adapt the mesh to a tolerance.",
 )
-atol = _number("--atol", "The same, in the QoI's units.")
-mesh_tolerance = together(_number("--rtol", "Adapt the mesh to this relative error."), atol)
+atol = _tolerance("--atol", "The same, in the QoI's units.")
+mesh_tolerance = together(_tolerance("--rtol", "Adapt the mesh to this relative error."), atol)
+cases = click.option(
+    "--cases",
+    type=click.Path(path_type=Path, resolve_path=True),
+    metavar="FILE",
+    help="A table of further cases: a column for each Param or fixed value.",
+)
 stopping = together(
     _count("--budget", "The most true evaluations, in all. A new run has 20."),
-    _number("--rtol", "Stop at this relative error estimate, once a step confirms it."),
+    _tolerance("--rtol", "Stop at this relative error estimate, once a step confirms it."),
     atol,
     _count("--retries", "Further tries for a point that fails. A new run has 0."),
     _count("--max-failures", "Stop after N failed points in a row. A new run has 3."),
@@ -80,11 +100,13 @@ method = together(
     _name("--kernel", "Such as matern52 or gaussian. By default, chosen from the data."),
     _count("--candidates", "Starting points of the search for the next sample."),
 )
-reading = together(
+columns = together(
     _repeated("--name", "names", "NAME=TITLE", "The table's title for a name of the model."),
     _repeated("--constant", "constants", "NAME=X", "An input that the table has no column for."),
     _repeated("--unit", "units", "NAME=UNIT", "A column's unit, in place of what the table says."),
-    _repeated("--failure", "failure", "TEXT", "A status in the table that means failure."),
+)
+reading = together(
+    columns, _repeated("--failure", "failure", "TEXT", "A status in the table that means failure.")
 )
 parallel = together(
     _count("--workers", "Run N at once.  [default: 1, or the cluster's threads]"),
@@ -94,7 +116,7 @@ parallel = together(
 
 def table_from(source: Any, arguments: dict[str, Any]) -> Any:
     """The file with the options of `reading`, which are taken out of `arguments`."""
-    given = [arguments.pop(key) for key in ("names", "constants", "units", "failure")]
+    given = [arguments.pop(key, ()) for key in ("names", "constants", "units", "failure")]
     names, constants, units, failure = given
     if not any(given):
         return source
@@ -187,10 +209,7 @@ def _how_to_resume() -> str:
 
 
 def resume_command(folder: Path) -> str:
-    quoted = shlex.quote(str(folder))
-    if sys.platform == "win32" and quoted != str(folder):  # cmd.exe keeps single quotes
-        quoted = f'"{folder}"'
-    return f"sdasm resume {quoted}"
+    return f"sdasm resume {in_a_command(folder)}"
 
 
 def printable(text: str) -> str:

@@ -1,5 +1,6 @@
 """The commands that solve, refine and continue a run."""
 
+import dataclasses
 import sys
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ _moved_model = click.option(
 
 @click.command()
 @options.model
+@options.cases
 @options.stopping
 @options.method
 @options.reading
@@ -46,13 +48,25 @@ def refine(
       sdasm refine hypersonic-ocp --preset paper --budget 14
       sdasm refine glider.py --set mass=300 --initial old.csv --workers 4
     """
-    source = Source.parse(model, assignments)
+    source = Source.parse(model, assignments, settings.pop("cases"))
     if settings["budget"] is None and (settings["rtol"] or settings["atol"]):
         settings["budget"] = source.budget
-    with stdout_kept_clean(), new_folder(out, source.title) as folder:
+    settings["initial"] = table_from(settings["initial"], settings)
+    _refine(source, source.title, out, workers, scheduler, as_json, settings)
+
+
+def _refine(
+    source: Source,
+    title: str,
+    out: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+    as_json: bool,
+    settings: dict[str, Any],
+) -> None:
+    with stdout_kept_clean(), new_folder(out, title) as folder:
         path = folder.absolute()  # now, since a model file may change the working directory
         problem = source.load()
-        settings["initial"] = table_from(settings["initial"], settings)
         from pyomo_sdasm.cli.display import finish, run_with_table
         from pyomo_sdasm.evaluation.executors import open_executor
         from pyomo_sdasm.workflow.open_run import new_study
@@ -62,19 +76,26 @@ def refine(
             new_study(problem, path, settings, workers, source.to_data(path)) as study,
         ):
             resumable(folder)
-            result = run_with_table(
-                study, executor, workers, f"Refining {source.title} in {folder}"
-            )
+            result = run_with_table(study, executor, workers, f"Refining {title} in {folder}")
     finish(result, as_json, folder)
 
 
 @click.command()
 @options.model
+@options.cases
 @options.mesh_tolerance
 @options.mesh_check
+@options.parallel
 @options.as_json
 @explained
-def solve(model: str, assignments: list[str], as_json: bool, **settings: Any) -> None:
+def solve(
+    model: str,
+    assignments: list[str],
+    workers: int | None,
+    scheduler: str | None,
+    as_json: bool,
+    **settings: Any,
+) -> None:
     """Solve MODEL with the true function itself, if that is cheap.
 
     \b
@@ -82,14 +103,17 @@ def solve(model: str, assignments: list[str], as_json: bool, **settings: Any) ->
       sdasm solve batch-reactor --rtol 1e-6
       sdasm solve shuttle-reentry --set heat_limit=70 --json
     """
-    source = Source.parse(model, assignments)
+    source = Source.parse(model, assignments, settings.pop("cases"))
     with stdout_kept_clean():
         problem = source.load()
         from pyomo_sdasm.cli.display import finish
+        from pyomo_sdasm.evaluation.executors import open_executor
+        from pyomo_sdasm.refinement.sweep import Sweeper
         from pyomo_sdasm.runs.settings import Settings
         from pyomo_sdasm.workflow.exact_solve import solve_exactly
 
-        result = solve_exactly(problem, Settings(**settings))
+        with open_executor(workers, scheduler) as opened:
+            result = solve_exactly(problem, Settings(**settings), Sweeper(*opened))
     finish(result, as_json)
     if result.status == "mesh_limit":  # unlike a run, it cannot be resumed
         sys.exit(options.NO_ANSWER)
@@ -97,6 +121,7 @@ def solve(model: str, assignments: list[str], as_json: bool, **settings: Any) ->
 
 @click.command()
 @_folder
+@options.cases
 @options.stopping
 @_moved_model
 @options.parallel
@@ -121,7 +146,7 @@ def resume(
       sdasm resume runs/glider-1 --budget 30 --rtol 1e-5
     """
     speed_up_imports()
-    source, path = Source.of_run(folder, model), folder.absolute()
+    source, path = Source.of_run(folder, model, settings.pop("cases")), folder.absolute()
     resumable(folder)
     with stdout_kept_clean():
         problem = source.load()
@@ -146,6 +171,7 @@ def resume(
     "--out", type=_PATH, metavar="DIR", required=True, help="The run; the first ask starts it."
 )
 @click.option("-n", "count", type=int, metavar="K", help="Have K points outstanding.")
+@options.cases
 @options.stopping
 @options.method
 @options.reading
@@ -163,7 +189,10 @@ def ask(model: str, assignments: list[str], out: Path, count: int | None, **sett
       sdasm ask glider.py --out runs/cfd -n 4 > todo.csv
     """
     speed_up_imports()
-    source, path = Source.parse(model, assignments).in_run(out), out.absolute()
+    source, path = (
+        Source.parse(model, assignments, settings.pop("cases")).in_run(out),
+        out.absolute(),
+    )
     with stdout_kept_clean():
         problem = source.load()
         settings["initial"] = table_from(settings["initial"], settings)
@@ -184,6 +213,7 @@ def ask(model: str, assignments: list[str], out: Path, count: int | None, **sett
 @click.argument("file", type=_PATH)
 @click.option("--replace", is_flag=True, help="Let rows correct or withdraw the run's samples.")
 @options.reading
+@options.cases
 @_moved_model
 @options.as_json
 @explained
@@ -206,6 +236,7 @@ def tell(
     from pyomo_sdasm.workflow.open_run import record_table, update
 
     path = folder.absolute()
+    cases = reading.pop("cases")
     rows = record_table(path, table_from(file, reading), replace)
     replaced = f", {rows.replacements} replaced" if replace else ""
     click.echo(
@@ -214,8 +245,82 @@ def tell(
         err=True,
     )
     with stdout_kept_clean():
-        result = update(Source.of_run(folder, model).load(), path, {})
+        source = Source.of_run(folder, model, cases)
+        result = update(source.load(), path, {}, source.to_data(path) if cases else None)
     finish(result, as_json, folder)
+
+
+@click.command()
+@_folder
+@options.cases
+@options.stopping
+@_moved_model
+@click.option(
+    "--out",
+    type=_PATH,
+    metavar="DIR",
+    help="A new folder for the run.  [default: runs/DIR-replay-N]",
+)
+@options.parallel
+@options.as_json
+@explained
+def replay(
+    folder: Path,
+    model: str | None,
+    out: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+    as_json: bool,
+    **settings: Any,
+) -> None:
+    """Fly the plan of the control problem in DIR, as a simulation from the same samples.
+
+    It has the run's tolerances, unless you give others. End conditions become limits named miss.
+
+    \b
+    Examples:
+      sdasm replay runs/glider-1 --budget 0
+      sdasm replay runs/glider-1 --cases dispersions.csv
+    """
+    speed_up_imports()
+    from pyomo_sdasm.runs.folder import Run
+
+    source = dataclasses.replace(
+        Source.of_run(folder, model), cases=settings.pop("cases"), replayed=folder.resolve()
+    )
+    if settings["rtol"] is None and settings["atol"] is None:
+        settings |= {name: Run.read(folder).settings.get(name) for name in ("rtol", "atol")}
+    settings["initial"] = folder.absolute() / "samples.csv"
+    _refine(source, f"{folder.resolve().name}-replay", out, workers, scheduler, as_json, settings)
+
+
+@click.command()
+@_folder
+@click.argument("file", type=_PATH)
+@click.option("--function", metavar="NAME", help="Which component function, if there are several.")
+@options.columns
+@explained
+def predict(folder: Path, file: Path, function: str | None, **reading: Any) -> None:
+    """Print, as CSV, the surrogate's outputs and their errors at the inputs in FILE.
+
+    The surrogate is accurate near the trajectory. Elsewhere, the errors say how far to trust it.
+
+    \b
+    Example:
+      sdasm predict runs/glider-1 grid.csv > table.csv
+    """
+    from pyomo_sdasm.tables.columns import read_columns
+    from pyomo_sdasm.tables.sources import Table
+    from pyomo_sdasm.workflow.api import load
+
+    result, table = load(folder), table_from(file, reading)
+    inputs = result._surrogate(function)[0].inputs
+    units = {name: result.units.get(name, "") for name in inputs}
+    columns = read_columns(table if isinstance(table, Table) else Table(table), units)
+    for note in columns.notes:
+        options.warn(f"{note}.")
+    outputs = result.predict(columns.numbers, function, errors=True)
+    click.echo(columns.numbers.join(outputs).to_csv(index=False, lineterminator="\n"), nl=False)
 
 
 @click.command()

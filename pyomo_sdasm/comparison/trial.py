@@ -50,7 +50,9 @@ class Reading:
 
 
 def problem_of(source: Source) -> Problem:
-    return source() if callable(source) else source
+    """Strategies are compared on the model as it is written."""
+    problem = source() if callable(source) else source
+    return replace(problem, cases=None) if isinstance(problem, Problem) else problem
 
 
 def run_trial(source: Source, trial: Trial) -> list[Reading]:

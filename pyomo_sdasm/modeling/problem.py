@@ -46,6 +46,8 @@ class Problem:
         phases: For a model with several time sets, a `Phase` for each.
         weights: By variable name, or pair of names, the entries of the weight matrix that
             `tracking` sensitivities and the `solution` strategy use.
+        cases: A DataFrame, a file or a `Table` with a row for each further case to solve. Each
+            column names a mutable Param or a fixed variable, such as "mass" or "v[0]".
     """
 
     model: Any
@@ -59,6 +61,7 @@ class Problem:
     duration: Any = None
     weights: Mapping[Any, float] | None = None
     phases: Sequence[Phase] = ()
+    cases: Any = None
     _plan: Plan = Plan()
 
     def __post_init__(self) -> None:

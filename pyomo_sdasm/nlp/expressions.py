@@ -6,6 +6,7 @@ fill the shape's slots. CasADi then differentiates each shape once, however fine
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from pyomo_sdasm.errors import ModelError
 Shape = tuple[Any, ...]
 Bounds = tuple[float, float]
 
+_LONG_SUM = 12
 _ROUGH = ("if", "max", "min", "abs", "ceil", "floor")
 
 
@@ -75,7 +77,7 @@ def _classify(node: Any) -> str:
     elif node.is_variable_type():
         kind = "variable"
     elif node.is_expression_type() and not isinstance(node, pe.numeric_expr.NPV_Mixin):
-        kind = next((name for base, name in _OPERATIONS if issubclass(cls, base)), "unknown")
+        kind = _operation(cls)
     else:
         kind = "number"
     _KINDS[cls] = kind
@@ -89,9 +91,19 @@ def _number(node: Any) -> float:
     return float(number)
 
 
-def _is_number(node: Any) -> bool:
-    kind = _KINDS.get(type(node)) or _classify(node)
-    return kind == "number" or (kind == "variable" and node.fixed)
+def _operation(cls: type) -> str:
+    return next((name for base, name in _OPERATIONS if issubclass(cls, base)), "unknown")
+
+
+def _distributed(node: Any, kind: str) -> list[Any]:
+    """The terms of a setting times a long sum, whose shape would otherwise grow with the mesh."""
+    for k in (0, 1) if kind == "mul" else (0,):
+        total, other = node.args[k], node.args[1 - k]
+        while type(total) not in native_types and total.is_named_expression_type():
+            total = _contents(total)
+        if isinstance(total, pe.SumExpression) and total.nargs() > _LONG_SUM and is_fixed(other):
+            return [term * other if kind == "mul" else term / other for term in total.args]
+    return []
 
 
 class _Postfix(NamedTuple):
@@ -104,11 +116,17 @@ class _Postfix(NamedTuple):
 
 
 class Reader:
-    """Numbers the free variables that it meets, and remembers each constraint that it has read."""
+    """Numbers the free variables that it meets, and remembers each constraint that it has read.
 
-    def __init__(self) -> None:
+    `settings` are mutable Params and fixed variables that are not to be folded into constants.
+    They are read as variables, in the columns -1, -2, and so on.
+    """
+
+    def __init__(self, settings: Sequence[Any] = ()) -> None:
+        self.settings = list(settings)
         self.variables: list[Any] = []
-        self._columns: dict[int, int] = {}
+        self._set = {id(setting): -1 - k for k, setting in enumerate(settings)}
+        self._columns: dict[int, int] = dict(self._set)
         self._shapes: dict[Shape, Shape] = {}  # so that equal shapes share their memory
         self._constraints: dict[int, tuple[Any, tuple[Row, Bounds]]] = {}
 
@@ -124,6 +142,25 @@ class Reader:
             column = self._columns[id(variable)] = len(self.variables)
             self.variables.append(variable)
         return column
+
+    def is_set(self, node: Any) -> bool:
+        """Whether an expression has one of the settings in it."""
+        if not self._set or type(node) in native_types:
+            return False
+        return id(node) in self._set or (
+            node.is_expression_type() and any(map(self.is_set, node.args))
+        )
+
+    def _kind(self, node: Any) -> str:
+        kind = _KINDS.get(type(node)) or _classify(node)
+        if kind == "variable":
+            return "number" if node.fixed and id(node) not in self._set else kind
+        if kind == "number" and self.is_set(node):
+            return "variable" if id(node) in self._set else _operation(type(node))
+        return kind
+
+    def _is_known(self, node: Any) -> bool:
+        return is_fixed(node) and not self.is_set(node)
 
     def constraint(self, constraint: Any) -> tuple[Row, Bounds]:
         """The body of a constraint, and its bounds."""
@@ -149,27 +186,30 @@ class Reader:
 
     def _split(self, node: Any, factor: float, row: Row) -> None:
         """Add factor * node to `row`."""
-        kind = _KINDS.get(type(node)) or _classify(node)
-        if kind == "number" or (kind == "variable" and node.fixed):
+        kind = self._kind(node)
+        if kind == "number":
             row.constant += factor * _number(node)
         elif kind == "variable":
             column = self.column(node)
             row.linear[column] = row.linear.get(column, 0.0) + factor
         elif kind == "named":
             self._split(_contents(node), factor, row)
-        elif kind == "if" and is_fixed(node.args[0]):
+        elif kind == "if" and self._is_known(node.args[0]):
             self._split(_branch(node), factor, row)
         elif kind == "sum":
             for argument in node.args:
                 self._split(argument, factor, row)
         elif kind == "neg":
             self._split(node.args[0], -factor, row)
-        elif kind == "mul" and _is_number(node.args[0]):
+        elif kind == "mul" and self._kind(node.args[0]) == "number":
             self._split(node.args[1], factor * _number(node.args[0]), row)
-        elif kind == "mul" and _is_number(node.args[1]):
+        elif kind == "mul" and self._kind(node.args[1]) == "number":
             self._split(node.args[0], factor * _number(node.args[1]), row)
-        elif kind == "div" and _is_number(node.args[1]):
+        elif kind == "div" and self._kind(node.args[1]) == "number":
             self._split(node.args[0], factor / _number(node.args[1]), row)
+        elif self._set and kind in ("mul", "div") and (parts := _distributed(node, kind)):
+            for part in parts:
+                self._split(part, factor, row)
         elif factor:
             self._append(node, term := _Postfix([], {}, [], {}))
             if term.slots:
@@ -180,8 +220,8 @@ class Reader:
 
     def _append(self, node: Any, term: _Postfix) -> None:
         """Add the instructions that compute `node` to `term`."""
-        kind, shape = _KINDS.get(type(node)) or _classify(node), term.shape
-        if kind == "number" or (kind == "variable" and node.fixed):
+        kind, shape = self._kind(node), term.shape
+        if kind == "number":
             term.numbers.append(_number(node))
             shape.append(None)
         elif kind == "variable":
@@ -192,9 +232,9 @@ class Reader:
             else:
                 self._append(_contents(node), term)
                 shape.append(("keep", term.kept.setdefault(id(node), len(term.kept))))
-        elif kind == "if" and is_fixed(node.args[0]):
+        elif kind == "if" and self._is_known(node.args[0]):
             self._append(_branch(node), term)
-        elif kind == "pow" and is_fixed(node.args[1]):
+        elif kind == "pow" and self._is_known(node.args[1]):
             # In the shape, so that x**2 is a product and has derivatives at x <= 0.
             self._append(node.args[0], term)
             shape.append(("power", _number(_without_untaken_branches(node.args[1]))))
@@ -203,7 +243,7 @@ class Reader:
             for argument in arguments:
                 self._append(argument, term)
             shape.append(_instruction(kind, node, len(arguments)))
-        elif node.is_fixed():
+        elif self._is_known(node):
             self._append(_number(node), term)
         else:
             raise ValueError(

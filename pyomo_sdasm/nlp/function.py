@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from pyomo_sdasm.arrays import Array, Indices
+from pyomo_sdasm.arrays import Array, Indices, Mask
 
 NO_INDICES: Indices = np.zeros(0, dtype=int)
 
@@ -98,6 +99,7 @@ class VectorFunction:
         self.n_rows = len(constants)
         self.n_variables = n_variables
         self._restricted: dict[bytes, VectorFunction] = {}
+        self._origin: tuple[VectorFunction, Array] | None = None
         self._rows = np.concatenate([piece.rows for piece in pieces])
         self.jacobian_pattern = Pattern.join([piece.jacobian_pattern for piece in pieces])
 
@@ -119,6 +121,12 @@ class VectorFunction:
         shape = self.n_rows, self.n_variables
         return sparse.csr_matrix((self.jacobian_entries(x), self.jacobian_pattern), shape)
 
+    def gradient(self, x: Array, weights: Array) -> Array:
+        """Of weights . F. A row without weight does not count, even if its slope is undefined."""
+        rows, columns = self.jacobian_pattern
+        entries = np.where(weights[rows] != 0, self.jacobian_entries(x), 0.0) * weights[rows]
+        return np.bincount(columns, entries, self.n_variables).astype(float, copy=False)
+
     def hessian(self, x: Array, multipliers: Array) -> sparse.csr_matrix:
         """The whole symmetric Hessian of multipliers . F."""
         entries = self.hessian_entries(x, multipliers)
@@ -131,11 +139,59 @@ class VectorFunction:
         shape = self.n_rows, self.n_variables
         return sparse.csr_matrix((ones, self.jacobian_pattern), shape).astype(float)
 
+    def at(self, settings: Array) -> VectorFunction:
+        """The same with other values of its settings. All else is shared."""
+        pieces = [
+            WithSettings(p.whole, p.rows, settings) if isinstance(p, WithSettings) else p
+            for p in self.pieces
+        ]
+        other = copy.copy(self)
+        other.pieces, other._restricted, other._origin = tuple(pieces), {}, (self, settings)
+        return other
+
     def restrict(self, rows: Indices) -> VectorFunction:
         """F[rows], which costs only as much to evaluate as those rows do."""
-        if (key := rows.astype(int).tobytes()) not in self._restricted:
+        if (key := rows.astype(int).tobytes()) not in self._restricted and self._origin:
+            self._restricted[key] = self._origin[0].restrict(rows).at(self._origin[1])
+        elif key not in self._restricted:
             renumber = np.full(self.n_rows, -1)
             renumber[rows] = np.arange(len(rows))
             pieces = [piece.restrict(renumber) for piece in self.pieces]
             self._restricted[key] = VectorFunction(self.constants[rows], pieces, self.n_variables)
         return self._restricted[key]
+
+
+class WithSettings:
+    """A piece that also depends on some settings, which are the columns -1, -2, ... of `whole`."""
+
+    def __init__(self, whole: VectorFunction, rows: Indices, settings: Array) -> None:
+        self.whole, self.rows, self.settings = whole, rows, settings
+        self._first = whole.jacobian_pattern.columns >= 0
+        self.jacobian_pattern = Pattern(
+            rows[whole.jacobian_pattern.rows[self._first]],
+            whole.jacobian_pattern.columns[self._first],
+        )
+
+    def extended(self, x: Array) -> Array:
+        return np.concatenate([x, self.settings[::-1]])
+
+    @cached_property
+    def _second(self) -> Mask:
+        return np.minimum(*self.whole.hessian_pattern) >= 0
+
+    @property
+    def hessian_pattern(self) -> Pattern:
+        return Pattern(*(part[self._second] for part in self.whole.hessian_pattern))
+
+    def values(self, x: Array) -> Array:
+        return self.whole.values(self.extended(x))
+
+    def jacobian(self, x: Array) -> Array:
+        return self.whole.jacobian_entries(self.extended(x))[self._first]
+
+    def hessian(self, x: Array, multipliers: Array) -> Array:
+        return self.whole.hessian_entries(self.extended(x), multipliers[self.rows])[self._second]
+
+    def restrict(self, renumber: Indices) -> WithSettings:
+        kept = np.flatnonzero(renumber[self.rows] >= 0)
+        return WithSettings(self.whole.restrict(kept), renumber[self.rows[kept]], self.settings)

@@ -154,10 +154,19 @@ class Ipopt:
             )
         return self._solvers[key]
 
-    def solve(self, start: Point, scaling: Scaling, options: Mapping[str, Any]) -> Solution:
-        """Run IPOPT with these options. Multipliers in `start` make it a warm start."""
+    def solve(
+        self,
+        start: Point,
+        scaling: Scaling,
+        options: Mapping[str, Any],
+        like: Program | None = None,
+    ) -> Solution:
+        """Run IPOPT with these options. Multipliers in `start` make it a warm start.
+
+        It solves `like` instead of its own program, if that was made from it by `Program.at`.
+        """
         with np.errstate(all="ignore"):
-            self._scaled = scaled = Scaled(self.program, scaling)
+            self._scaled = scaled = Scaled(like or self.program, scaling)
             guess = {"x0": scaled.z(start.x)}
             if start.multipliers is not None:
                 guess["lam_g0"], guess["lam_x0"] = scaled.duals(start.multipliers)

@@ -8,6 +8,7 @@ upper bound and negative at a lower one. A maximisation carries its sign in `obj
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -78,6 +79,17 @@ class Program:
         bounded[definitions.rows] = False
         self._sort_rows(bounded)
 
+    def at(self, function: VectorFunction, bounds: tuple[Array, Array], x: Array) -> Program:
+        """The same with other settings in its function, and other values of its bounds."""
+        _ = self.jacobian_assembly, self.square or self.hessian_assembly  # made once, and shared
+        if len(self.definitions.rows):
+            _ = self._defining_factor
+        other = copy.copy(self)
+        other.function, (other.lower, other.upper) = function, bounds
+        other._place(x)
+        other._bound()
+        return other
+
     def _substitute(self, x: Array, bounded: Mask) -> None:
         """x = step @ x + shift defines some variables by others, in chains but not in cycles."""
         n, (rows, columns) = len(x), (self.definitions.rows, self.definitions.columns)
@@ -88,22 +100,28 @@ class Program:
         used[columns] = False
         self.free = np.flatnonzero(used)
 
-        linear = self.function.restrict(rows)
-        self._defining = linear.jacobian(x)
-        pivots = self._defining[:, columns].diagonal()
+        self._defining = self.function.restrict(rows).jacobian(x)
+        self._pivots = pivots = self._defining[:, columns].diagonal()
         place = sparse.identity(n, format="csc")[:, columns]
-        step = place @ (place.T - sparse.diags(1 / pivots) @ self._defining).tocsr()
+        self._step = step = place @ (place.T - sparse.diags(1 / pivots) @ self._defining).tocsr()
         step.data[np.abs(step.data) < 1e-15] = 0.0
         step.eliminate_zeros()
-        shift = np.where(
-            used, 0.0, np.clip(x, self.lower[self._first :], self.upper[self._first :])
-        )
-        shift[columns] = (self.lower[rows] - linear.constants) / pivots
         self.basis = more = sparse.identity(n, format="csr")[:, self.free]
+        while more.nnz:
+            more = step @ more
+            self.basis = (self.basis + more).tocsr()
+        self._place(x)
+
+    def _place(self, x: Array) -> None:
+        rows = self.definitions.rows
+        shift = np.clip(x, self.lower[self._first :], self.upper[self._first :])
+        shift[self.free] = 0.0
+        constants = self.function.restrict(rows).values(np.zeros(len(x)))
+        shift[self.definitions.columns] = (self.lower[rows] - constants) / self._pivots
         self.offset = shift
-        while more.nnz or shift.any():
-            more, shift = step @ more, step @ shift
-            self.basis, self.offset = (self.basis + more).tocsr(), self.offset + shift
+        while shift.any():
+            shift = self._step @ shift
+            self.offset = self.offset + shift
 
     def _sort_rows(self, bounded: Mask) -> None:
         """Make each bounded row a bound on z, a general constraint, or a constant to check."""
@@ -120,10 +138,13 @@ class Program:
         self.slack_rows = np.append(below, above)  # positions among self.rows
         self.slack_signs = np.append(np.ones(len(below)), -np.ones(len(above)))
         self.size = len(self.free) + len(self.slack_rows)
+        self._simple = np.flatnonzero(simple)
+        self._links = self.basis[self._simple - self._first]
+        self._bound()
 
-        # Several rows may bound one z, as the copies of a held control do. The tightest owns it.
-        rows = np.flatnonzero(simple)
-        link = self.basis[rows - self._first]
+    def _bound(self) -> None:
+        """Several rows may bound one z, as a held control's copies do. The tightest owns it."""
+        rows, link = self._simple, self._links
         ends = np.array([self.lower[rows], self.upper[rows]]) - self.offset[rows - self._first]
         low, high = np.sort(ends / link.data, axis=0)
         self.z_lower = np.append(np.full(len(self.free), -np.inf), np.zeros(len(self.slack_rows)))

@@ -1,6 +1,7 @@
 """A Pyomo model with grey boxes as one vector function with bounds on its rows."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import copy
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -10,12 +11,13 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 from pyomo.core.base.component import ActiveComponent
-from scipy import sparse
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.var import VarData
 
 from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.nlp.expressions import Bounds, Reader, Row, as_bounds
-from pyomo_sdasm.nlp.function import Linear, Piece, VectorFunction
+from pyomo_sdasm.nlp.function import Linear, Piece, VectorFunction, WithSettings
 from pyomo_sdasm.nlp.greybox import GreyBox
 from pyomo_sdasm.nlp.terms import Terms
 
@@ -39,6 +41,29 @@ class Translation:
     variables: list[Any]
     objective: int  # its row
     sense: int  # +1 to minimise, -1 to maximise
+    goals: Sequence[Any] = ()  # the expressions of the objective's row and those after it
+    settings: Sequence[tuple[Any, float]] = ()  # as in `Reader`, each with its value
+    set_bounds: Sequence[tuple[int, int, Any]] = ()  # (side, row, expression) with a setting in it
+
+    def at(self, values: Array) -> "Translation":
+        """The same with other values of the settings."""
+        settings = [(setting, value) for (setting, _), value in zip(self.settings, values.tolist())]
+        bounds = np.array([self.lower, self.upper])
+        other = copy.copy(self)
+        vars(other).update(function=self.function.at(values), settings=settings)
+        other.apply()
+        for side, row, expression in self.set_bounds:
+            bounds[side, row] = pyo.value(expression)
+        vars(other).update(lower=bounds[0], upper=bounds[1])
+        return other
+
+    def apply(self) -> None:
+        """Give the Pyomo model this translation's settings. Those made by `at` share one model."""
+        for setting, value in self.settings:
+            if setting.is_variable_type():
+                setting.set_value(value, skip_validation=True)
+            elif setting.value != value:
+                setting.set_value(value)
 
     @cached_property
     def first_variable_row(self) -> int:
@@ -65,6 +90,7 @@ class Translation:
 
     def load(self, x: Array) -> None:
         """Give the variables these values."""
+        self.apply()
         for variable, number in zip(self.variables, x.tolist()):
             variable.set_value(number, skip_validation=True)
 
@@ -118,26 +144,62 @@ def translate(
 
     pieces: list[Piece] = [_grey_box(b, places, objective_row, reader) for b, places in boxes]
     variables = list(reader.variables)
-    pieces += [_linear_part(rows, len(variables)), Terms.of(rows)]
+    pieces += _pieces(rows, reader)
     constants = np.append([row.constant for row in rows], np.zeros(len(variables)))
     lower, upper = np.array(bounds + [_bounds(variable) for variable in variables]).T
     function = VectorFunction(constants, pieces, len(variables))
-    return Translation(function, lower, upper, owners + variables, variables, objective_row, sense)
+    owners += variables
+    settings = [(setting, float(setting.value)) for setting in reader.settings]
+    set_bounds = [
+        (side, row, bound)
+        for row, owner in enumerate(owners if settings else ())
+        for side, bound in enumerate(written_bounds(owner))
+        if reader.is_set(bound)
+    ]
+    parts = variables, objective_row, sense, list(goals.values()), settings, set_bounds
+    return Translation(function, lower, upper, owners, *parts)
 
 
-def slopes_of(expressions: Sequence[Any], translation: Translation, x: Array) -> sparse.csr_matrix:
-    """Their Jacobian at x. It has an empty row for one that cannot be read."""
-    reader, rows = Reader(), list[Row]()
-    for variable in translation.variables:
+def written_bounds(owner: Any) -> tuple[Any, Any]:
+    """The lower and the upper bound of a row, as expressions or None."""
+    if isinstance(owner, VarData):
+        return owner.lower, owner.upper
+    if isinstance(owner, ConstraintData):
+        return owner.to_bounded_expression()[::2]
+    return None, None
+
+
+def _pieces(rows: list[Row], reader: Reader) -> list[Piece]:
+    """Of `rows`, and of one more row for each variable."""
+    n = len(reader.variables)
+    pieces: list[Piece] = [_linear_part(rows, n), Terms.of(rows)]
+    if not reader.settings:
+        return pieces
+    values = np.array([setting.value for setting in reader.settings], dtype=float)
+    whole = VectorFunction(np.zeros(len(rows) + n), pieces, n + len(values))
+    return [WithSettings(whole, np.arange(whole.n_rows), values)]
+
+
+def function_of(
+    expressions: Iterable[Any], variables: Sequence[Any], settings: Sequence[Any] = ()
+) -> VectorFunction:
+    """A row for each expression, then one for each variable.
+
+    A row is NaN if its expression cannot be read, or has a free variable that is not listed.
+    """
+    reader, rows = Reader(settings), list[Row]()
+    for variable in variables:
         reader.column(variable)
     for expression in expressions:
         try:
-            rows.append(reader.read(expression, ""))
+            row = reader.read(expression, "")
         except (ModelError, AttributeError, TypeError):
-            rows.append(Row())
-    n = len(reader.variables)
-    function = VectorFunction(np.zeros(len(rows) + n), [_linear_part(rows, n), Terms.of(rows)], n)
-    return function.jacobian(np.append(x, np.ones(n - len(x))))[: len(rows), : len(x)]
+            row = Row(np.nan)
+        columns = chain(row.linear, *(term.columns for term in row.terms))
+        rows.append(row if max(columns, default=0) < len(variables) else Row(np.nan))
+    del reader.variables[len(variables) :]
+    constants = np.append([row.constant for row in rows], np.zeros(len(variables)))
+    return VectorFunction(constants, _pieces(rows, reader), len(variables))
 
 
 def the_objective(model: Any) -> Any:
@@ -157,7 +219,6 @@ def _bounds(variable: Any) -> Bounds:
 
 
 def _linear_part(rows: list[Row], n_variables: int) -> Linear:
-    """Of `rows`, and of one more row for each variable."""
     i = np.repeat(np.arange(len(rows)), [len(row.linear) for row in rows])
     j = np.fromiter(chain.from_iterable(row.linear for row in rows), int)
     a = np.fromiter(chain.from_iterable(row.linear.values() for row in rows), float)

@@ -1,20 +1,24 @@
 """The loop, as ask and tell: take a step, judge it, and choose the points to evaluate next."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.nlp.threads import one_thread
 from pyomo_sdasm.refinement.case import Case
-from pyomo_sdasm.refinement.convergence import FEWEST_SAMPLES, verdict
+from pyomo_sdasm.refinement.convergence import FEWEST_SAMPLES, of_all_cases, verdict
 from pyomo_sdasm.refinement.estimate import State, Weighed
+from pyomo_sdasm.refinement.family import Family
 from pyomo_sdasm.refinement.fitting import Fitter
 from pyomo_sdasm.refinement.next_point import Chooser, random_source
 from pyomo_sdasm.refinement.recovery import last_solved
 from pyomo_sdasm.refinement.stale_rows import StaleRows
 from pyomo_sdasm.refinement.step import take_step
+from pyomo_sdasm.refinement.sweep import Sweep, Sweeper
 from pyomo_sdasm.refinement.verdicts import Verdict, with_earlier_answer
+from pyomo_sdasm.results.case_results import FOLDER, Outcome
 from pyomo_sdasm.runs.folder import Run
-from pyomo_sdasm.runs.ledger import Sample
+from pyomo_sdasm.runs.ledger import Ledger, Sample
 from pyomo_sdasm.runs.starts import Start, keep_starts, kept_start
 
 
@@ -29,6 +33,10 @@ class Study:
         self.method, self.settings = case.method, case.method.settings
         self.fitter = Fitter(case.method, case.problem.functions)
         self.state: State | None = None
+        self._nominal: State | None = None  # the same without the working set of cases
+        self.family = None if case.problem.cases is None else Family(case)
+        self.sweeper = Sweeper()
+        self.sweep: Sweep | None = None  # of all cases, with the surrogates of `state`
         self._stale_rows, self._no_useful_point = StaleRows(), False
 
     @one_thread
@@ -46,7 +54,8 @@ class Study:
         repeated = bool(ledger.steps) and ledger.steps[-1].samples == known
         past = replace(ledger, steps=ledger.steps[:-1]) if repeated else ledger
         start = kept_start(self.run.path, len(past.steps))
-        self.state = take_step(self.case, self.fitter, past, start)
+        self.state = self._nominal = take_step(self.case, self.fitter, past, start)
+        self.state, self.sweep = self._with_cases(self._nominal, past), None
         step, answer = self.state.step, self.state.answer
         reached = Start(answer.solution.point, self.state.solution.structure.ends)
         keep_starts(self.run.path, step.step, start, reached if answer.solved else start)
@@ -56,6 +65,26 @@ class Study:
             if same and ledger.select("pending") and ledger.same_model_from < step.step:
                 step = ledger.steps[-1]  # it has been acted on, so its record stands
         ledger.steps, self._no_useful_point = [*past.steps, step], False
+
+    def _with_cases(self, state: State, past: Ledger, outcomes: Sequence[Outcome] = ()) -> State:
+        return self.family.with_working_set(state, past, outcomes) if self.family else state
+
+    def _solve_all_cases(self) -> bool:
+        """Let those that fall short join the working set. False if there was nothing to solve."""
+        family, state, ledger = self.family, self._nominal, self.ledger
+        if self.sweep or not (family and state and state.step.solve == "solved"):
+            return False
+        self.run.save()
+        self.sweep = self.sweeper(family, family.members(state, ledger), self.run.path / FOLDER)
+        if any(outcome.shortfall > 1 for outcome in self.sweep.outcomes):
+            ledger.working = family.joined(ledger, self.sweep.outcomes)
+            past = replace(ledger, steps=ledger.steps[:-1])
+            self.state, self._no_useful_point = (
+                self._with_cases(state, past, self.sweep.outcomes),
+                False,
+            )
+            ledger.steps[-1] = replace(self.state.step, evaluations=ledger.steps[-1].evaluations)
+        return True
 
     def _can_step(self) -> bool:
         """The first step waits for the initial design, unless no more samples can arrive."""
@@ -86,14 +115,21 @@ class Study:
         failed = self.state if found.status == "solve_failed" and not found.certain else None
         if failed and (earlier := last_solved(self.case, self.fitter, self.run, failed)):
             self.state, self.ledger.left_out = earlier
-            return with_earlier_answer(found, self.state.step, self._has_budget())
+            found = with_earlier_answer(found, self.state.step, self._has_budget())
+            self._nominal = self.state
+        if found.status != "waiting":
+            self._solve_all_cases()
+        if self.sweep and found.status == "converged":
+            return of_all_cases(found, self.sweep.outcomes)
         return found
 
     def _verdict(self) -> Verdict:
         def unsampled(weighed: Weighed) -> bool:
             return Chooser(self.case, self.ledger, weighed).before_stopping() is not None
 
-        return verdict(self.case, self.ledger, self.state, unsampled, self._no_useful_point)
+        found = verdict(self.case, self.ledger, self.state, unsampled, self._no_useful_point)
+        may_stop = found.status == "converged" and not self.ledger.select("pending")
+        return self._verdict() if may_stop and self._solve_all_cases() else found
 
     @one_thread
     def ask(self, outstanding: int) -> list[Sample]:
@@ -137,8 +173,11 @@ class Study:
                 sample = ledger.request(choice.function, choice.point, choice.origin)
                 sample.quantity, sample.forecast = target.name, choice.forecast
                 return True
-        self._no_useful_point = not ledger.select("pending")
-        return False
+        self._no_useful_point, swept = not ledger.select("pending"), self.sweep
+        goes_on = (
+            self._verdict().status == "waiting" and self.sweep is not swept
+        )  # for another case
+        return goes_on and self._request_one()
 
     def _request_space_filling(self) -> None:
         """Request a point far from all others, for the function that is sampled least."""

@@ -1,6 +1,7 @@
 """One model to solve, with surrogates or the true functions: solve, adapt the mesh, restart."""
 
 import contextlib
+import copy
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol, TypeVar
@@ -37,7 +38,7 @@ class Case:
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.adapter = problem, Adapter(problem)
-        self.own = self.adapter.first  # the solver on the user's own mesh
+        self.is_nominal = True  # the model as it is written
         self.method = Method(settings, self.own.structure.optimising)
         self.signatures = [slot.signature for slot in self.own.structure.slots]
         names = [quantity.name for quantity in self.own.transcription.quantities]
@@ -48,6 +49,17 @@ class Case:
         self.targets = [*self.quantities, *self.limits]
         self.tracking = functools.lru_cache(maxsize=1)(Tracking)  # for a solver
         WeightMatrix(self.own.transcription)  # refuses bad weights
+
+    @property
+    def own(self) -> Solver:
+        """The solver on the user's own mesh."""
+        return self.adapter.first
+
+    def at(self, values: Array) -> "Case":
+        """The same with the values of one row of the problem's cases."""
+        other = copy.copy(self)
+        other.adapter, other.is_nominal = self.adapter.at(values), False
+        return other
 
     def resumed(self, start: Start | None) -> tuple[Solver, Start | None]:
         """The solver on a start's mesh. A start that no longer fits the model is dropped."""

@@ -1,6 +1,7 @@
 """What `converged` means, and every other verdict on a run."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
@@ -16,6 +17,7 @@ from pyomo_sdasm.refinement.verdicts import (
     mesh_limit,
     unsolved,
 )
+from pyomo_sdasm.results.case_results import Outcome
 from pyomo_sdasm.runs.ledger import Ledger
 from pyomo_sdasm.runs.settings import Settings
 from pyomo_sdasm.runs.steps import Step
@@ -62,8 +64,8 @@ def verdict(
         stuck = stuck or lately(_INFEASIBLE_STEPS, lambda step: step.certainly_infeasible)
         found = _WAITING if can_go_on and not stuck else unsolved(state.solution, adapting)
         return replace(found, reasons=reasons)
-    limit = _mesh_limit(case.targets, state.step)
-    if limit and lately(_MESH_LIMITED_STEPS, lambda step: _mesh_limit(case.targets, step)):
+    limit = limited_by_mesh(case.targets, state.step)
+    if limit and lately(_MESH_LIMITED_STEPS, lambda step: limited_by_mesh(case.targets, step)):
         return limit
     if not reasons:
         return _CONVERGED
@@ -80,6 +82,19 @@ def verdict(
     return _CONVERGED
 
 
+def of_all_cases(nominal: Verdict, outcomes: Sequence[Outcome]) -> Verdict:
+    """A good verdict stands only if it holds for every case that has an answer in the domain."""
+    counts = Counter(outcome.status for outcome in outcomes)
+    if short := counts["unconverged"]:
+        return replace(_NO_INFORMATION, warning=f"{short} cases do not meet the tolerance.")
+    if limited := counts["mesh_limit"]:
+        return Verdict("mesh_limit", f"In {limited} cases the mesh cannot meet the tolerance.")
+    good = counts[nominal.status]
+    return replace(
+        nominal, message=f"{nominal.message[:-1]}, in {good} of {len(outcomes)} cases too."
+    )
+
+
 def exact_verdict(case: Case, found: MeshSolution) -> Verdict:
     """Of a solve with the true functions. An error within the solver's accuracy is accepted."""
     if found.outcome != "solved":
@@ -94,7 +109,8 @@ def _reasons(
     case: Case, ledger: Ledger, state: State, unsampled: Callable[[Weighed], bool]
 ) -> Iterator[tuple[Target, Reason]]:
     step = state.step
-    targets = case.targets if step.solve == "solved" else [w.target for w in state.weighed]
+    targets = [*case.targets, *state.further]
+    targets = targets if step.solve == "solved" else [each.target for each in state.weighed]
     for target in sorted(targets, key=lambda target: -target.urgency(step[target.name])):
         if not target.meets(step[target.name]):
             yield target, Reason.ABOVE_TOLERANCE
@@ -120,7 +136,7 @@ def _is_confirmed(ledger: Ledger, target: Target, twice: bool) -> bool:
     return now.change <= min(3 * tolerance, max(tolerance, before.error_estimate))
 
 
-def _mesh_limit(targets: Sequence[Target], step: Step) -> Verdict | None:
+def limited_by_mesh(targets: Sequence[Target], step: Step) -> Verdict | None:
     """If the mesh cannot be made to meet a target's tolerance, and has the larger error."""
     for target in targets if step.mesh_trouble else ():
         reading = step[target.name]

@@ -58,6 +58,7 @@ class State:
     solution: MeshSolution
     step: Step
     weighed: Sequence[Weighed] = ()
+    further: Sequence[Target] = ()  # those of the working set of cases
 
     @property
     def answer(self) -> Answer:
@@ -91,8 +92,9 @@ def weigh(
     for target, of, qoi in zip(case.quantities, sensitivities, found.qois.tolist()):
         one = weigher.quantity(target, of)
         estimate = max(one.bound + one.blind_error, SOLVER_ACCURACY * abs(qoi))
-        reading = Reading(qoi, estimate, abs(qoi - before[target.name]), one.bound)
-        if case.method.safeguards and target.counts and target.surrogate_meets(reading):
+        reading = Reading(qoi, estimate, abs(qoi - before.get(target.name, np.nan)), one.bound)
+        checked = case.method.safeguards and case.is_nominal and target.counts
+        if checked and target.surrogate_meets(reading):
             one, reading = _after_shifted_solves(case, found, one, reading)
         readings[target.name] = reading
         weighed.append(one)

@@ -62,7 +62,7 @@ class Schedule:
         early = not (has_enough_samples(self.ledger) or self.met(step))
         errors = partial(mesh_goals, self.case.quantities, estimates)
         limits = {target.name: target.tolerance for target in self.case.limits if self.met(step)}
-        return Goal(errors, self._may_be_last(step), early, limits)
+        return Goal(errors, self._may_be_last(step), early, limits=limits)
 
     def rechecks(self, step: Step) -> bool:
         """Mesh and starts are checked again at steps 4, 8, 16, ..., and before stopping."""

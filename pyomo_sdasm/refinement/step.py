@@ -59,7 +59,7 @@ def _on_the_same_mesh(schedule: Schedule, state: State, start: Start | None) -> 
     holds = moves[found.structure.role == Role.STATE].max(initial=0.0) < _MOVED
     if not (holds and (errors <= schedule.mesh_goal(step).errors(found.qois)).all()):
         return None
-    return _with_mesh_errors(state, replace(found, mesh_errors=errors.tolist()))
+    return with_mesh_errors(state, replace(found, mesh_errors=errors.tolist()))
 
 
 def _adapted(schedule: Schedule, state: State) -> State:
@@ -77,10 +77,10 @@ def _adapted(schedule: Schedule, state: State) -> State:
         newly_met = schedule.met(state.step) and not schedule.met(old.step)
         if not (newly_met or (may_repeat and unmet and not found.mesh_trouble)):
             break
-    return _with_mesh_errors(state, found)
+    return with_mesh_errors(state, found)
 
 
-def _with_mesh_errors(state: State, found: MeshSolution) -> State:
+def with_mesh_errors(state: State, found: MeshSolution) -> State:
     readings = dict(state.step.readings)
     for name, error in (*zip(readings, found.mesh_errors), *found.limit_errors.items()):
         if name in readings:

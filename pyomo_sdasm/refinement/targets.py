@@ -11,7 +11,7 @@ from pyomo_sdasm.errors import InputError, quoted
 from pyomo_sdasm.runs.settings import OTHERS, Tolerance, Tolerances, by_name
 from pyomo_sdasm.runs.steps import Reading, Step
 from pyomo_sdasm.solving.limits import VIOLATED
-from pyomo_sdasm.structure.limits import LIMIT, Limit
+from pyomo_sdasm.structure.limits import Limit
 
 MESH_SHARE = 0.1  # the part of a quantity's tolerance that is allowed for the mesh error
 LIMIT_RTOL = 1e-3  # where no rtol is given
@@ -31,28 +31,27 @@ class Target:
 
     name: str
     tolerance: Tolerance
-
-    @property
-    def is_limit(self) -> bool:
-        return self.name.startswith(LIMIT)
+    title: str  # what messages call it
+    is_limit: bool = False
 
     @property
     def counts(self) -> bool:
         """False for a quantity that is only reported, since others have the tolerances."""
         return self.tolerance.atol != math.inf
 
-    @property
-    def title(self) -> str:
-        side, _, name = self.name[1:].partition(" ")
-        return f"the {side} limit '{name}'" if self.is_limit else f"'{self.name}'"
-
     def surrogate_meets(self, reading: Reading) -> bool:
         return reading.error_estimate <= self.tolerance(reading.qoi)
 
     def meets(self, reading: Reading) -> bool:
         """Whether the surrogate's error and any mesh error together are within the tolerance."""
-        mesh_error = 0.0 if math.isnan(reading.mesh_error) else reading.mesh_error
-        return reading.error_estimate + mesh_error <= self.tolerance(reading.qoi)
+        return reading.whole_error <= self.tolerance(reading.qoi)
+
+    def load(self, reading: Reading) -> float:
+        """Those errors over the tolerance; infinite if they are not known."""
+        share = (
+            reading.whole_error / (self.tolerance(reading.qoi) or 1e-300) if self.counts else 0.0
+        )
+        return math.inf if math.isnan(share) else share
 
     def urgency(self, reading: Reading) -> float:
         """The estimate divided by the tolerance or, without a tolerance, by the number itself."""
@@ -70,7 +69,7 @@ def quantity_targets(
     if given and not any(given[name] for name in names):
         raise InputError(f"Give a tolerance for at least one quantity, of {quoted(names)}.")
     otherwise = Tolerance(atol=math.inf) if given else Tolerance()
-    return [Target(name, given[name] or otherwise) for name in names]
+    return [Target(name, given[name] or otherwise, f"'{name}'") for name in names]
 
 
 def limit_rtol(name: str, given: Tolerances) -> float:
@@ -79,7 +78,15 @@ def limit_rtol(name: str, given: Tolerances) -> float:
 
 
 def limit_targets(limits: Sequence[Limit], given: Tolerances) -> list[Target]:
-    return [Target(limit.key, Margin(limit_rtol(limit.name, given))) for limit in limits]
+    return [
+        Target(
+            each.key,
+            Margin(limit_rtol(each.name, given)),
+            f"the {each.side} limit '{each.name}'",
+            True,
+        )
+        for each in limits
+    ]
 
 
 def surrogates_meet(targets: Sequence[Target], step: Step) -> bool:

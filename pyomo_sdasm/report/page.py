@@ -4,7 +4,6 @@ import math
 import os
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,13 +16,16 @@ from pyomo_sdasm import __version__
 from pyomo_sdasm.report import panels
 from pyomo_sdasm.report.timeline import element_ends, phases
 from pyomo_sdasm.report.trajectories import stem
-from pyomo_sdasm.results.result import FAILURES, Result
+from pyomo_sdasm.results.next_command import next_command
+from pyomo_sdasm.results.result import FAILURES, NUMBERS, Result, with_quantities
 from pyomo_sdasm.rows import Row
+from pyomo_sdasm.runs.settings import OTHERS, by_name
 from pyomo_sdasm.runs.writing import write_atomically
 
 _MOST_ROWS = 200
 _ERRORS = ("error_estimate", "change", "predicted bound", "mesh_error")
 _FORMS = {"qoi": ".10g"} | dict.fromkeys(_ERRORS, ".1e")
+_LIMIT_FORMS = {"error": ".2g", "margin": ".3g", "time": ".5g"}
 
 
 class _Column(NamedTuple):
@@ -41,10 +43,15 @@ class _Table(NamedTuple):
 def write_report(result: Result, file: str | os.PathLike[str], title: str = "Result") -> None:
     """Write the page to `file`, in place of any that is there."""
     if result.status == "unfinished" and len(result.history):
-        latest = result.history.iloc[-1]
-        result = replace(result, qoi=latest["qoi"], error_estimate=latest["error_estimate"])
+        latest, (first, *others) = result.history.iloc[-1], result._context.quantities
+        rows = {
+            name: [latest[f"{part}[{name}]"] for part in NUMBERS[:2]] + [None] for name in others
+        }
+        result = with_quantities(result, {first: latest[list(NUMBERS)].tolist()} | rows)
     with matplotlib.style.context(["default", panels.SETTINGS]):
         groups = {
+            "limits": list(panels.limits(result)),
+            "cases": list(panels.cases(result)),
             "convergence": list(panels.convergence(result)),
             "trajectories": list(panels.trajectories(result)),
             "mesh": list(panels.mesh(result)),
@@ -65,6 +72,11 @@ def write_report(result: Result, file: str | os.PathLike[str], title: str = "Res
         result=result,
         facts=[facts, meshes] if phases(result) else [facts + meshes],
         to_go=result._to_go(),
+        next_command=next_command(result),
+        limits=_table(_limits(result), {}, _LIMIT_FORMS),
+        worst_cases=_table(_worst_cases(result), {}, _LIMIT_FORMS),
+        cases=_table(_cases(result), result.units, _case_forms(result)),
+        case_counts=result.cases["status"].value_counts().items() if len(result.cases) else (),
         status_class=_status_class(result),
         groups=groups,
         steps=_table(steps, _step_units(steps, result.units), _FORMS),
@@ -81,10 +93,46 @@ def _facts(result: Result) -> Iterator[Row]:
         yield "Model", ", from ".join(filter(None, (context.model, context.source)))
     if context.quantity:
         yield "Quantity of interest (QoI)", context.quantity
-    limits = [f"{n} = {v:g}" for n, v in (("rtol", context.rtol), ("atol", context.atol)) if v]
-    yield "Tolerance", " or ".join(limits) or "none"
+    given = [
+        f"{kind} = {number:g}" + f" for {name}" * (name != OTHERS)
+        for kind in ("rtol", "atol")
+        for name, number in by_name(getattr(context, kind)).items()
+        if number
+    ]
+    is_named = isinstance(context.rtol, dict) or isinstance(context.atol, dict)
+    yield "Tolerance", (", " if is_named else " or ").join(given) or "none"
     if context.seed is not None:
         yield "Seed", str(context.seed)
+
+
+def _limits(result: Result) -> pd.DataFrame:
+    """The nearest to their bounds."""
+    table = result.limits.head(_MOST_ROWS).reset_index()
+    table = table.assign(unit=[result.units.get(name, "") for name in table["limit"]])
+    table = table.rename(columns={"value": "worst value", "error_estimate": "error"})
+    return table[["limit", "side", "bound", "worst value", "error", "margin", "unit", "time"]]
+
+
+def _worst_cases(result: Result) -> pd.DataFrame:
+    """For each limit, the case with the least margin."""
+    worst: dict[str, dict[str, Any]] = {}
+    for label, outcome in zip(result.cases.index, result._cases.outcomes()):
+        for name, row in outcome.limits.items():
+            if row["margin"] < worst.get(name, {"margin": math.inf})["margin"]:
+                worst[name] = {"limit": name, "worst case": str(label), **row}
+    return pd.DataFrame(worst.values()).rename(columns={"error_estimate": "error"})
+
+
+def _cases(result: Result) -> pd.DataFrame:
+    """Those with a cause last, so that a long table keeps them."""
+    if result.cases.empty:
+        return result.cases
+    table = result.cases.sort_values("cause", key=lambda causes: causes != "", kind="stable")
+    return table.rename(index=str).reset_index(names="case" if "case" not in table else "#")
+
+
+def _case_forms(result: Result) -> dict[str, str]:
+    return {stem(f"{name}_error"): ".2g" for name in result._context.quantities}
 
 
 def _meshes(result: Result) -> Iterator[Row]:
@@ -122,8 +170,9 @@ def _numbered(result: Result) -> pd.DataFrame:
     return samples.reset_index(names="#")
 
 
-def _answer(qoi: float, estimate: float) -> str:
-    """The QoI, to the second digit of its error estimate."""
+def _answer(qoi: float, *errors: float) -> str:
+    """The QoI, to the second digit of its whole error."""
+    estimate = sum(filter(math.isfinite, errors))
     if not (qoi and math.isfinite(qoi) and 0 < estimate < math.inf):
         return f"{qoi:.10g}"
     digits = math.floor(math.log10(abs(qoi))) - math.floor(math.log10(estimate)) + 2

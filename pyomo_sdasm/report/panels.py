@@ -6,7 +6,7 @@ import io
 import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,14 +16,17 @@ from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.report import style
 from pyomo_sdasm.report.convergence import plot_convergence, plot_qoi
+from pyomo_sdasm.report.family import plot_cases, plot_envelope
 from pyomo_sdasm.report.samples import draw_samples, path_of, plot_close_up, plot_samples
-from pyomo_sdasm.report.timeline import element_ends, plot_mesh, variables
+from pyomo_sdasm.report.timeline import element_ends, phases, plot_mesh, variables
 from pyomo_sdasm.report.trajectories import (
     plot_costates,
+    plot_limit,
     plot_remaining_error,
     plot_sensitivity,
     plot_trajectory,
     stem,
+    timed_limits,
 )
 from pyomo_sdasm.results.result import Result
 
@@ -35,8 +38,10 @@ SETTINGS: Any = {
     "svg.hashsalt": "sdasm",
 }
 
-_INCHES = {"third": (3.7, 2.3), "half": (5.5, 3.3), "whole": (11, 3.0)}
+_INCHES = {"phone": (4.0, 2.8), "third": (3.7, 2.3), "half": (5.5, 3.3), "whole": (11, 3.0)}
 _MOST_PANELS = 24
+_SHORT = 0.1  # a phase with a smaller share of the time gets panels of its own
+_LONGEST_LABEL = 32
 _MOST_INPUTS = 6
 _CLOSE = 0.6  # a trajectory that covers less of an input's domain gets a close-up
 # Fixed margins line panels up, and take half the time of a layout engine.
@@ -50,7 +55,9 @@ _MARGINS = {
 class Panel:
     source: str  # a data URL
     description: str
-    width: str  # third, half or whole
+    width: str  # third, half, whole, or grid, which scrolls on a phone
+    for_phones: str = ""  # the same, drawn narrower
+    caption: str = ""  # a name that is too long for its axis
 
 
 @dataclass(frozen=True)
@@ -63,21 +70,47 @@ class Group:
 
 def convergence(result: Result) -> Iterator[Group]:
     if len(result.history) and result.history["qoi"].notna().any():
-        names = [None, *result.quantities.index[1:_MOST_PANELS]]
+        names = [None, *result._context.quantities[1:_MOST_PANELS]]
         plots = [
             functools.partial(p, quantity=n) for n in names for p in (plot_qoi, plot_convergence)
         ]
         yield Group("", [_panel("half", plot, result) for plot in plots])
 
 
-def trajectories(result: Result) -> Iterator[Group]:
+def limits(result: Result) -> Iterator[Group]:
+    if names := timed_limits(result):
+        yield Group("", [_panel(_width(len(names)), plot_limit, result, name) for name in names])
+
+
+def cases(result: Result) -> Iterator[Group]:
+    if len(result.cases) and result.cases[result._context.quantities[0]].notna().any():
+        names = result._context.quantities[:_MOST_PANELS]
+        yield Group("", [_panel(_width(len(names)), plot_cases, result, name) for name in names])
+        names = _main_variables(result)[:_MOST_PANELS]
+        yield Group("", [_panel(_width(len(names)), plot_envelope, result, name) for name in names])
+
+
+def _main_variables(result: Result) -> list[str]:
     names = variables(result, result.trajectory)
     main = [
         n for role in ("control", "state", "output") for n in names if result.roles.get(n) == role
     ]
-    main += [n for n in names if n not in main and any(n in s.outputs for s in result._signatures)]
+    return main + [
+        n for n in names if n not in main and any(n in s.outputs for s in result._signatures)
+    ]
+
+
+def trajectories(result: Result) -> Iterator[Group]:
+    names, main = variables(result, result.trajectory), _main_variables(result)
     if main:
         yield _by_family("", plot_trajectory, result, main)
+    for phase, times in phases(result).items():
+        if 0 < np.ptp(times) < _SHORT * np.ptp(result.trajectory.iloc[:, 0]):
+            rows = result.trajectory.loc[times.index]
+            alone = replace(result, trajectory=rows, _limit_curves=rows.iloc[:, :0])
+            if own := [name for name in main if rows[name].notna().any()]:
+                group = _by_family(f"The short phase {phase}", plot_trajectory, alone, own)
+                yield replace(group, folded=False)
     if others := [name for name in names if name not in main]:
         yield _by_family("Other variables and expressions", plot_trajectory, result, others)
     if costates := variables(result, result.costates):
@@ -134,8 +167,9 @@ def _pairs(result: Result, signature: Signature, names: Sequence[str]) -> Panel:
         else:
             draw_samples(style.blank(ax), result, signature, names[column], names[row + 1])
             ax.label_outer()
+            ax.set(xlabel=_cut(ax.get_xlabel()), ylabel=_cut(ax.get_ylabel()))
     grid[0, 0].legend(loc="upper left", bbox_to_anchor=(1.1, 1), frameon=False).set_in_layout(False)
-    return Panel(_data_url(figure), f"Samples of {signature.name}, by pairs of inputs", "whole")
+    return Panel(_data_url(figure), f"Samples of {signature.name}, by pairs of inputs", "grid")
 
 
 def weights(result: Result) -> Iterator[Group]:
@@ -173,19 +207,39 @@ def _left_out(count: int) -> str:
 
 
 def _panel(width: str, plot: Callable[..., Any], *arguments: Any) -> Panel:
+    panel = _drawn(width, plot, arguments)
+    return (
+        panel
+        if width == "third"
+        else replace(panel, for_phones=_drawn("phone", plot, arguments).source)
+    )
+
+
+def _drawn(width: str, plot: Callable[..., Any], arguments: Sequence[Any]) -> Panel:
     figure = Figure(_INCHES[width], layout=None if width in _MARGINS else "constrained")
     ax = plot(*arguments, ax=figure.subplots(gridspec_kw=_MARGINS.get(width)))
     x, y = (text.replace(r"\$", "$") for text in (ax.get_xlabel(), ax.get_ylabel()))
-    ax.set_ylabel(_wrapped(y, int(13.5 * figure.get_figheight())))
-    return Panel(_data_url(figure), f"{y} against {x}", width)
+    lines = _wrapped(y, int(11.5 * figure.get_figheight()))
+    is_cut = len(lines) > 2 or len(x) > _LONGEST_LABEL
+    ax.set_ylabel(
+        style.literal("\n".join(lines) if len(lines) <= 2 else _cut(y, len(lines[0]) + 4))
+    )
+    ax.set_xlabel(style.literal(_cut(x)))
+    for text in legend.get_texts() if (legend := ax.get_legend()) else ():
+        text.set_text(style.literal(_cut(text.get_text().replace(r"\$", "$"))))
+    description = f"{y} against {x}"
+    return Panel(_data_url(figure), description, width, caption=description * is_cut)
 
 
-def _wrapped(text: str, width: int) -> str:
-    """A label longer than its axis would be cut off. Break it before the unit first."""
-    if len(text) > width:
-        parts = text.replace(" [", "\n[", 1).splitlines()
-        text = "\n".join(textwrap.fill(part, width) for part in parts)
-    return style.literal(text)
+def _wrapped(text: str, width: int) -> list[str]:
+    """A label longer than its axis is broken, before the unit first."""
+    parts = text.replace(" [", "\n[", 1).splitlines() if len(text) > width else [text]
+    return [line for part in parts for line in textwrap.wrap(part, width)]
+
+
+def _cut(text: str, width: int = _LONGEST_LABEL) -> str:
+    half = min(width, _LONGEST_LABEL) // 2
+    return text if len(text) <= 2 * half else f"{text[: half - 1]}…{text[-half:]}"
 
 
 def _data_url(figure: Figure) -> str:

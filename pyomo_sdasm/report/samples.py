@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.report import style
+from pyomo_sdasm.report.family import draw_paths, paths
 from pyomo_sdasm.report.style import BLUE, GREY, INK, ORANGE, PURPLE, RED
 from pyomo_sdasm.report.trajectories import signature_with
 from pyomo_sdasm.results.result import Result
@@ -50,7 +51,13 @@ def plot_samples(
     draw_samples(ax, result, signature, x, y)
     _number(ax, samples_of(result, signature), x, y)
     spacing = {"columnspacing": 1.0, "handlelength": 1.3, "handletextpad": 0.4, "borderpad": 0}
-    style.legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=5, **spacing)
+    style.legend(
+        ax,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=5 if ax.figure.bbox.width > 5 * ax.figure.dpi else 3,
+        **spacing,
+    )
     return ax
 
 
@@ -60,7 +67,8 @@ def plot_close_up(result: Result, x: str, y: str, function: str, *, ax: Axes) ->
     draw_samples(style.blank(ax), result, signature, x, y)
     path = path_of(result, signature)
     for name, limit in ((x, ax.set_xlim), (y, ax.set_ylim)):
-        low, high = path[name].min(), path[name].max()
+        values = np.concatenate([path[name].dropna(), *map(np.ravel, paths(result, [name]))])
+        low, high = values.min(), values.max()
         margin = 0.15 * (high - low) + 0.01 * np.ptp(limit())
         limit(low - margin, high + margin)
     _number(ax, samples_of(result, signature), x, y)
@@ -71,6 +79,7 @@ def plot_close_up(result: Result, x: str, y: str, function: str, *, ax: Axes) ->
 def draw_samples(ax: Axes, result: Result, signature: Signature, x: str, y: str) -> None:
     """Draw the samples, the trajectory, and the edge of the domain as a dotted line."""
     path = path_of(result, signature)
+    draw_paths(ax, result, x, y)
     if len(path) and signature.inputs == (x,) and y != x:
         visited = _curve(result, signature, y, path[x].min(), path[x].max())
         ax.plot(*visited, color=GREY, lw=6, alpha=0.4, solid_capstyle="butt", label="trajectory")

@@ -65,13 +65,19 @@ def time_along(ax: Axes, result: Result) -> Axes:
     if ax.get_yscale() == "linear":
         ax.ticklabel_format(axis="y", scilimits=(-3, 5))
     times, (first, *others) = phases(result), branches(result)
+    free = time.min()  # where the last name ends
     for name in first.phases:
         start, end = times[name].iloc[[0, -1]]
         if end < time.max():
             ax.axvline(end, color=GREY, linewidth=0.7, zorder=1)
-        if (end - start) * ax.bbox.width / ax.figure.dpi > _LETTER * len(name) * np.ptp(time):
-            place, edge = ((start + end) / 2, 1.01), ax.get_xaxis_transform()
-            ax.text(*place, style.literal(name), transform=edge, ha="center", va="bottom", size=8)
+        # The name of a short phase reaches into the next, whose own name then moves on.
+        half = _LETTER * (len(name) + 1) / 2 * np.ptp(time) * ax.figure.dpi / ax.bbox.width
+        centre = min(max((start + end) / 2, free + half), time.max() - half)
+        if centre - half >= free - 1e-9 * half and centre - half <= end:
+            edge, free = ax.get_xaxis_transform(), centre + half
+            ax.text(
+                centre, 1.01, style.literal(name), transform=edge, ha="center", va="bottom", size=8
+            )
         ax.yaxis.get_offset_text().set_horizontalalignment("right")  # clear of the names
     for branch in others:
         name = style.literal(", ".join(branch.phases))

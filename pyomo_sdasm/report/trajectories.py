@@ -12,7 +12,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.report import style
-from pyomo_sdasm.report.style import BLUE, COLOURS, GREEN, GREY, ORANGE
+from pyomo_sdasm.report.style import BLUE, COLOURS, GREEN, GREY, ORANGE, RED
 from pyomo_sdasm.report.timeline import branches, time_along, variables
 from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.surrogates.protocol import Probes
@@ -24,14 +24,16 @@ _MOST_LISTED = 4  # with more curves, the legend has only the first and the last
 
 
 def plot_trajectory(result: Result, *names: str, ax: Axes | None = None) -> Axes:
-    """The named columns of `result.trajectory` against time."""
+    """The named columns of `result.trajectory` against time, with their errors and limits."""
     table = style.require(result.trajectory, result, "trajectory")
     known = variables(result, table)
     if not names:
         raise InputError(f"Name the variables to plot, of {', '.join(known)}.")
     for name in names:
         style.one_of(name, known, "variable")
-    ax = _against_time(result, table, names, ax)
+    ax = _against_time(result, table, names, ax, result.trajectory_errors)
+    for limit in (limit for limit, column in result._context.limited.items() if column in names):
+        _mark_limit(ax, result, limit)
     units = {result.units.get(name) for name in names}
     ax.set_ylabel(style.label(_family(names), units.pop() if len(units) == 1 else None))
     return ax
@@ -67,7 +69,7 @@ def _shades(colour: str, count: int) -> Sequence[Any]:
 
 
 def _against_time(
-    result: Result, table: pd.DataFrame, names: Sequence[str], ax: Axes | None
+    result: Result, table: pd.DataFrame, names: Sequence[str], ax: Axes | None, errors: Any = ()
 ) -> Axes:
     ax = style.blank(ax)
     graded = len(names) > _MOST_LISTED and len(set(map(stem, names))) == 1
@@ -83,7 +85,52 @@ def _against_time(
             ax.plot(time, rows[name], branch.linestyle, color=colour, drawstyle=drawn, label=label)
             label = None
     _without_round_off(ax)
+    for name, colour in zip(names, _colours(result, names)):
+        for rows in (branch.rows(table) for branch in branches(result) if name in errors):
+            _band(ax, rows.iloc[:, 0], rows[name], errors[name][rows.index], colour)
     return _with_legend(time_along(ax, result), result, several=len(names) > 1)
+
+
+def _band(ax: Axes, time: Any, value: Any, error: Any, colour: Any) -> None:
+    """A few huge errors would flatten the curve, so the axes at most double their range."""
+    low, high = ax.get_ylim()
+    ax.fill_between(time, value - error, value + error, color=colour, alpha=0.25, linewidth=0)
+    ends = np.nanmin([low, (value - error).min()]), np.nanmax([high, (value + error).max()])
+    ax.set_ylim(np.clip(ends, low - (high - low) / 2, high + (high - low) / 2))
+
+
+def _mark_limit(ax: Axes, result: Result, name: str, always: bool = False) -> None:
+    """A distant bound stays outside the axes, unless it must `always` be seen."""
+    (low, high), bound, curves = ax.get_ylim(), result.limits["bound"][name], result._limit_curves
+    look: dict[str, Any] = {"color": RED, "linewidth": 1, "linestyle": (0, (4, 2)), "zorder": 3}
+    if f"bound {name}" in curves:
+        ax.plot(curves.iloc[:, 0], curves[f"bound {name}"], **look)
+    else:
+        ax.axhline(bound, **look)
+    if always or 2 * low - high < bound < 2 * high - low:
+        room = 0.06 * np.ptp([low, high, bound])
+        low, high = min(low, bound - room), max(high, bound + room)
+    ax.set_ylim(low, high)
+
+
+def plot_limit(result: Result, name: str, *, ax: Axes | None = None) -> Axes:
+    """What a row of `result.limits` limits, against time, with its error and its bound."""
+    curves = style.require(result._limit_curves, result, "limits in time")
+    style.one_of(name, timed_limits(result), "limit")
+    ax, row = style.blank(ax), result.limits.loc[name]
+    curves = curves.dropna(subset=f"value {name}")
+    time, value = curves.iloc[:, 0], curves[f"value {name}"]
+    ax.plot(time, value, color=BLUE)
+    _without_round_off(ax)
+    _band(ax, time, value, curves[f"error {name}"], BLUE)
+    _mark_limit(ax, result, name, always=True)
+    ax.plot(row["time"], row["value"], "o", color=RED, markersize=4, clip_on=False)
+    ax.set_ylabel(style.label(name, result.units.get(name)))
+    return time_along(ax, result)
+
+
+def timed_limits(result: Result) -> list[str]:
+    return [name for name in result.limits.index if f"value {name}" in result._limit_curves]
 
 
 def _without_round_off(ax: Axes) -> None:

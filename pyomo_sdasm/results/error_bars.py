@@ -8,7 +8,7 @@ import pandas as pd
 
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.nlp.translation import slopes_of
+from pyomo_sdasm.nlp.translation import function_of
 from pyomo_sdasm.structure.timeline import Timeline
 
 _MESH = 2.0  # times the change on the halved mesh, as for a quantity
@@ -23,7 +23,7 @@ class ErrorBars:
         self._timeline, counts = structure.timeline, [len(each) for each in members.values()]
         everything = [member for each in members.values() for member in each]
         with np.errstate(all="ignore"):
-            slopes = slopes_of(everything, structure.translation, x)
+            slopes = function_of(everything, structure.translation.variables).jacobian(x)
         slopes.data = np.nan_to_num(slopes.data, posinf=0.0, neginf=0.0)
         starts = np.cumsum([0, *counts])
         self._slopes = {name: slopes[a:b] for name, a, b in zip(members, starts, starts[1:])}

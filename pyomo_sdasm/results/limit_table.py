@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -46,9 +47,7 @@ class LimitReview:
         estimates: Mapping[str, float],
     ) -> None:
         """`estimates` has those of the loop, for the limits that it kept."""
-        self._found, self._tables = found, TimeTables(found.structure, found.x)
-        self._times = self._tables.leading[self._tables.time]
-        both = []
+        self._found, both = found, []
         for key, excess in found.excesses.items():
             heights, errors = excess.heights, errors_along(excess.limit.course)
             error = max(
@@ -61,9 +60,17 @@ class LimitReview:
         for each in sorted(both, key=lambda each: -each.reach):
             self._limits.setdefault(each.excess.limit.name, each)
 
-    def table(self) -> pd.DataFrame:
+    def rows(self) -> dict[str, dict[str, Any]]:
         """The nearest to its bound first."""
-        return limit_table({name: self._row(each) for name, each in self._limits.items()})
+        return {name: self._row(each) for name, each in self._limits.items()}
+
+    @cached_property
+    def _tables(self) -> TimeTables:
+        return TimeTables(self._found.structure, self._found.x)
+
+    @property
+    def _times(self) -> Array:
+        return self._tables.leading[self._tables.time]
 
     def _row(self, each: _Reviewed) -> dict[str, Any]:
         limit, summit = each.excess.limit, each.excess.summit
@@ -71,7 +78,7 @@ class LimitReview:
         bound = np.interp(position, course.positions, course.offsets)
         time = np.interp(position, np.arange(len(self._times)), self._times, left=np.nan)
         numbers = bound, bound + course.side * summit.value, time, 0.0 - summit.value, each.error
-        return dict(zip(_COLUMNS, (*numbers, limit.side)))
+        return dict(zip(_COLUMNS, (*map(float, numbers), limit.side)))
 
     def units(self) -> dict[str, str]:
         structure = self._found.structure

@@ -3,16 +3,20 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from pyomo_sdasm.errors import InputError
+from pyomo_sdasm.errors import InputError, listed
 from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.results.case_results import Cases, Outcome, table_data
 from pyomo_sdasm.results.forecast import Forecast, forecast_from
 from pyomo_sdasm.results.limit_table import limit_table
 from pyomo_sdasm.results.prediction import predicted
 from pyomo_sdasm.results.solution_tables import Response, Solved
+from pyomo_sdasm.results.time_tables import PHASE
 from pyomo_sdasm.rows import Row, number, ranges, rows_html
 from pyomo_sdasm.runs.folder import without_nan
 from pyomo_sdasm.runs.settings import ByName, Tolerances
@@ -21,6 +25,15 @@ from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
 FAILURES = ("infeasible", "unbounded", "solve_failed", "evaluation_failed")
 NUMBERS = ("qoi", "error_estimate", "mesh_error")
 
+_SHARED_BY_CASES = (
+    "evaluations",
+    "samples",
+    "roles",
+    "units",
+    "_signatures",
+    "_surrogates",
+    "_context",
+)
 SHOWN = 8  # parameters and limits, in a summary
 
 
@@ -34,6 +47,7 @@ class Context:
     rtol: ByName = None
     atol: ByName = None
     seed: int | None = None
+    budget: int | None = None
     model: str = ""
     source: str = ""  # the model's file and --set options, in a run of the command line
     quantity: str = ""
@@ -85,6 +99,10 @@ class Result:
         trajectory_errors: The rows and columns of `trajectory`, with the error of each value from
             the surrogates and the mesh together. The time and the phase are as there.
         parameter_errors: Likewise, for each of `parameters`.
+        derivatives: A row for each quantity, with its derivative by each mutable Param and fixed
+            value, such as "mass" or "v[0]".
+        cases: The problem's cases, each with its status, its quantities, their errors from the
+            surrogates and the mesh together, the margins of the nearest limits, and any cause.
     """
 
     status: str
@@ -107,6 +125,11 @@ class Result:
     limits: pd.DataFrame = field(default_factory=lambda: limit_table({}))
     trajectory_errors: pd.DataFrame = field(default_factory=pd.DataFrame)
     parameter_errors: Mapping[str, float] = field(default_factory=dict)
+    derivatives: pd.DataFrame = field(default_factory=pd.DataFrame)
+    cases: pd.DataFrame = field(default_factory=pd.DataFrame)
+    _cases: Cases = field(default_factory=Cases)
+    _folder: Path | None = None
+    _model: str = ""  # as the command line names it
     _limit_curves: pd.DataFrame = field(default_factory=pd.DataFrame)
     _signatures: Sequence[Signature] = ()
     _surrogates: Callable[[], Sequence[Any]] = tuple
@@ -142,9 +165,20 @@ class Result:
             yield name, amount(value, ".7g", name) + error
         for function, gap in self.widest_gap.items():
             yield "widest gap", f"{function}: {ranges(gap)}"
+        yield from self._case_rows()
         yield "evaluations", str(self.evaluations)
         if forecast := self._to_go():
             yield "to go", str(forecast)
+
+    def _case_rows(self) -> Iterator[Row]:
+        if len(self.cases):
+            counts = self.cases["status"].value_counts().items()
+            yield "cases", ", ".join(f"{count} {status}" for status, count in counts)
+        for name in self._context.quantities if len(self.cases) else ():
+            if len(values := self.cases[name].dropna()):
+                span = f"from {values.min():.6g} to {values.max():.6g} {self.units.get(name, '')}"
+                error = self.cases[f"{name}_error"].max()
+                yield "", f"{name} {span.rstrip()}, largest error {error:.2g}"
 
     def _limit_rows(self, labelled: bool = False) -> Iterator[list[str]]:
         """The nearest limits as cells: name, bound, worst value, time, margin and error."""
@@ -183,10 +217,47 @@ class Result:
             plain["trajectory_errors"] = without_nan(
                 self.trajectory_errors[varying].max().to_dict()
             )
+        if self.derivatives.size:
+            plain["derivatives"] = without_nan(self.derivatives.to_dict("index"))
+        if len(self.cases):
+            plain["cases"] = table_data(self.cases)
         return plain | {
             "parameters": without_nan(dict(self.parameters)),
             "warnings": list(self.warnings),
         }
+
+    def case(self, label: Any) -> "Result":
+        """One of `cases`, by its label in that table's index.
+
+        For a result from `load`, it has the quantities, limits, parameters and trajectory alone.
+        """
+        if label not in self.cases.index:
+            known = (
+                f"Its labels are {listed(map(repr, self.cases.index), 5)}"
+                if len(self.cases)
+                else "It has none"
+            )
+            raise InputError(f"This result has no case {label!r}. {known}.")
+        k = self.cases.index.get_loc(label)
+        status, cause = self.cases[["status", "cause"]].iloc[k]
+        outcome = (self._cases.outcomes() or [Outcome(status)] * (k + 1))[k]
+        shared = {name: getattr(self, name) for name in _SHARED_BY_CASES}
+        blank = Result(
+            status, cause or f"Case {label!r}.", warnings=[cause] * bool(cause), **shared
+        )
+        if outcome.quantities and self._cases.solved:
+            blank = self._cases.solved(blank, k)
+        elif outcome.quantities:
+            trajectory = pd.DataFrame(outcome.trajectory, columns=list(outcome.columns))
+            if self.roles.get(PHASE) == PHASE:
+                counts = [
+                    (len(ends) - 1) * n + 1 for ends, n in zip(outcome.ends, self._context.ncp)
+                ]
+                trajectory.insert(1, PHASE, np.repeat(self.trajectory[PHASE].unique(), counts))
+            blank = replace(blank, trajectory=trajectory, parameters=dict(outcome.parameters))
+        return replace(
+            with_quantities(blank, outcome.quantities), limits=limit_table(outcome.limits)
+        )
 
     def predict(
         self, points: pd.DataFrame, function: str | None = None, *, errors: bool = False

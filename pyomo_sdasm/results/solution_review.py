@@ -6,15 +6,17 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.adaptation.summits import Spread
 from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.results.error_bars import ErrorBars
-from pyomo_sdasm.results.limit_table import LimitReview
+from pyomo_sdasm.results.limit_table import LimitReview, limit_table
 from pyomo_sdasm.results.result import SHOWN, Result, with_quantities
 from pyomo_sdasm.results.solution_tables import Solved
 from pyomo_sdasm.sensitivity.analysis import Sensitivity
+from pyomo_sdasm.sensitivity.derivatives import derivatives
 from pyomo_sdasm.sensitivity.stability import amplification
 from pyomo_sdasm.solving.limits import limit_name
 from pyomo_sdasm.transcription.pipeline import Transcription
@@ -51,14 +53,15 @@ def with_solution(result: Result, review: Review) -> Result:
         context = replace(context, amplification=growth)
     return replace(
         result,
-        limits=limits.table(),
+        limits=limit_table(limits.rows()),
+        derivatives=pd.DataFrame(derivatives(found.sensitivities), result.quantities.index),
         trajectory_errors=bars.of_trajectory(result.trajectory),
         parameter_errors=bars.of_parameters(result.parameters),
         units={**limits.units(), **result.units},
         warnings=(
             *transcription.notes,
             *limits.warnings(review.limit_rtol),
-            *_domain_warnings(transcription, solution),
+            *domain_warnings(transcription, solution),
             *_rival_warnings(review.rivals),
             *_kkt_warnings(transcription, review.sensitivity),
             *result.warnings,
@@ -77,7 +80,7 @@ def _rival_warnings(rivals: Sequence[float]) -> Iterator[str]:
         )
 
 
-def _domain_warnings(transcription: Transcription, solution: Solution) -> Iterator[str]:
+def domain_warnings(transcription: Transcription, solution: Solution) -> Iterator[str]:
     translation = transcription.translation
     for slot in transcription.slots:
         function = slot.signature

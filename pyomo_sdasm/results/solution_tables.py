@@ -12,10 +12,11 @@ from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.nlp.plugin import load_solution
+from pyomo_sdasm.nlp.translation import function_of
 from pyomo_sdasm.results.time_tables import PHASE, PLACE, TimeTables
 from pyomo_sdasm.sensitivity.analysis import Sensitivity
 from pyomo_sdasm.sensitivity.costates import costates
-from pyomo_sdasm.structure.layout import Role, Slot
+from pyomo_sdasm.structure.layout import Role, Slot, Structure
 from pyomo_sdasm.structure.series import all_series
 from pyomo_sdasm.surrogates.finite_differences import Differenced
 from pyomo_sdasm.surrogates.protocol import Weights
@@ -177,6 +178,41 @@ class Solved:
             self._costates(dy),
             {s.name: float(d[0]) for s, d in moved if s.static and not s.first.fixed},
         )
+
+
+class Tabulator:
+    """The trajectory and the parameters of many cases on one mesh, without Pyomo's evaluation."""
+
+    def __init__(self, transcription: Transcription, sensitivity: Sensitivity) -> None:
+        solved, translation = (
+            Solved(transcription, sensitivity.solution, sensitivity),
+            transcription.translation,
+        )
+        tables = solved.tables()
+        self._parameters = list(tables.parameters)
+        timed = [name for name in tables.trajectory if name in solved.members]
+        self.columns = [tables.trajectory.columns[0], *timed]
+        self._gaps = 0 * tables.trajectory[timed].to_numpy()  # NaN where a column has no value
+        members = (
+            member for name in [*timed, *self._parameters] for member in solved.members[name]
+        )
+        self._function = function_of(
+            members, translation.variables, [s for s, _ in translation.settings]
+        )
+
+    @classmethod
+    def of(cls, transcription: Transcription, sensitivity: Sensitivity) -> "Tabulator":
+        if cls not in (shared := transcription.structure._shared):
+            shared[cls] = cls(transcription, sensitivity)
+        return shared[cls]
+
+    def values(self, structure: Structure, x: Array) -> tuple[Array, dict[str, float]]:
+        settings = np.array([value for _, value in structure.translation.settings])
+        with np.errstate(all="ignore"):
+            timed, scalars = np.split(self._function.at(settings).values(x), [self._gaps.size])
+        times = structure.timeline.physical(structure.durations(x))[0]
+        table = np.column_stack([times, timed.reshape(self._gaps.T.shape).T + self._gaps])
+        return table, dict(zip(self._parameters, scalars.tolist()))
 
 
 def _value(member: Any) -> float:

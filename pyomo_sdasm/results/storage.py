@@ -5,14 +5,23 @@ import functools
 import json
 import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.evaluation.outcome import describe
+from pyomo_sdasm.results.case_results import (
+    FOLDER,
+    Cases,
+    Outcome,
+    in_order,
+    kept_outcomes,
+    table_from,
+)
 from pyomo_sdasm.results.limit_table import limit_table
 from pyomo_sdasm.results.result import NUMBERS, Context, Result, with_quantities
 from pyomo_sdasm.results.time_tables import PHASE, PLACE
@@ -31,7 +40,9 @@ def so_far(run: Run) -> Result:
     (sample_names, samples), (step_names, steps) = run.ledger.table(), run.ledger.history()
     model = run.model or {}
     words = Path(str(model.get("name", ""))).name, *model.get("assignments", ())
-    rtol, atol, seed = map(run.settings.get, ("rtol", "atol", "seed"))
+    options: dict[str, Any] = {
+        name: run.settings.get(name) for name in ("rtol", "atol", "seed", "budget")
+    }
     names = run.ledger.targets
     units = {name: unit for own in run.ledger.units.values() for name, unit in own.items()}
     units["qoi"] = run.ledger.units.get(QUANTITIES, {}).get(names[0], "")
@@ -42,8 +53,10 @@ def so_far(run: Run) -> Result:
         samples=pd.DataFrame(samples, columns=sample_names),
         history=pd.DataFrame(steps, columns=step_names),
         units={name: unit for name, unit in units.items() if unit},
+        _folder=run.path,
+        _model=str(model.get("name", "")),
         _signatures=run.ledger.signatures,
-        _context=Context(rtol, atol, seed, source=" ".join(map(str, words)), quantities=names),
+        _context=Context(**options, source=" ".join(map(str, words)), quantities=names),
     )
 
 
@@ -63,9 +76,11 @@ def store(result: Result, run: Run) -> None:
     text = json.dumps({"format": FORMAT, "surrogates": kept})
     write_atomically(run.path / _SURROGATES, text.encode())
     labels = {"roles": dict(result.roles), "units": dict(result.units)}
-    run.summary = (
-        result.to_dict() | labels | {"context": asdict(result._context), "tables": checksums}
-    )
+    files = {"tables": checksums} | ({"batches": result._cases.files} if len(result.cases) else {})
+    if len(result.cases):
+        title = result.cases.index.name or "case"
+        write_view(run.path / "cases.csv", [title, *result.cases], result.cases.itertuples())
+    run.summary = result.to_dict() | labels | {"context": asdict(result._context)} | files
     run.save()
 
 
@@ -93,6 +108,11 @@ def stored(run: Run) -> Result:
             widest_gap=dict(summary.get("widest_gap", {})),  # since format 3
             limits=limit_table(summary.get("limits", {})),
             parameter_errors={name: math.nan if e is None else e for name, e in errors.items()},
+            derivatives=pd.DataFrame.from_dict(
+                summary.get("derivatives", {}), "index", float
+            ).rename_axis("quantity"),
+            cases=table_from(summary["cases"]) if "cases" in summary else result.cases,
+            _cases=Cases(functools.cache(lambda: _outcomes(run.path, summary.get("batches", ())))),
             units=dict(summary["units"]),
             _context=replace(result._context, **summary.get("context", {})),  # not in format 1
             _surrogates=functools.cache(lambda: _surrogates(run.path)),
@@ -119,6 +139,12 @@ def _table(file: Path, checksum: int) -> pd.DataFrame:
         labels = [name for name in (PHASE, PLACE) if name in table]  # or variables of these names
         text += [name for name in labels if table[name].str.match(r"(?!inf$)[^\d-]").any()]
         return table.astype({name: float for name in table if name not in text})
+
+
+def _outcomes(folder: Path, files: Sequence[tuple[str, Sequence[int]]]) -> list[Outcome]:
+    with _rewritable(folder / FOLDER):
+        batches = [kept_outcomes(folder / FOLDER / Path(name).name) for name, _ in files]
+        return in_order([places for _, places in files], batches)
 
 
 def _surrogates(folder: Path) -> list[KernelSurrogate]:

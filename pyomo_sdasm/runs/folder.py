@@ -62,6 +62,7 @@ class Run:
             "quantities": ledger.quantities,
             "components": ledger.components,
             "same_model_from": ledger.same_model_from,
+            "working": ledger.working,
             "steps": [_step_data(step, ledger.targets) for step in ledger.steps],
             "result": self.summary,
         }
@@ -132,6 +133,7 @@ def _ledger(data: dict[str, Any]) -> Ledger:
     ledger = Ledger(signatures, samples, [], counted_after, notes, units, quantities)
     ledger.components = {name: str(mark) for name, mark in data.get("components", {}).items()}
     ledger.same_model_from = int(data.get("same_model_from", 0))
+    ledger.working = [str(key) for key in data.get("working", ())]
     ledger.steps = [_step(entry, ledger.targets[0]) for entry in data["steps"]]
     for sample in samples:
         sample.quantity = sample.quantity or ledger.targets[0]

@@ -57,6 +57,7 @@ class Ledger:
     quantities: dict[str, str] = field(default_factory=dict)  # a fingerprint of each, by name
     components: dict[str, str] = field(default_factory=dict)  # likewise, of the model's
     same_model_from: int = 0  # the first step of the model as it is now
+    working: list[str] = field(default_factory=list)  # the hashes of the cases that guide samples
     left_out: frozenset[int] = frozenset()  # the numbers of good samples that are not to be used
 
     @property

@@ -15,6 +15,10 @@ class Reading:
     bound: float = math.nan  # the estimate without shifted solves and blind stretches
     mesh_error: float = math.nan  # NaN where the mesh is not being adapted
 
+    @property
+    def whole_error(self) -> float:
+        return self.error_estimate + (0.0 if math.isnan(self.mesh_error) else self.mesh_error)
+
 
 @dataclass(frozen=True)
 class Step:

@@ -54,16 +54,29 @@ class Sensitivity:
         movable = not self.solution.scaled.program.square  # in a simulation, x~ is only round-off
         return movable * x_adjoint[:, 0], mu_adjoint[:, 0]
 
+    @cached_property
+    def row_weights(self) -> Array:
+        """mu~ for every row: with the quantity's own, those substituted, and the active bounds."""
+        x_adjoint, found = self.adjoint
+        if self.qoi_is_cost:
+            return found
+        solution, program = self.solution, self.solution.scaled.program
+        function, x = program.function, solution.x
+        found = found + np.bincount(self.summit.rows, self.summit.weights, len(found))
+        force = function.hessian(x, solution.multipliers) @ x_adjoint if x_adjoint.any() else 0.0
+        found[program.definitions.rows] = program.defining_multipliers(
+            function.gradient(x, found) + force
+        )
+        left = program.basis.T @ (function.gradient(x, found) + force)
+        owners, slopes = program.bound_owners(solution.bound_duals)
+        owners, slopes = owners[: len(left)], slopes[: len(left)]  # without the slacks
+        found[owners[owners >= 0]] -= (left / slopes)[owners >= 0]
+        return found
+
     @property
     def multipliers(self) -> Array:
         """Those whose costates are the objective's or, in a simulation, this quantity's."""
-        program, x = self.solution.scaled.program, self.solution.x
-        if self.qoi_is_cost or self.structure.optimising:
-            return self.solution.multipliers
-        found = self.adjoint[1].copy()
-        gradient = self._qoi_gradient[:, 0] + found @ program.function.jacobian(x)
-        found[program.definitions.rows] = program.defining_multipliers(gradient)
-        return found
+        return self.solution.multipliers if self.structure.optimising else self.row_weights
 
     def weights(self) -> Sequence[Weights]:
         """Adjoint mode. For every dg,

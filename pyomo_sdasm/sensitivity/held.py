@@ -4,7 +4,6 @@ The plan is the states, the controls and the parameters. A state that feeds noth
 a heat load, is only a sum of outputs, and follows them.
 """
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from pyomo_sdasm.arrays import Array, Indices, Mask
 from pyomo_sdasm.structure.courses import Summit
-from pyomo_sdasm.structure.layout import Role, Structure
+from pyomo_sdasm.structure.layout import Role, Structure, once
 from pyomo_sdasm.structure.matching import influenced, match
 from pyomo_sdasm.surrogates.protocol import Weights
 
@@ -54,7 +53,7 @@ class Held:
         return [Weights(self._x[s.inputs], adjoint[s.rows]) for s in self._structure.slots]
 
 
-@functools.lru_cache(maxsize=4)
+@once
 def _following(structure: Structure) -> tuple[Indices, Indices, Mask]:
     """The rows, the column that each determines, and the columns that the outputs move."""
     incidence, sums = structure.incidence, _sums(structure)

@@ -1,5 +1,6 @@
 """Automatic scaling: typical sizes of variables and rows, taken from a trajectory."""
 
+import copy
 import re
 
 import numpy as np
@@ -93,6 +94,12 @@ class Scaler:
             inputs = structure.series_of[slot.inputs[slot.lasts]]
             widths = np.broadcast_to(slot.signature.domain.width, inputs.shape)
             np.maximum.at(self._least, inputs, _INPUT * widths)
+
+    def of(self, program: Program) -> "Scaler":
+        """For a program that was made from its own by `Program.at`."""
+        other = copy.copy(self)
+        other._program = program
+        return other
 
     def __call__(self, x: Array) -> Scaling:
         program, first, series_of = self._program, self._first, self._structure.series_of

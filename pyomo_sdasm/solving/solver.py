@@ -1,10 +1,11 @@
 """Solving despite a poor surrogate or a poor guess, by trying one start after another."""
 
+import copy
 import functools
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from pyomo_sdasm.arrays import Array, Mask
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.nlp.ipopt import Ipopt, Solution
 from pyomo_sdasm.nlp.program import Program
-from pyomo_sdasm.nlp.scaled import Point, Scaled
+from pyomo_sdasm.nlp.scaled import Point, Scaled, Scaling
 from pyomo_sdasm.solving.answer import DISTINCT, Answer, best_of
 from pyomo_sdasm.solving.guess import given_values, march, march_until_stalled, solve_algebraics
 from pyomo_sdasm.solving.limits import (
@@ -79,6 +80,16 @@ _VANISHING = 1e-9  # a phase has no length below this share of the total duratio
 _PENALTY = 100 * OBJECTIVE_SIZE
 
 
+class _Engine(NamedTuple):
+    """IPOPT, which the cases on one mesh share, and the program of one of them."""
+
+    ipopt: Ipopt
+    program: Program
+
+    def solve(self, start: Point, scaling: Scaling, options: dict[str, Any]) -> Solution:
+        return self.ipopt.solve(start, scaling, options, self.program)
+
+
 class Solver:
     """Solves a transcription. Each solve takes the functions for its grey boxes, one per slot.
 
@@ -98,7 +109,23 @@ class Solver:
         self.program = program = self._program()
         self.given = program.basis @ self.given[program.free] + program.offset
         self.scaler = Scaler(self.structure, program)
+        self._engines: dict[str, _Engine] = {}
+        self._origin: Solver | None = None
         self._check_constants()
+
+    def at(self, case: Array) -> "Solver":
+        """For one row of the cases. Raises ModelError if those values are evidently infeasible."""
+        other = copy.copy(self)
+        other._origin, other._engines = self, {}
+        other.transcription = self.transcription.at(case)
+        other.structure = other.transcription.structure
+        other.bounds = row_bounds(other.structure)
+        other.program = self.program.at(
+            other.structure.translation.function, other.bounds, self.given
+        )
+        other.scaler = self.scaler.of(other.program)
+        other._check_constants()
+        return other
 
     @functools.cached_property
     def consistent(self) -> Array:
@@ -135,27 +162,26 @@ class Solver:
         rows[self.transcription.definitions.rows] = True
         return rows
 
-    def _ipopt(self, program: Program) -> Ipopt:
-        """Minimum degree orders a narrow band well. With 100 states, it is 7 times slower."""
-        wide = len(program.free) > _WIDE * len(self.structure.timeline.times)
-        return Ipopt(
-            program, {"mumps_pivot_order": _NESTED_DISSECTION if wide else _MINIMUM_DEGREE}
-        )
-
-    @functools.cached_property
-    def _exact(self) -> Ipopt:
-        return self._ipopt(self.program)
-
-    @functools.cached_property
-    def _gradient_steps(self) -> Ipopt:
-        return self._ipopt(self._program(diagonal=_DAMPING))
-
-    @functools.cached_property
-    def _elastic(self) -> Ipopt:
-        """The relaxed problem: only the dynamics and the bounds on decisions must hold."""
-        chosen = self.structure.role >= Role.CONTROL
-        hard = self.dynamics | np.append(np.zeros(len(self.dynamics) - len(chosen), bool), chosen)
-        return self._ipopt(self._program(np.where(hard, 0.0, _PENALTY)))
+    def _ipopt(self, kind: str) -> _Engine:
+        """`exact`, `gradient` steps, or `elastic`, in which only the dynamics must hold."""
+        if kind not in self._engines and self._origin:
+            ipopt, program = self._origin._ipopt(kind)
+            function = self.structure.translation.function
+            same = kind == "exact"
+            program = self.program if same else program.at(function, self.bounds, self.given)
+            self._engines[kind] = _Engine(ipopt, program)
+        elif kind not in self._engines:
+            if kind == "elastic":  # the bounds on decisions hold too
+                chosen = self.structure.role >= Role.CONTROL
+                hard = np.append(np.zeros(len(self.dynamics) - len(chosen), bool), chosen)
+                program = self._program(np.where(self.dynamics | hard, 0.0, _PENALTY))
+            else:
+                program = self.program if kind == "exact" else self._program(diagonal=_DAMPING)
+            # Minimum degree orders a narrow band well. With 100 states, it is 7 times slower.
+            wide = len(program.free) > _WIDE * len(self.structure.timeline.times)
+            order = _NESTED_DISSECTION if wide else _MINIMUM_DEGREE
+            self._engines[kind] = _Engine(Ipopt(program, {"mumps_pivot_order": order}), program)
+        return self._engines[kind]
 
     def solve(
         self, functions: Sequence[Smooth], start: Point | None = None, relaxed: bool = False
@@ -174,15 +200,15 @@ class Solver:
     def solve_briefly(self, functions: Sequence[Smooth]) -> Answer:
         """A control problem from the first cold start alone, with few iterations."""
         self.transcription.use(functions)
-        return self._run("simulated", self._exact, self._simulated(self._guess), _BRIEF)
+        return self._run("simulated", "exact", self._simulated(self._guess), _BRIEF)
 
     def polish(self, functions: Sequence[Smooth], start: Point, relaxed: bool = False) -> Answer:
         """Solve from close to a solution, without the slow fallbacks of `solve`."""
         self.transcription.use(functions)
         if self.structure.optimising:
-            ipopt = self._elastic if relaxed else self._exact
-            answer = self._run("warm", ipopt, start, _WARM)
-            return answer if answer.solved else self._run("nearby", ipopt, Point(start.x), CAREFUL)
+            kind = "elastic" if relaxed else "exact"
+            answer = self._run("warm", kind, start, _WARM)
+            return answer if answer.solved else self._run("nearby", kind, Point(start.x), CAREFUL)
         answer = self._newton("Newton, warm", start.x)
         if answer.solved and not answer.violations:
             return answer
@@ -203,7 +229,7 @@ class Solver:
         self.transcription.use(answer.functions)
         structure, answers = self.structure, [answer]
         if answer.start in ("warm", "nearby"):  # otherwise it has been tried
-            answers.append(self._run("simulated", self._exact, self._simulated(self._guess)))
+            answers.append(self._run("simulated", "exact", self._simulated(self._guess)))
         if thorough:
             lines = Point(straight_lines(structure, self._guess))
             answers.append(self._run_from_far("lines", lines))
@@ -211,7 +237,7 @@ class Solver:
                 answers.append(self._run_from_far("varied", self._simulated(x)))
         if (best := best_of(answers)).solved:
             for x in promising(structure, self.bounds, best.solution, samples):
-                answers.append(self._run("promising", self._exact, self._simulated(x)))
+                answers.append(self._run("promising", "exact", self._simulated(x)))
         if (best := best_of(answers)).beats(answer, DISTINCT):
             _log.debug("%s: a better optimum", best.start, extra={"outcome": "better"})
         return answers
@@ -228,25 +254,25 @@ class Solver:
     def _cold_solves(self, functions: Sequence[Smooth]) -> Iterator[Answer]:
         self.transcription.use(functions)
         simulated = self._simulated(self._guess)
-        yield self._run("simulated", self._exact, simulated)
+        yield self._run("simulated", "exact", simulated)
         lines = Point(straight_lines(self.structure, self._guess))
         yield self._run_from_far("lines", lines)
-        yield self._run("simulated, relaxed", self._elastic, simulated, CAREFUL)
-        yield self._run("lines, relaxed", self._elastic, lines, CAREFUL)
+        yield self._run("simulated, relaxed", "elastic", simulated, CAREFUL)
+        yield self._run("lines, relaxed", "elastic", lines, CAREFUL)
 
     def _run_from_far(self, name: str, start: Point) -> Answer:
         """Take projected gradient steps first, then solve.
 
         Far from an optimum the Hessian is nearly singular, and Newton's steps are far too long.
         """
-        nearer = self._gradient_steps.solve(start, self.scaler(start.x), _APPROACH)
-        return self._run(name, self._exact, Point(nearer.x))
+        nearer = self._ipopt("gradient").solve(start, self.scaler(start.x), _APPROACH)
+        return self._run(name, "exact", Point(nearer.x))
 
     def _as_boundary_value_problem(self, failed: Answer) -> Answer:
         """A simulation by IPOPT, since marching solves only initial value problems."""
         for name, guess in (("IPOPT, marched", march), ("IPOPT, lines", straight_lines)):
             start = Point(guess(self.structure, self.given))
-            if (answer := self._run(name, self._exact, start, CAREFUL)).solved:
+            if (answer := self._run(name, "exact", start, CAREFUL)).solved:
                 break
         return replace(answer, stalled=failed.stalled)
 
@@ -256,15 +282,13 @@ class Solver:
             solution = solve_square(Scaled(self.program, scaling), solution.x)
         return self._answer(name, solution)
 
-    def _run(
-        self, name: str, ipopt: Ipopt, start: Point, options: dict[str, Any] = _COLD
-    ) -> Answer:
+    def _run(self, name: str, kind: str, start: Point, options: dict[str, Any] = _COLD) -> Answer:
         """Run IPOPT, and run it again with new scaling until that fits the solution.
 
         Tolerances are relative to the sizes at the start. A wide bound or a poor guess can make
         those so large that any point passes for an optimum, however far beyond a limit.
         """
-        optimising, growths = self.structure.optimising, 0
+        ipopt, optimising, growths = self._ipopt(kind), self.structure.optimising, 0
         solution = ipopt.solve(start, self.scaler(start.x), options)
         for rescalings in range(_RESCALINGS + 1):
             if not (solution.solved or has_outgrown(solution)):

@@ -1,10 +1,11 @@
 """The role and the time of each variable and equation of a translated model."""
 
+import copy
 import enum
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 import pyomo.core as pyo
@@ -14,13 +15,14 @@ from scipy import sparse
 from pyomo_sdasm.arrays import Array, Indices, Mask
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.function import Signature
-from pyomo_sdasm.nlp.function import VectorFunction
 from pyomo_sdasm.nlp.translation import Translation, the_objective
 from pyomo_sdasm.structure.courses import Course, Summit
 from pyomo_sdasm.structure.matching import match
 from pyomo_sdasm.structure.mesh import Ends, Mesh
 from pyomo_sdasm.structure.series import Series, all_series
 from pyomo_sdasm.structure.timeline import Timeline
+
+_Found = TypeVar("_Found")
 
 
 class Role(enum.IntEnum):
@@ -102,6 +104,13 @@ class Structure:
     row_series: Indices  # the first row of each row's series
     along_path: Mask  # of each row: whether its constraint holds over time, not at a single point
     quantities: Sequence[Course]
+    _shared: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    def at(self, values: Array) -> "Structure":
+        """The same with other values of the settings."""
+        other = copy.copy(self)
+        vars(other)["translation"] = self.translation.at(values)
+        return other
 
     @cached_property
     def series(self) -> list[Series]:
@@ -165,24 +174,18 @@ class Structure:
 
     def summits(self, x: Array) -> list[Summit]:
         """For each quantity, the rows that make it up."""
-        values = self._quantity_function.values(x)
+        values = self.translation.function.restrict(np.array(self.qoi_rows)).values(x)
         everywhere = np.append(np.zeros(self.qoi_rows.start), values)
         return [course.summit(everywhere, self.timeline) for course in self.quantities]
 
-    @cached_property
-    def _quantity_function(self) -> VectorFunction:
-        return self.translation.function.restrict(np.array(self.qoi_rows))
-
     def gradient(self, summit: Summit, x: Array) -> Array:
-        return summit.weights @ self.translation.function.jacobian(x)[summit.rows]
+        function = self.translation.function
+        weights = np.bincount(summit.rows, summit.weights, function.n_rows).astype(float)
+        return function.gradient(x, weights)
 
     def durations(self, x: Array) -> Array:
         """The length of each phase in physical time."""
-        return self._durations.values(x)
-
-    @cached_property
-    def _durations(self) -> VectorFunction:
-        return self.translation.function.restrict(self.duration_rows)
+        return self.translation.function.restrict(self.duration_rows).values(x)
 
     def is_ours(self, name: str) -> bool:
         """Whether we added the series of this name to the user's model."""
@@ -236,6 +239,18 @@ class Structure:
         order = np.zeros(len(Role))
         order[[Role.ALGEBRAIC, Role.STATE, Role.CONTROL, Role.PARAMETER]] = 1, 2, 4, 3
         return rows, columns, match(self.incidence[rows][:, columns], order[self.role[columns]])
+
+
+def once(find: Callable[[Structure], _Found]) -> Callable[[Structure], _Found]:
+    """Keeps what follows from the sparsity alone, for all values of the settings."""
+
+    @wraps(find)
+    def found(structure: Structure) -> _Found:
+        if find not in structure._shared:
+            structure._shared[find] = find(structure)
+        return structure._shared[find]
+
+    return found
 
 
 def structure_of(

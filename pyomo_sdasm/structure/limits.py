@@ -1,8 +1,7 @@
 """The user's bounds and inequalities that a component function affects."""
 
-import functools
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy import sparse
 
 from pyomo_sdasm.arrays import Array, Indices, Mask
 from pyomo_sdasm.structure.courses import Course, Strand
-from pyomo_sdasm.structure.layout import Role, Structure
+from pyomo_sdasm.structure.layout import Role, Structure, once
 from pyomo_sdasm.structure.matching import influenced, match
 
 LIMIT = "@"  # begins a limit's name among the targets, as that of a quantity cannot
@@ -47,8 +46,18 @@ class Limit:
         return owner if self.is_bound else owner.body
 
 
-@functools.lru_cache(maxsize=4)
 def limits_of(structure: Structure) -> list[Limit]:
+    bounds = {-1: structure.translation.lower, 1: structure.translation.upper}
+    return [
+        replace(
+            each, course=replace(each.course, offsets=bounds[each.course.side][each.course.rows])
+        )
+        for each in _limits(structure)
+    ]
+
+
+@once
+def _limits(structure: Structure) -> list[Limit]:
     translation, first = structure.translation, structure.translation.first_variable_row
     moved = _affected(structure)
     affected = np.append(structure.incidence @ moved > 0, moved)
@@ -64,7 +73,7 @@ def limits_of(structure: Structure) -> list[Limit]:
             rows = np.array(sorted(found, key=positions.__getitem__))
             rows = rows[np.isfinite(bounds[rows])]
             if affected[rows].any() and not structure.is_ours(name):
-                course = Course(_strands(rows, positions[rows]), side, bounds[rows])
+                course = Course(_strands(rows, positions[rows]), side)
                 limits.append(Limit(name, course, rows[0] >= first))
     return limits
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_sdasm.arrays import Indices
-from pyomo_sdasm.structure.layout import Role, Structure
+from pyomo_sdasm.structure.layout import Role, Structure, once
 from pyomo_sdasm.structure.matching import match
 
 
@@ -24,6 +24,7 @@ def starts(structure: Structure) -> list[Stage]:
     return [Stage(rows[phase == k], columns[phase == k]) for k in range(len(structure.meshes))]
 
 
+@once
 def stages(structure: Structure) -> list[list[Stage]]:
     """For each phase, its start and then each element.
 

@@ -68,9 +68,13 @@ class Timeline:
     def weights(self) -> Array:
         return np.concatenate([mesh.weights for mesh in self.meshes])
 
+    @cached_property
+    def starts(self) -> Indices:
+        return np.array([part.start for part in self.parts])
+
     def is_start(self, positions: Indices) -> Mask:
         """Whether each is the first of its phase, where no collocation equation holds."""
-        return np.isin(positions, [part.start for part in self.parts])
+        return np.asarray(np.equal.outer(positions, self.starts).any(axis=-1))
 
     @cached_property
     def origins(self) -> Indices:

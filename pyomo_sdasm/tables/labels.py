@@ -33,6 +33,9 @@ class Entry:
     def text(self, name: str) -> str:
         return _text(self.cells.get(name, ""))
 
+    def label(self, column: int) -> str:
+        return _text(self.labels.get(column, ""))
+
     def filled(self, name: str) -> bool:
         return self.cells.get(name, "") != ""
 

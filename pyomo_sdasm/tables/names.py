@@ -31,20 +31,23 @@ class Match(IntEnum):
 def fold(text: str) -> str:
     """For comparing names: ignores letter case, and treats spaces, `-` and `_` alike."""
     joined = re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", text).casefold())
-    return joined.replace("_/_", "/")
+    return joined.replace("_/_", "/").replace(",_", ",")
 
 
-def split_title(title: str) -> tuple[str, str]:
-    """The stem, and the units and remarks that follow it in brackets or after a slash."""
+def split_title(title: str, name: str = "") -> tuple[str, str]:
+    """The stem, and the units and remarks that follow it in brackets or after a slash.
+
+    Brackets that belong to `name`, as in `v[0]`, stay in the stem.
+    """
     stem, remarks = title[:200].translate(_WIDE_BRACKETS), list[str]()
-    while (suffix := _SUFFIX.search(stem)) and suffix.start():
+    while (suffix := _SUFFIX.search(stem)) and suffix.start() and fold(stem) != fold(name):
         stem, remarks = stem[: suffix.start()], ["".join(suffix.groups("")).strip(), *remarks]
     return (stem, ", ".join(remarks)) if remarks else (title, "")
 
 
 def unit_text(title: str, name: str) -> str:
     """All that a title says beyond the name, and that may bear on its unit."""
-    stem, suffix = split_title(title)
+    stem, suffix = split_title(title, name)
     if fold(name) in (fold(title), fold(stem)):
         return "" if fold(title) == fold(name) else suffix
     if has_unclear_factor(stem):
@@ -57,7 +60,7 @@ def match(title: str, name: str, names: Collection[str] = ()) -> Match | None:
     """`names` are all the wanted names, which show that `CL / CD` is a ratio and has no unit."""
     if fold(title) == fold(name):
         return Match.EXACT if title == name else Match.OTHER_CASE
-    stem, suffix = split_title(title)
+    stem, suffix = split_title(title, name)
     if fold(stem) != fold(name) or (title.endswith(suffix) and fold(suffix) in map(fold, names)):
         return None
     if not is_unit(suffix):

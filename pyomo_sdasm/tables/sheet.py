@@ -41,13 +41,20 @@ class Sheet:
     """
 
     def __init__(
-        self, grid: Grid, header: Header, wanted: Wanted, model_units: Mapping[str, str]
+        self,
+        grid: Grid,
+        header: Header,
+        wanted: Wanted,
+        model_units: Mapping[str, str],
+        are_samples: bool = True,
     ) -> None:
         self._grid, self._wanted, self._model_units = grid, wanted, model_units
         self._quantities = list(dict.fromkeys(name for group in wanted.groups for name in group))
         self.notes: list[str] = []
+        self.empty_rows: list[Row] = []  # among the numbers, with all their cells and no number
         rows = list(self._read(header))
-        skipped, doubtful = summaries([entry for entry, _, _ in rows], self._quantities)
+        samples = [entry for entry, _, _ in rows if are_samples]
+        skipped, doubtful = summaries(samples, self._quantities)
         if doubtful:
             self.notes.append(
                 f"{rows_of(doubtful)}: read as a sample, though it is the mean or the sum of the"
@@ -106,6 +113,9 @@ class Sheet:
                     header, begun = candidate, False
                 elif begun and any(c.isalpha() for cell in row.cells for c in str(cell)):
                     heading = heading or row
+                    self.empty_rows += [row] * (
+                        len(row.cells) == len(header.titles) and not is_comment(row)
+                    )
             elif is_comment(row):
                 commented += [entry] if sum(map(looks_numeric, row.cells)) > 1 else []
             else:

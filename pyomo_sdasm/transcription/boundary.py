@@ -28,7 +28,8 @@ def replace_fixed_points(block: Any, roles: dict[Series, Role]) -> None:
         for variable in fixed:
             if variable.value is None:
                 raise ModelError(f"'{variable.name}' is fixed without a value. Give it one.")
-            block.fixed[variable.name] = variable == variable.value
+            block.final_value[variable.name] = variable.value
+            block.fixed[variable.name] = variable == block.final_value[variable.name]
             variable.unfix()
 
 

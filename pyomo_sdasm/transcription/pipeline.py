@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import zip_longest
+from itertools import chain, zip_longest
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ from pyomo_sdasm.transcription.declaration import Quantity, declaration
 from pyomo_sdasm.transcription.discretisation import discretise
 from pyomo_sdasm.transcription.greybox import Attachment, attach, slot_of
 from pyomo_sdasm.transcription.integrals import Integrand
+from pyomo_sdasm.transcription.settings import settings_of
 
 Definition = tuple[Any, Any]  # a linear equation, and the variable that it defines
 
@@ -51,6 +52,11 @@ class Transcription:
     time_unit: str
     freedom: int  # the number of degrees of freedom
     notes: Sequence[str]  # what was assumed or looks wrong, for the user
+    set_counts: Sequence[int] = ()  # how many settings each column of the cases gives a value
+
+    def at(self, case: Array) -> "Transcription":
+        """With the values of one row of the cases. It needs no new translation."""
+        return replace(self, structure=self.structure.at(np.repeat(case, self.set_counts)))
 
     @property
     def translation(self) -> Translation:
@@ -71,6 +77,7 @@ class Transcription:
 
     def use(self, functions: Sequence[Smooth]) -> None:
         """Put these functions, one for each slot, into the grey boxes."""
+        self.translation.apply()
         for attachment, function in zip_longest(self.attachments, functions):
             attachment.model.function = function
 
@@ -82,7 +89,6 @@ class Transcription:
 def transcribe(problem: Problem, ends: Ends = ()) -> Transcription:
     """The problem on the user's mesh, split at `ends`. Raises ModelError on any fault."""
     require_private_names()
-    reader = Reader()  # shared, so that each constraint is read once
     with PauseGC():
         declared = declaration(problem)
         model = declared.model
@@ -92,6 +98,8 @@ def transcribe(problem: Problem, ends: Ends = ()) -> Transcription:
         boundary.replace_fixed_points(block, _roles(model, timeline, []))
         for duration in declared.durations.values():
             boundary.bound_duration(block, duration)
+        columns = [settings_of(block, name) for name in getattr(problem.cases, "columns", ())]
+        reader = Reader([*chain(*columns)])  # shared, so that each constraint is read once
         attachments = []
         for function, ports in zip(problem.functions, declared.ports):
             places = places_of(function.name, *ports, timeline.axes)
@@ -116,7 +124,7 @@ def transcribe(problem: Problem, ends: Ends = ()) -> Transcription:
         definitions = definitions_of(final.translation, _definitions(model, attachments, tied))
     labels = declared.quantities, declared.time_unit
     parts = attachments, final, definitions, integrands
-    return Transcription(problem, model, *parts, *labels, *diagnosis)
+    return Transcription(problem, model, *parts, *labels, *diagnosis, [*map(len, columns)])
 
 
 def _add_block(model: Any) -> Any:
@@ -124,6 +132,7 @@ def _add_block(model: Any) -> Any:
     block = pyo.Block(concrete=True)
     model.add_component(unique_component_name(model, "sdasm"), block)
     block.fixed, block.ties = pyo.Constraint(pyo.Any), pyo.ConstraintList()
+    block.final_value = pyo.Param(pyo.Any, mutable=True, within=pyo.Any)
     block.forward_time, block.function = pyo.ConstraintList(), pyo.Block(pyo.Any)
     return block
 

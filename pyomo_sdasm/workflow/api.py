@@ -20,7 +20,9 @@ from pyomo_sdasm.evaluation.command import Command
 from pyomo_sdasm.evaluation.executors import open_executor
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.refinement.ask_tell import Study
+from pyomo_sdasm.refinement.family import Family
 from pyomo_sdasm.refinement.fitting import Fitter
+from pyomo_sdasm.refinement.sweep import Sweeper
 from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.results.storage import stored
 from pyomo_sdasm.runs.folder import EVALUATIONS, Run
@@ -49,6 +51,8 @@ def check(problem: Problem) -> Outline:
     """
     case = open_run.prepared(problem, Settings())
     Fitter(case.method, problem.functions)  # refuses a faulty cheap model
+    if problem.cases is not None:
+        Family(case)  # refuses a column that has no effect
     solver = case.own
     risks = numerical_risks(solver.structure, solver.given, solver.consistent)
     warnings = (f.truth._start_warning() for f in problem.functions if isinstance(f.truth, Command))
@@ -110,7 +114,8 @@ def refine(
         _temporary_folder(problem) if out is None else contextlib.nullcontext(out) as folder,
         open_run.new_study(problem, folder, options, workers) as study,
     ):
-        return _run_to_end(study, executor, workers)
+        result = _run_to_end(study, executor, workers)
+    return result if Path(folder).exists() else dataclasses.replace(result, _folder=None)
 
 
 def resume(
@@ -201,18 +206,22 @@ def solve(
     atol: ByName = None,
     sensitivity: str | None = None,
     mesh_check: bool = True,
+    workers: int | None = None,
+    executor: Executor | None = None,
 ) -> Result:
     """Solve with the true functions themselves, which must be cheap: it may take a million calls.
 
     With `rtol` or `atol`, the mesh is adapted until its effect on the QoI meets that tolerance.
     The status is `mesh_limit` if it cannot. `sensitivity` and `mesh_check` are as in `refine`.
+    `workers` or an `executor` solve the problem's cases.
     """
     settings = Settings(sensitivity=sensitivity, mesh_check=bool(mesh_check), rtol=rtol, atol=atol)
-    return log_warnings(solve_exactly(problem, settings))
+    with open_executor(workers, given=executor) as opened:
+        return log_warnings(solve_exactly(problem, settings, Sweeper(*opened)))
 
 
 def _run_to_end(study: Study, executor: Executor, workers: int) -> Result:
-    with notebook_progress() as progress:
+    with notebook_progress(study) as progress:
         stop = drive(study, executor, workers, reading_notes(_log.warning), progress)
         return log_warnings(conclude(study, stop))
 

@@ -37,6 +37,7 @@ def drive(study: Study, executor: Executor, workers: int, *watchers: Watcher) ->
     """Keep `workers` evaluations running until the study has a reason to stop."""
     truths = {f.name: f.truth for f in study.case.problem.functions if f.truth is not None}
     evaluations = _Evaluations(study.run, executor)
+    study.sweeper.executor, study.sweeper.workers = executor, workers
     try:
         while True:
             study.advance()

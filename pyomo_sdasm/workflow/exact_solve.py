@@ -14,13 +14,17 @@ from pyomo_sdasm.errors import EvaluationError, InputError
 from pyomo_sdasm.evaluation.run_once import call
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.nlp.threads import one_thread
-from pyomo_sdasm.refinement.convergence import exact_verdict
+from pyomo_sdasm.refinement.convergence import exact_verdict, of_all_cases
+from pyomo_sdasm.refinement.family import Family
+from pyomo_sdasm.refinement.members import Members
+from pyomo_sdasm.refinement.sweep import Sweeper
 from pyomo_sdasm.refinement.targets import mesh_goals
 from pyomo_sdasm.results.result import Context, Result
 from pyomo_sdasm.runs.settings import Settings
+from pyomo_sdasm.runs.starts import Start
 from pyomo_sdasm.structure.layout import Slot
 from pyomo_sdasm.surrogates.finite_differences import Differenced
-from pyomo_sdasm.workflow.finish_run import described, reviewed
+from pyomo_sdasm.workflow.finish_run import described, reviewed, with_cases
 from pyomo_sdasm.workflow.open_run import prepared
 
 
@@ -66,13 +70,14 @@ def true_functions(
 
 
 @one_thread
-def solve_exactly(problem: Problem, settings: Settings) -> Result:
+def solve_exactly(problem: Problem, settings: Settings, sweeper: Sweeper | None = None) -> Result:
     if settings.tolerance and settings.mesh_check is False:
         raise InputError(
             "With the true functions a tolerance concerns only the mesh, so it needs the mesh"
             " check. Leave out one of the two."
         )
     case = prepared(problem, settings)
+    family = None if problem.cases is None else Family(case)
     functions, truths = true_functions(problem, case.own.structure.slots)
     exact = [0.0] * len(case.quantities)
 
@@ -87,7 +92,12 @@ def solve_exactly(problem: Problem, settings: Settings) -> Result:
     found = better or found
 
     blank = Result("", "", _context=Context(settings.rtol, settings.atol))
-    result = described(blank, case, exact_verdict(case, found))
+    verdict, members, sweep = exact_verdict(case, found), None, None
+    if family and found.outcome == "solved":
+        members = Members(functions, Start(found.answer.solution.point, found.structure.ends))
+        sweep = (sweeper or Sweeper())(family, members)
+        verdict = of_all_cases(verdict, sweep.outcomes) if verdict.status == "solved" else verdict
+    result = described(blank, case, verdict)
     if found.outcome == "solved":
         noise = [
             f"The tolerance is below what the solver can resolve (about {found.noise(k):.1g}). For"
@@ -97,4 +107,5 @@ def solve_exactly(problem: Problem, settings: Settings) -> Result:
         ]
         result = replace(result, warnings=noise, _signatures=case.signatures)
         result = reviewed(result, case, found, [], {}, rivals)
+    result = with_cases(result, family, members, sweep) if family else result
     return replace(result, evaluations=sum(truth.calls for truth in truths))

@@ -8,17 +8,25 @@ from functools import partial
 
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.adaptation.summits import Spread
+from pyomo_sdasm.nlp.scaled import Point
 from pyomo_sdasm.nlp.threads import one_thread
 from pyomo_sdasm.refinement.ask_tell import Study
 from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.coverage import blind_stretches, widest_gaps
+from pyomo_sdasm.refinement.family import Family
 from pyomo_sdasm.refinement.findings import findings, suspects
+from pyomo_sdasm.refinement.members import Members
+from pyomo_sdasm.refinement.sweep import Sweep
 from pyomo_sdasm.refinement.targets import limit_rtol
 from pyomo_sdasm.refinement.verdicts import Verdict
-from pyomo_sdasm.results.result import FAILURES, Result
+from pyomo_sdasm.results.case_results import Cases, Outcome, case_table, case_warnings
+from pyomo_sdasm.results.result import FAILURES, SHOWN, Result
 from pyomo_sdasm.results.solution_review import Review, with_solution
 from pyomo_sdasm.results.storage import so_far, store
+from pyomo_sdasm.runs.starts import Start
+from pyomo_sdasm.structure.series import unit_of
 from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
+from pyomo_sdasm.transcription.settings import members_of
 
 _log = logging.getLogger("pyomo_sdasm")
 
@@ -45,8 +53,52 @@ def conclude(study: Study, verdict: Verdict) -> Result:
         stretches = list(blind_stretches(study.ledger, state))
         message = " ".join([*stretches, result.message])
         result = replace(result, message=message, warnings=(*stretches, *result.warnings))
+    if study.family:
+        members = study.family.members(state, study.ledger) if state else None
+        result = with_cases(result, study.family, members, study.sweep)
     store(result, study.run)
     return result
+
+
+def with_cases(
+    result: Result, family: Family, members: Members | None, sweep: Sweep | None
+) -> Result:
+    """All cases are solved only once a run has stopped with an answer."""
+    names = [target.name for target in family.nominal.quantities]
+    if not (members and sweep):
+        status = result.status if result.status == "waiting" else "unsolved"
+        return replace(
+            result, cases=case_table(family.table, [Outcome(status)] * len(family.rows), names, [])
+        )
+    outcomes = list(sweep.outcomes)
+    if result.status not in ("converged", "mesh_limit"):  # nothing has confirmed the estimates
+        outcomes = [
+            replace(e, status="unconverged") if e.status == "converged" else e for e in outcomes
+        ]
+
+    def solved(blank: Result, k: int) -> Result:
+        case, kept = family.nominal.at(family.rows[k]), outcomes[k]
+        start = Start(Point(kept.x.astype(float)), tuple(map(tuple, kept.ends)))
+        state = one_thread(members.weighed)(case, start, {})
+        if state.step.solve != "solved":
+            state = one_thread(members.finished)(case, members.start)
+        estimates = {name: reading.error_estimate for name, reading in state.step.readings.items()}
+        surrogates = [fit.surrogate for fit in members.fits]
+        return reviewed(
+            replace(blank, warnings=()), case, state.solution, surrogates, estimates, []
+        )
+
+    table = case_table(family.table, outcomes, names, list(result.limits.index[:SHOWN]))
+    units = {
+        name: unit_of(members_of(family.nominal.problem.model, name)[0]) for name in family.table
+    }
+    return replace(
+        result,
+        cases=table,
+        units={name: unit for name, unit in units.items() if unit} | dict(result.units),
+        warnings=(*result.warnings, *case_warnings(table, outcomes)),
+        _cases=Cases(lambda: outcomes, solved, sweep.files),
+    )
 
 
 def described(result: Result, case: Case, verdict: Verdict) -> Result:

@@ -13,6 +13,7 @@ from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.refinement.ask_tell import Study
 from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.initial_design import request_design
+from pyomo_sdasm.results.case_results import keep_table
 from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.runs.changes import fingerprints, follow_components, follow_model
 from pyomo_sdasm.runs.folder import Run, is_run, require_run, require_unused
@@ -23,6 +24,7 @@ from pyomo_sdasm.runs.settings import OTHERS, PROFILE, Settings, by_name
 from pyomo_sdasm.runs.table_import import RowCounts, import_table
 from pyomo_sdasm.surrogates.kernels import has_profile
 from pyomo_sdasm.tables.sources import Table
+from pyomo_sdasm.workflow.case_table import with_case_table
 from pyomo_sdasm.workflow.finish_run import conclude
 
 Folder = str | os.PathLike[str]
@@ -37,7 +39,7 @@ def prepared(problem: Problem, settings: Settings) -> Case:
     if not isinstance(problem, Problem):
         hint = " Call the function that builds it." if callable(problem) else ""
         raise InputError(f"Expected an sd.Problem, received {type(problem).__name__}.{hint}")
-    case = Case(problem, settings)
+    case = Case(with_case_table(problem), settings)
     for function in problem.functions:
         if function.truth is not None:
             check_truth(function.truth, tuple(function.inputs), tuple(function.outputs))
@@ -61,7 +63,7 @@ def new_study(
     with locked(path, driving=True):
         require_unused(path)
         study.run.save()
-        yield study
+        yield _with_kept_cases(study)
 
 
 @contextlib.contextmanager
@@ -70,7 +72,7 @@ def old_study(problem: Problem, out: Folder, options: Options) -> Iterator[Study
     with _opened(out, driving=True) as run:
         if run.summary.get("status") == "evaluation_failed":
             run.ledger.reset_failure_count()
-        yield _reopen(problem, run, options, reread=True)
+        yield _with_kept_cases(_reopen(problem, run, options, reread=True))
 
 
 @contextlib.contextmanager
@@ -88,7 +90,7 @@ def asked_study(
             study = _reopen(problem, _current(path), options)
         study.run.model = model or study.run.model
         study.run.save()
-        yield study
+        yield _with_kept_cases(study)
 
 
 def record_table(out: Folder, table: Any, replace: bool = False) -> RowCounts:
@@ -100,10 +102,10 @@ def record_table(out: Folder, table: Any, replace: bool = False) -> RowCounts:
         return counts
 
 
-def update(problem: Problem, out: Folder, options: Options) -> Result:
+def update(problem: Problem, out: Folder, options: Options, model: Options | None = None) -> Result:
     """Solve with what has been told."""
     with _opened(out, driving=False) as run:
-        study = _reopen(problem, run, options)
+        study, run.model = _with_kept_cases(_reopen(problem, run, options)), model or run.model
         study.advance()
         return conclude(study, study.stop())
 
@@ -114,6 +116,12 @@ def _opened(out: Folder, driving: bool) -> Iterator[Run]:
     require_run(path)
     with locked(path, driving):
         yield _current(path)
+
+
+def _with_kept_cases(study: Study) -> Study:
+    if study.family:
+        keep_table(study.run.path, study.family.table)
+    return study
 
 
 def _current(path: Path) -> Run:

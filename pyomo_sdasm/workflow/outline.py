@@ -28,6 +28,7 @@ class Outline:
         functions: Each component function with its domain, in words.
         degrees_of_freedom: Their number in the discretised problem.
         warnings: Likely mistakes and numerical risks.
+        cases: How many there are and what they vary, in words.
     """
 
     goal: str
@@ -39,9 +40,12 @@ class Outline:
     functions: tuple[str, ...]
     degrees_of_freedom: int
     warnings: tuple[str, ...]
+    cases: str = ""
 
     def _rows(self) -> list[Row]:
-        rows = [("problem", self.goal), ("mesh", self.mesh)]
+        rows = [("problem", self.goal), ("mesh", self.mesh)] + [("cases", self.cases)] * bool(
+            self.cases
+        )
         for kind in ("states", "controls", "algebraics", "parameters"):
             rows.append((kind, listed(getattr(self, kind), _MOST_NAMES) or "none"))
         rows += [("function", function) for function in self.functions]
@@ -60,6 +64,7 @@ class Outline:
 
 
 def outline(transcription: Transcription, risks: Iterable[str]) -> Outline:
+    cases = transcription.problem.cases
     return Outline(
         goal=_goal(transcription),
         mesh=_mesh(transcription),
@@ -70,6 +75,7 @@ def outline(transcription: Transcription, risks: Iterable[str]) -> Outline:
         functions=_functions(transcription),
         degrees_of_freedom=transcription.freedom,
         warnings=(*transcription.notes, *risks),
+        cases="" if cases is None else f"{len(cases)}, in {listed(cases.columns, _MOST_NAMES)}",
     )
 
 

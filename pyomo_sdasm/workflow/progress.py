@@ -6,17 +6,16 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from pyomo_sdasm.refinement.ask_tell import Study
+from pyomo_sdasm.refinement.sweep import progress_text
 from pyomo_sdasm.results.storage import so_far
 from pyomo_sdasm.rows import Row, number, rows_html
 from pyomo_sdasm.runs.ledger import Ledger, Sample
 from pyomo_sdasm.runs.steps import Step
-from pyomo_sdasm.solving.limits import VIOLATED
-from pyomo_sdasm.structure.limits import LIMIT
 from pyomo_sdasm.workflow.dispatch import Watcher
 
 
 @contextlib.contextmanager
-def notebook_progress() -> Iterator[Watcher]:
+def notebook_progress(shown: Study) -> Iterator[Watcher]:
     """A watcher, which does nothing outside a notebook. IPython is never imported for it."""
     ipython = sys.modules.get("IPython")
     if not hasattr(ipython and ipython.get_ipython(), "kernel"):
@@ -32,6 +31,10 @@ def notebook_progress() -> Iterator[Watcher]:
         busy = [("evaluating", point(study.ledger, running))] if running else []
         handle.update(_shown(rows + busy), raw=True)
 
+    def solving(done: int, count: int) -> None:
+        handle.update(_shown([*rows, ("solving", progress_text(done, count))]), raw=True)
+
+    shown.sweeper.progress = solving
     try:
         yield watch
     except BaseException:
@@ -49,20 +52,20 @@ def _rows(study: Study) -> Iterator[Row]:
         first = step[ledger.targets[0]]
         yield "qoi", f"{first.qoi:.10g}" if step.solve == "solved" else f"{step.solve}: {step.note}"
         yield "error estimate", number(first.error_estimate, ".2g")
-        yield from further_targets(ledger, step)
+        yield from further_targets(study, step)
     if forecast := so_far(study.run)._to_go():
         yield "to go", str(forecast)
 
 
-def further_targets(ledger: Ledger, step: Step) -> Iterator[Row]:
-    for name in ledger.targets[1:] if step.solve == "solved" else ():
+def further_targets(study: Study, step: Step) -> Iterator[Row]:
+    """The quantities after the first, and the limit or case that is furthest from its tolerance."""
+    for name in study.ledger.targets[1:] if step.solve == "solved" else ():
         yield name, f"{step[name].qoi:.10g}, error estimate {step[name].error_estimate:.2g}"
-    limits = {n: r.qoi + r.error_estimate for n, r in step.readings.items() if n.startswith(LIMIT)}
-    if limits and limits[worst := max(limits, key=limits.__getitem__)] > VIOLATED:
-        yield (
-            f"limit {worst.partition(' ')[2]}",
-            f"may be exceeded by {limits[worst]:.1e} of its size",
-        )
+    targets = [*study.case.limits, *(study.state.further if study.state else ())]
+    unmet = [t for t in targets if t.tolerance and not t.surrogate_meets(step[t.name])]
+    if unmet and step.solve == "solved":
+        worst = max(unmet, key=lambda target: target.urgency(step[target.name]))
+        yield worst.title, f"{worst.urgency(step[worst.name]):.2g} times its tolerance"
 
 
 def point(ledger: Ledger, samples: Sequence[Sample]) -> str:

@@ -65,6 +65,7 @@ def replay(problem: Problem, result: Result) -> Problem:
         problem.ncp,
         duration=duration,
         phases=in_order(phases),
+        cases=problem.cases,
         _plan=Plan(tuple(plan.breaks(k) for k in range(len(times))), notes),
     )
 

@@ -12,7 +12,7 @@ import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pyomo_sdasm as sd
-from tests import missions, toys
+from tests import flights, missions, toys
 
 matplotlib.use("agg")
 
@@ -106,6 +106,11 @@ def mistyped(folder):
     return sd.load(folder)
 
 
+def dispersed():
+    cases = pd.DataFrame({"mass": [30, 45, 50, 2], "v[0]": [550, 700, 600, 600]}, ["<b>", *"xyz"])
+    return flights.shell(cases=cases)
+
+
 def stored(problem, budget, **options):
     def run(folder):
         sd.refine(problem(), budget, out=folder, **{"kernel": "matern52"} | options)
@@ -127,6 +132,8 @@ RUNS = {
     "places": stored(three_places, 4, mesh_check=False),
     "mistyped": mistyped,
     "format 1": lambda _: sd.load(Path(__file__).parents[1] / "runs" / "format-1" / "run"),
+    "cases": stored(dispersed, 6, rtol=1e-3),
+    "long names": stored(lambda: cooling(1, "inlet_" * 12 + "x", "outlet_" * 12 + "y"), 4),
     "waiting": waiting,
     "unfinished": unfinished,
     "exact": lambda _: sd.solve(cooling()),

@@ -27,6 +27,7 @@ SECTIONS = {
     "mistyped": [*WHOLE[:2], "Mesh", *WHOLE[2:]],
     "branches": WHOLE,
     "format 1": WHOLE,
+    "cases": ["Limits", "Cases", *WHOLE],
     "all failures": ["Samples", "Record"],
     "infeasible": ["Samples", "Record"],
     "waiting": ["Samples", "Record"],
@@ -76,7 +77,7 @@ def test_a_page_has_the_sections_that_its_run_can_fill(result_of, page_of, name)
     assert re.findall("<h2>(.*)</h2>", page) == SECTIONS[name]
     assert result.message in html.unescape(page)
     assert ("no answer" in page) == (SECTIONS[name] == ["Samples", "Record"])
-    assert not re.search(r"\bnan\b|https?:", re.sub('src="data:.*?"', "", page))
+    assert not re.search(r"\bnan\b|https?:", re.sub('src(set)?="data:.*?"', "", page))
 
 
 def facts(page):
@@ -193,3 +194,49 @@ def test_in_a_browser_every_picture_loads_and_fits(chromium, page_of, tmp_path):
         }
         for name, _ in cases
     ]
+
+
+def test_a_page_shows_the_limits_the_cases_and_the_next_command(page_of, result_of):
+    page, words = html.unescape(page_of("cases")), set.union(*words_in_pictures(page_of("cases")))
+    worst = result_of("cases").cases.hot_margin.idxmin()
+    assert f'<td class="text">hot</td><td class="text">{worst}</td>' in page
+    assert {"hot", "all cases", "as written"} <= words
+    assert re.search(r"sd.resume\(problem, '.*', budget=11\)", page)
+    assert "sd.ask(problem" in page_of("waiting")
+    assert "Once that is fixed: <code>sd.resume" in page_of("all failures")
+    assert "[K]" in page_of("long names")
+
+
+def test_the_headline_has_no_digits_beyond_the_mesh_error(result_of, tmp_path):
+    result = replace(result_of("one input"), qoi=1.23456789, error_estimate=1e-8, mesh_error=0.02)
+    write_report(result, tmp_path / "page.html")
+    assert facts((tmp_path / "page.html").read_text("utf-8"))["QoI"] == "1.235"
+
+
+# The least size of text in a picture, and how far a table reaches beyond the page.
+LEGIBLE = """<!DOCTYPE html><body>%s<pre id="found"></pre><script>
+onload = () => found.textContent = JSON.stringify([...document.querySelectorAll("iframe")].map(f => {
+  const page = f.contentDocument, right = each => each.getBoundingClientRect().right;
+  page.querySelectorAll("details").forEach(each => each.open = true);
+  const cells = [...page.querySelectorAll("td, th")];
+  return [
+    Math.min(...[...page.images].map(image => 12 * image.width / image.naturalWidth)),
+    Math.max(...cells.map(c => right(c) + c.scrollWidth - c.clientWidth)) - f.clientWidth,
+  ];
+}));
+</script>"""
+
+
+def test_a_page_is_legible_on_a_phone_and_whole_in_print(chromium, page_of, tmp_path):
+    pages = [page_of(name) for name in ("cases", "five inputs", "branches", "long names")]
+    printed = [
+        p.replace("@media print", "@media all").replace("screen and", "print and") for p in pages
+    ]
+    frames = [(390, page) for page in pages] + [(700, page) for page in printed]
+    body = "".join(f'<iframe width="{w}" srcdoc="{html.escape(p)}"></iframe>' for w, p in frames)
+    (probe := tmp_path / "probe.html").write_text(LEGIBLE.replace("%s", body), "utf-8")
+    command = [*chromium, f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom", probe.as_uri()]
+    dom = subprocess.run(command, capture_output=True, timeout=120, check=True).stdout.decode()
+    sizes, beyond = zip(*json.loads(re.search('<pre id="found">(.*?)</pre>', dom)[1]))
+    assert min(sizes[:4]) > 9
+    assert max(beyond[4:]) <= 0
