@@ -54,7 +54,7 @@ def fan():
     m.damp[0].fix(1), m.damp[1].fix(0.2)
     m.energy = Integral(m.t, wrt=m.t, rule=lambda m, t: m.power[t] + 2 * m.damp[t])
     m.cost = pyo.Objective(expr=m.energy)
-    return _problem(m, truth, {"speed": (0.2, 2), "damp": (0, 1.1)}, lambda v: v("noise"), 69)
+    return _problem(m, truth, {"speed": (0.2, 2), "damp": (0, 1.1)}, lambda v: v("noise"), 70.5)
 
 
 def reactor():
@@ -175,5 +175,5 @@ def drawn_with_limit(stream, number, share):
     m.h = pyo.Var(m.t)
     bound = float(along.mean() + share * (along.max() - along.mean()) + max(share - 1, 0))
     m.limit = pyo.Constraint(m.t, rule=lambda m, t: m.h[t] <= bound)
-    function = replace(function, outputs={"g": m.g, "h": m.h}, truth=truth)
-    return replace(problem, functions=[function]), lambda v: v("h")
+    both = replace(function, outputs={"g": m.g, "h": m.h}, truth=truth)
+    return replace(problem, functions=[both]), lambda v: v("h")

@@ -91,7 +91,7 @@ def last_resort(nfe):
 
     def only_last(solver, start):
         lines = Point(straight_lines(solver.structure, solver.given))
-        return solver._run("IPOPT, lines", solver._exact, lines, CAREFUL)
+        return solver._run("IPOPT, lines", solver._ipopt("exact"), lines, CAREFUL)
 
     with mock.patch.object(Solver, "_simulate", only_last):
         return sd.refine(hypersonic.simulation("nonlinear", nfe), 8, initial=8, mesh_check=False)

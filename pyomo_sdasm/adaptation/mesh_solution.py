@@ -72,10 +72,12 @@ class MeshSolution:
             return {}
         function, timeline = self.structure.translation.function, self.structure.timeline
         values, jacobian = function.values(self.x), function.jacobian(self.x)
+        largest = np.zeros(len(self.structure.series))
+        np.maximum.at(largest, self.structure.series_of, np.abs(self.x))
         return {
             limit.key: Excess(
                 limit,
-                limit.size(jacobian, self.x),
+                limit.size(jacobian, largest[self.structure.series_of]),
                 limit.course.heights(values),
                 limit.course.summit(values, timeline),
             )

@@ -63,7 +63,12 @@ class Translation:
             if setting.is_variable_type():
                 setting.set_value(value, skip_validation=True)
             elif setting.value != value:
-                setting.set_value(value)
+                try:
+                    setting.set_value(value)
+                except ValueError:  # from its `within` or `validate`
+                    raise ModelError(
+                        f"The Param '{setting.name}' does not allow {value:g}."
+                    ) from None
 
     @cached_property
     def first_variable_row(self) -> int:

@@ -98,7 +98,7 @@ class Family:
         }
         try:
             state = members.weighed(case, members.start, before)
-        except (ModelError, ValueError):
+        except ModelError:
             return
         if state.step.solve == "relaxed" and not state.step.certainly_infeasible:
             first, (violation,) = case.quantities[0], state.weighed

@@ -86,11 +86,7 @@ class Members:
             case = nominal.at(rows[k])
             try:
                 state = self.finished(case, starts[k])
-            except (
-                ModelError,
-                EvaluationError,
-                ValueError,
-            ) as error:  # as from a Param's own checks
+            except (ModelError, EvaluationError) as error:
                 status = "solve_failed" if isinstance(error, EvaluationError) else "infeasible"
                 outcomes[k] = Outcome(status, " ".join(str(error).split()))
                 continue
@@ -108,7 +104,10 @@ def _outcome(case: Case, state: State) -> Outcome:
     if step.solve != "solved":
         verdict = unsolved(found, method.adapting)
         in_doubt = step.solve == "relaxed" and bool(state.fits) and not step.certainly_infeasible
-        return Outcome(verdict.status, verdict.message, math.inf if in_doubt else 0.0)
+        causes = [verdict.message]
+        if step.solve == "relaxed":
+            causes += domain_warnings(found.transcription, found.answer.solution)
+        return Outcome(verdict.status, " ".join(causes), math.inf if in_doubt else 0.0)
     spread = Spread(found, [fit.surrogate for fit in state.fits])
     estimates = {name: reading.error_estimate for name, reading in step.readings.items()}
     limits = LimitReview(found, partial(spread.along, held=method.optimising), estimates)

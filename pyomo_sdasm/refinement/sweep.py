@@ -29,7 +29,8 @@ Progress = Callable[[int, int], object]  # the cases that are solved, and all
 _BATCH = 25
 _FEWEST_BATCHES = 4
 _BAR = 30
-_in_worker = threading.local()
+_ONE_AT_A_TIME = threading.Lock()
+_translated: dict[str, Case] = {}  # in a worker
 
 
 def progress_text(done: int, count: int) -> str:
@@ -106,10 +107,12 @@ class Sweep:
 def _in_a_worker(
     token: str, problem: Problem, settings: Settings, members: Members, rows: Array, places: Array
 ) -> list[Outcome]:
-    """Each worker translates the model once."""
-    if getattr(_in_worker, "token", None) != token:
-        _in_worker.case, _in_worker.token = Case(problem, settings), token
-    return members.solve(_in_worker.case, rows, places)
+    """Each process translates the model once. Pyomo must not be used by two threads at a time."""
+    with _ONE_AT_A_TIME:
+        if token not in _translated:
+            _translated.clear()
+            _translated[token] = Case(problem, settings)
+        return members.solve(_translated[token], rows, places)
 
 
 def _batches(cases: Indices, places: Array, size: int) -> Iterator[Indices]:

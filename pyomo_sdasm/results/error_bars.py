@@ -12,6 +12,7 @@ from pyomo_sdasm.nlp.translation import function_of
 from pyomo_sdasm.structure.timeline import Timeline
 
 _MESH = 2.0  # times the change on the halved mesh, as for a quantity
+_WIDER = 1.3  # without it, bands cover 94% of the true states on drawn problems
 _SOLVER = 1e-7  # of a column's largest value
 
 
@@ -28,7 +29,7 @@ class ErrorBars:
         starts = np.cumsum([0, *counts])
         self._slopes = {name: slopes[a:b] for name, a, b in zip(members, starts, starts[1:])}
         of_mesh = 0 * x if found.finer is None else _MESH * (found.finer - x)
-        self._changes = np.column_stack([changes, of_mesh])
+        self._changes = np.column_stack([_WIDER * changes, of_mesh])
         durations = structure.translation.function.jacobian(x)[structure.duration_rows]
         lengths = structure.durations(x)
         self._times = self._timeline.physical(lengths)[0]

@@ -75,7 +75,8 @@ class LimitReview:
     def _row(self, each: _Reviewed) -> dict[str, Any]:
         limit, summit = each.excess.limit, each.excess.summit
         course, position = limit.course, summit.position
-        bound = np.interp(position, course.positions, course.offsets)
+        bound = float(np.interp(position, course.positions, course.offsets))
+        bound = bound if abs(bound) > np.finfo(float).tiny else 0.0  # as that of a replay's miss
         time = np.interp(position, np.arange(len(self._times)), self._times, left=np.nan)
         numbers = bound, bound + course.side * summit.value, time, 0.0 - summit.value, each.error
         return dict(zip(_COLUMNS, (*map(float, numbers), limit.side)))

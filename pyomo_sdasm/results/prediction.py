@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 
 from pyomo_sdasm.acquisition.mixture import bound_at
 from pyomo_sdasm.arrays import Array
@@ -11,6 +12,7 @@ from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
 
 _CHUNK = 4096
+_FAR, _WIDEST = 0.15, 1.6  # in domain widths; a factor
 
 
 def predicted(
@@ -36,4 +38,7 @@ def predicted(
 
 
 def _errors(surrogate: KernelSurrogate, points: Array) -> Array:
-    return np.transpose([bound_at(each, points) for each in surrogate.all_explanations])
+    """Far from all samples, the kernel's scales are untested too, so the bound is widened."""
+    distances = cdist(*map(surrogate.domain.to_unit, (points, surrogate.points))).min(axis=1)
+    wider = np.clip(distances / _FAR, 1, _WIDEST)
+    return np.transpose([wider * bound_at(each, points) for each in surrogate.all_explanations])

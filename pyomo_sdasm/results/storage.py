@@ -72,7 +72,7 @@ def store(result: Result, run: Run) -> None:
             with contextlib.suppress(PermissionError):  # on Windows, open in a spreadsheet
                 file.unlink(missing_ok=True)
     surrogates = (each for each in result._surrogates() if isinstance(each, KernelSurrogate))
-    kept = [storage.to_data(each) | storage.rivals_data(each) for each in surrogates]
+    kept = [storage.to_data(each) | storage.explanations_data(each) for each in surrogates]
     text = json.dumps({"format": FORMAT, "surrogates": kept})
     write_atomically(run.path / _SURROGATES, text.encode())
     labels = {"roles": dict(result.roles), "units": dict(result.units)}

@@ -13,7 +13,7 @@ from pyomo_sdasm.structure.layout import Role, Structure, once
 from pyomo_sdasm.structure.matching import influenced, match
 
 LIMIT = "@"  # begins a limit's name among the targets, as that of a quantity cannot
-_NEAR_ZERO = 1e-3  # a bound below this share of its terms only keeps them positive
+_NEAR_ZERO = 1e-4  # a bound below this share of its terms only keeps them positive
 
 
 @dataclass(frozen=True)
@@ -32,11 +32,13 @@ class Limit:
     def key(self) -> str:
         return f"{LIMIT}{self.side} {self.name}"
 
-    def size(self, jacobian: sparse.csr_matrix, x: Array) -> float:
-        """What its tolerance is relative to: the bound or, if that is zero, its largest term."""
-        terms = np.nan_to_num(
-            np.abs((slopes := jacobian[self.course.rows]).data * x[slopes.indices])
-        )
+    def size(self, jacobian: sparse.csr_matrix, sizes: Array) -> float:
+        """What its tolerance is relative to: the bound or, if that is zero, its largest term.
+
+        `sizes` has, for each variable, the largest value in its series.
+        """
+        slopes = jacobian[self.course.rows]
+        terms = np.nan_to_num(np.abs(slopes.data) * sizes[slopes.indices], posinf=0.0)
         bound, largest = float(np.abs(self.course.offsets).max()), float(terms.max(initial=0.0))
         return bound if bound > _NEAR_ZERO * largest else largest or 1.0
 

@@ -41,23 +41,28 @@ def from_data(data: Data) -> KernelSurrogate:
     parts = [_from_format_1(p, domain, points) if "knees" in p else p for p in data["parts"]]
     surrogate = KernelSurrogate(tuple(_part(part, domain) for part in parts), domain, points)
     explanations = [
-        [Explanation(1 - sum(each["probability"] for each in rivals), own)]
-        + [Explanation(each["probability"], _part(each, domain).errors[0]) for each in rivals]
-        for own, rivals in zip(surrogate.errors, data.get("rivals", ()))
+        [_explanation(own, first), *(_explanation(_part(each, domain), each) for each in rivals)]
+        for own, (first, *rivals) in zip(surrogate.parts, data.get("explanations", ()))
     ]
     return dataclasses.replace(surrogate, explanations=explanations)
 
 
-def rivals_data(surrogate: KernelSurrogate) -> Data:
-    """The other explanations of each output, which only its error bounds need."""
-    rivals = [
+def explanations_data(surrogate: KernelSurrogate) -> Data:
+    """What only its error bounds need. The first explanation of each output is its own part."""
+    explanations = [
         [
-            _part_data(error.output) | {"probability": share / sum(p for p, _ in explanations)}
-            for share, error in explanations[1:]
+            {"probability": probability, "next_noise": list(error.output.next_noise)}
+            | (_part_data(error.output) if k else {})
+            for k, (probability, error) in enumerate(output)
         ]
-        for explanations in surrogate.explanations
+        for output in surrogate.explanations
     ]
-    return {"rivals": rivals}
+    return {"explanations": explanations}
+
+
+def _explanation(part: Interpolant, data: Data) -> Explanation:
+    part = dataclasses.replace(part, next_noise=tuple(data["next_noise"]))
+    return Explanation(data["probability"], part.errors[0])
 
 
 def _part_data(part: Interpolant) -> Data:

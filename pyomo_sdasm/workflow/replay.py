@@ -166,7 +166,6 @@ def _keep_the_dynamics(model: Any, solver: Solver, plan: _Plan) -> None:
 
     kept = solver.dynamics[: len(structure.equality)] & structure.along_path
     kept[[*rows[matched >= 0], *defining.values()]] = True
-    model.add_component(unique_component_name(model, "miss"), miss := pyo.Constraint(pyo.Any))
     for row in np.flatnonzero(structure.equality & ~kept).tolist():
         owner, is_end = translation.owners[row], structure.position[structure.columns_of(row)] >= 0
         if owner.parent_component() is structure.block.fixed:
@@ -179,7 +178,8 @@ def _keep_the_dynamics(model: Any, solver: Solver, plan: _Plan) -> None:
             name, body = owner.name, equation.body
         if is_end.any():
             target = translation.lower[row]
-            miss[name] = (float(target), body, float(np.nextafter(target, np.inf)))
+            ranged = float(target), body, float(np.nextafter(target, np.inf))  # so no equation
+            model.add_component(f"miss[{name}]", pyo.Constraint(expr=ranged))
     _drop_path_conditions(model, structure, kept)
 
 

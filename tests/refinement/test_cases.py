@@ -111,15 +111,22 @@ def test_each_case_of_a_control_problem_has_its_own_optimum_and_status():
     cases = pd.DataFrame({"most": [0.97, 2, 0.6, 2], "level[1]": [1, 0.7, 1, 1.5]}, list("abcd"))
     result = sd.refine(flights.pump(most=1.2, cases=cases), 70, rtol=3e-3)
     assert result.status == "converged"
-    assert list(result.cases.status) == ["converged", "converged", "infeasible", "outside_domain"]
+    assert list(result.cases.status) == ["converged", "converged", "infeasible", "infeasible"]
     assert "constraint 'limit'" in result.cases.cause["c"]
-    assert sum("1 of 4 cases" in text for text in result.warnings) == 2
+    assert "the domain" in result.cases.cause["d"]
+    assert any("2 of 4 cases are infeasible: c, d" in text for text in result.warnings)
     for label in "ab":
         single = flights.pump(cases.most[label])
         single.model.level[1].fix(cases["level[1]"][label])
         assert result.cases.qoi[label] == approx(sd.solve(single).qoi, rel=3e-3)
     points = result.case("a").trajectory[["flow", "level"]].to_numpy()[1:]
     assert max(flights.pump_law(*p)["cavitation"] for p in points) < 0.97 * 1.003
+
+
+def test_a_case_outside_the_domain_is_named_and_not_chased():
+    result = sd.refine(flights.shell(cases=pd.DataFrame({"mass": [38, 8]})), 30, rtol=1e-4)
+    assert (result.status, *result.cases.status) == ("converged", "converged", "outside_domain")
+    assert any("extrapolated" in text for text in result.warnings)
 
 
 def test_one_plan_under_many_conditions():

@@ -215,7 +215,8 @@ def test_the_headline_has_no_digits_beyond_the_mesh_error(result_of, tmp_path):
 
 # The least size of text in a picture, and how far a table reaches beyond the page.
 LEGIBLE = """<!DOCTYPE html><body>%s<pre id="found"></pre><script>
-onload = () => found.textContent = JSON.stringify([...document.querySelectorAll("iframe")].map(f => {
+const all = [...document.querySelectorAll("iframe")];
+onload = () => found.textContent = JSON.stringify(all.map(f => {
   const page = f.contentDocument, right = each => each.getBoundingClientRect().right;
   page.querySelectorAll("details").forEach(each => each.open = true);
   const cells = [...page.querySelectorAll("td, th")];

@@ -28,7 +28,9 @@ def shell(tmp_path_factory):
 
 def true_heat():
     speeds = flights.flown()(TIMES)[0]
-    return np.array([flights.drag(v)["cd"] for v in speeds]) * speeds * TIMES / 40
+    return (
+        np.array([flights.drag(v)["cd"] for v in speeds]) * speeds * TIMES * (1 - TIMES / 25) / 40
+    )
 
 
 def test_peaks_and_limits_lie_between_the_points(shell):
@@ -39,7 +41,7 @@ def test_peaks_and_limits_lie_between_the_points(shell):
     assert value > result.trajectory.heat.max()
     assert result.quantities.value["slowest"] == approx(flights.flown()(10)[0], rel=1e-3)
     limit = result.limits.loc["hot"]
-    assert (limit.bound, limit.value, limit.margin) == approx((11, value, 11 - value))
+    assert (limit.bound, limit.value, limit.margin) == approx((9, value, 9 - value))
     assert limit.time == approx(TIMES[heat.argmax()], abs=0.05)
     assert abs(limit.value - heat.max()) <= limit.error_estimate < 2e-3 * value
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from pyomo_sdasm.results.forecast import forecast, forecast_from
+from pyomo_sdasm.runs.settings import Tolerance
 
 COUNTS = np.arange(2, 9)
 HALVING = 0.5**COUNTS
@@ -56,7 +57,5 @@ def test_an_estimate_within_the_tolerance_needs_one_evaluation_to_confirm_it():
 def test_the_quantity_that_takes_longest_counts():
     first = {"evaluations": COUNTS, "qoi": 1.0, "error_estimate": HALVING}
     history = pd.DataFrame(first | {"qoi[heat]": 2.0**-10, "error_estimate[heat]": HALVING})
-    alone, both = (
-        forecast_from(h, 0, lambda qoi: 1e-4 * qoi) for h in (history[[*first]], history)
-    )
+    alone, both = (forecast_from(h, 0, [Tolerance(1e-4)] * 2) for h in (history[[*first]], history))
     assert both.more == pytest.approx(alone.more + 10)

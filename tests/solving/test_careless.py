@@ -150,6 +150,6 @@ def test_ipopt_from_straight_lines_needs_few_iterations_on_a_long_mesh():
     solver = Solver(transcribe(hypersonic.simulation("nonlinear", nfe=550)))
     marched = solver.marched(truths(solver))
     lines = Point(straight_lines(solver.structure, solver.given))
-    answer = solver._run("lines", solver._exact, lines, CAREFUL | {"max_iter": 30})
+    answer = solver._run("lines", solver._ipopt("exact"), lines, CAREFUL | {"max_iter": 30})
     assert answer.solved
     assert answer.solution.x == approx(marched.solution.x, rel=1e-5, abs=1e-5)
