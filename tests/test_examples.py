@@ -174,3 +174,38 @@ def test_the_solver_in_the_manual():
     names = {}
     exec(blocks("modeling.md", "python")[-1], names)
     assert names["m"].dual[names["m"].least] == approx(4)
+
+
+def test_the_page_on_error_bars():
+    names = {}
+    exec("\n".join(blocks("error-bars.md", "python")), names)
+    result, flown, table = names["result"], names["flown"], names["table"]
+
+    def full_heat(t, y):
+        return [y[1], math.sqrt(2 / (1 + 0.3 * math.sin(2 * y[1]))) - y[1]]
+
+    for each in (result, flown):
+        assert list(each.quantities.value) == approx(integrated(full_heat, [0, 0], 1), rel=1e-3)
+    assert (result.status, result.limits.value["cool"]) == ("converged", approx(2, rel=1e-3))
+    true = [names["losses"](*point)["heat"] for point in names["points"].to_numpy()]
+    assert (abs(table.heat - true) < table.heat_error).all()
+
+
+def test_the_page_on_cases(monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    names = {}
+    exec("\n".join(blocks("cases.md", "python")), names)
+    result = names["result"]
+    assert set(result.cases.status) == {"converged"}
+    slopes = result.derivatives.loc["qoi", list(names["launches"])]
+    moves = (names["launches"] - [150, 0.5]) @ slopes
+    assert list(result.cases.qoi - result.qoi) == approx(list(moves), abs=1e-3 * result.qoi)
+
+
+def test_dispersion():
+    flights, result = example("dispersion")["main"](2)
+    for name, value in flights.cases.loc[1].items():
+        flights.model.find_component(name).fix(value)
+    alone = sd.solve(replace(flights, cases=None), mesh_check=False)
+    assert result.cases.qoi[1] == approx(alone.qoi, rel=1e-3)
+    assert Path("dispersion.html").is_file()
