@@ -27,3 +27,11 @@ def listed(things: Iterable[object], most: int) -> str:
 
 def quoted(names: Iterable[str], most: int = 5) -> str:
     return listed((f"'{name}'" for name in names), most)
+
+
+def missing_library(name: str, error: Exception) -> str:
+    return (
+        f"{name} needs a compiled library that cannot be loaded ({error}). Install it (for IDAES,"
+        " with `idaes get-extensions`), or declare that property as a ComponentFunction with a"
+        " truth of your own"
+    )

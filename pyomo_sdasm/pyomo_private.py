@@ -11,6 +11,7 @@ from typing import Any
 
 import pyomo.core as pyo
 import pyomo.version
+from pyomo.core.base.external import PythonCallbackFunction
 from pyomo.core.base.initializer import InitializerBase
 from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.dae import ContinuousSet, Integral
@@ -58,6 +59,21 @@ def replace_function(thing: Any, replacement: Callable[[Any], Any]) -> None:
         thing._fcn = replacement(thing._fcn)
 
 
+def called_by(call: Any) -> Any:
+    """The ExternalFunction of a call in an expression."""
+    return call._fcn
+
+
+def arguments_of(call: Any) -> tuple[Any, ...]:
+    """Without the number by which Pyomo knows a Python callback."""
+    return tuple(call.args[:-1] if isinstance(call._fcn, PythonCallbackFunction) else call.args)
+
+
+def has_gradient(function: Any) -> bool:
+    """Of an ExternalFunction. A compiled one must have it for any solver."""
+    return not isinstance(function, PythonCallbackFunction) or bool(function._grad or function._fgh)
+
+
 def mark_element_ends(time: Any) -> None:
     """Make all present times of a ContinuousSet the ends of its finite elements."""
     time._fe = list(time)
@@ -92,6 +108,7 @@ def require_private_names() -> None:
         "_rule_init, _rule_bounds or _rule_domain": lambda: variable_rules(m.x),
         "_lb or _ub": lambda: own_bounds(m.x),
         "_default": lambda: clear_default(m.p) or 0 not in m.p,  # type: ignore[func-returns-value]
+        "_grad or _fgh": lambda: not has_gradient(called_by(pyo.ExternalFunction(abs)(m.x))),
         "_fe": lambda: m.t._fe is m.t.get_finite_elements(),
         "_smap": lambda: "_smap" in loader.co_names + loader.co_consts,
         "__block_scope__": lambda: "__block_scope__" in memo,

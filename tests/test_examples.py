@@ -16,6 +16,7 @@ from click.testing import CliRunner
 from pyomo.dae import Integral
 from pytest import approx
 from scipy.integrate import solve_ivp
+from scipy.optimize import minimize
 
 import pyomo_sdasm as sd
 from pyomo_sdasm.cli import main
@@ -209,3 +210,17 @@ def test_dispersion():
     alone = sd.solve(replace(flights, cases=None), mesh_check=False)
     assert result.cases.qoi[1] == approx(alone.qoi, rel=1e-3)
     assert Path("dispersion.html").is_file()
+
+
+def test_the_steady_flowsheet_matches_balances_by_hand():
+    names = example("idaes_steady")
+    result, rate = names["main"](), lambda T, c: names["kinetics"](T, c)["rate"]
+
+    def cost(design):
+        (warm, middle), capacity = design, 55_388 * 75.327
+        T1, T2 = (warm + 49_000 * (100 - c) / capacity for c in (middle, 10))
+        litres = (100 - middle) / rate(T1, middle) + (middle - 10) / rate(T2, 10)
+        return litres + 1e-8 * capacity * (warm - 300)
+
+    best = minimize(cost, [310, 30], bounds=[(300, 323 - 49_000 * 90 / 55_388 / 75.327), (10, 99)])
+    assert (result.status, result.qoi) == ("converged", approx(best.fun, rel=1e-3))

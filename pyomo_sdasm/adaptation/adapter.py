@@ -84,6 +84,8 @@ class Adapter:
             return None
         if ends == own:
             return self.first
+        if self._own.structure.timeline.is_given:
+            return None
         try:
             solver = self._recent.pop(ends, None) or Solver(transcribe(self._problem, ends))
         except ModelError as error:
@@ -199,7 +201,8 @@ class Adapter:
 
 def is_long(structure: Structure) -> bool:
     """Whether the user's own mesh is so long that a solve that fails takes minutes."""
-    return sum(len(mesh.own_ends) for mesh in structure.meshes) > 3 * _SHORT_MESH
+    ends = sum(len(mesh.own_ends) for mesh in structure.meshes)
+    return ends > 3 * _SHORT_MESH and not structure.timeline.is_given
 
 
 def _limit_demands(errors: Mapping[str, LimitError], goal: Goal) -> Demands:

@@ -6,8 +6,8 @@ from typing import Any
 
 from pyomo_sdasm.comparison.trial import Trial
 from pyomo_sdasm.errors import InputError
-from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.modeling.problem import Problem
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.nlp.translation import the_objective
 from pyomo_sdasm.refinement.method import Method
 from pyomo_sdasm.runs.settings import Settings

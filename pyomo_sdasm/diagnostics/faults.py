@@ -36,12 +36,14 @@ class Law:
 
 def find_laws(structure: Structure) -> list[Law]:
     """The equations that may define a function's output, the most likely first."""
-    middles = structure.timeline.middles
+    middles = [*structure.timeline.middles, -1]
     laws = [law for slot in structure.slots for k in middles for law in _laws(structure, slot, k)]
     return sorted(laws, key=lambda law: (not law.explicit, not law.of_inputs))
 
 
 def _laws(structure: Structure, slot: Slot, position: int) -> Iterator[Law]:
+    if position not in slot.position:
+        return
     translation, role, ours = structure.translation, structure.role, set(slot.links.tolist())
     rows, columns = structure.equations_at(position)
     too_many = set(rows[surplus(structure.incidence[rows][:, columns])])
@@ -55,9 +57,11 @@ def _laws(structure: Structure, slot: Slot, position: int) -> Iterator[Law]:
     for k in np.flatnonzero(slot.position == position):
         inputs = {j for column in slot.inputs[k] for j in sources.get(column, [column])}
         for name, column in zip(slot.signature.outputs, slot.outputs[k]):
+            if structure.is_ours(structure.series[structure.series_of[column]].name):
+                continue  # it stands for an Expression or a call, which no equation can define
             for row in np.sort(written[uses[column].indices]).tolist():
                 held = structure.columns_of(row)
-                others = {j for j in held if role[j] != Role.PARAMETER} - {column}
+                others = {j for j in held if role[j] != Role.PARAMETER or position < 0} - {column}
                 explicit = structure.left_side(row) is translation.variables[column]
                 if explicit or all(j in inputs or role[j] == Role.STATE for j in others):
                     names = slot.signature.name, name, structure.name(row)
@@ -127,7 +131,7 @@ def refuse_undetermined_goals(structure: Structure) -> None:
 def refuse_determined_controls(structure: Structure, declared: Sequence[Series]) -> None:
     for series in declared:
         fixed = all(variable.fixed for variable in series.members.values())
-        if structure.roles[series] != Role.CONTROL and not fixed:
+        if structure.roles[series] < Role.CONTROL and not fixed:
             raise ModelError(
                 f"'{series.name}' is declared as a control, but the model's equations determine it"
                 " or do not use it. Take it out of controls= or held=."

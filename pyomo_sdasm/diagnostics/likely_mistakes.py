@@ -8,8 +8,8 @@ from pyomo.core.base.var import VarData
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 from pyomo_sdasm.errors import quoted
-from pyomo_sdasm.modeling.function import is_list
 from pyomo_sdasm.modeling.problem import Problem
+from pyomo_sdasm.modeling.signature import is_list
 from pyomo_sdasm.structure.layout import Role, Structure
 from pyomo_sdasm.structure.series import Series, time_place
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from pyomo_sdasm.errors import InputError, quoted
 from pyomo_sdasm.evaluation.outcome import Outcome, missing_outputs, outcome_of
 from pyomo_sdasm.evaluation.printed_values import Form, Printed, printed_values
-from pyomo_sdasm.modeling.function import derivative_names
+from pyomo_sdasm.modeling.signature import derivative_names
 from pyomo_sdasm.tables.labels import FAILURE_WORDS
 from pyomo_sdasm.tables.names import (
     Match,

@@ -29,7 +29,7 @@ from pyomo_sdasm.evaluation.outcome import (
 )
 from pyomo_sdasm.evaluation.printout import Printout
 from pyomo_sdasm.evaluation.supervisor import ENDING
-from pyomo_sdasm.modeling.function import derivative_names
+from pyomo_sdasm.modeling.signature import derivative_names
 
 Truth = Callable[..., Any]
 

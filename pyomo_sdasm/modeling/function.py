@@ -1,16 +1,17 @@
 """An expensive function that a model leaves out, as the user declares it."""
 
-import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import numpy as np
+from pyomo.core.base.external import ExternalFunction
 
 from pyomo_sdasm.errors import ModelError
-from pyomo_sdasm.surrogates.protocol import Domain
+from pyomo_sdasm.modeling.external import Callbacks
+from pyomo_sdasm.modeling.signature import is_list, is_name
+from pyomo_sdasm.pyomo_private import has_gradient
 
 MAX_INPUTS = 20
 
@@ -25,31 +26,35 @@ class ComponentFunction:
     Args:
         name: What tables and messages call it.
         inputs: For each argument, what it is in the model: a time-indexed Var, Reference, slice,
-            Param or Expression, the ContinuousSet itself, or a scalar Var.
-        outputs: For each result, a time-indexed Var that no equation of the model defines. Where
-            the outputs have further indices, or are lists, the function applies at each of those
-            places. An input has the same indices or list length, or has none and is shared.
+            Param or Expression, the ContinuousSet itself, or a scalar Var. For an
+            ExternalFunction, a list with a name for each of its arguments.
+        outputs: For each result, a Var that no equation of the model defines, or an Expression,
+            whose formula is dropped. Where the outputs have indices besides time, or are lists, the
+            function applies at each of those places. An input has the same indices or list length,
+            or has none and is shared. Or an ExternalFunction, each call of which is a place.
         domain: For each input, the (lower, upper) range in which it may be evaluated.
         truth: Takes the inputs as keywords and returns a mapping of the outputs. It may be a
-            `Command`, or None where results arrive through `tell`.
+            `Command`, or None where results arrive through `tell`. For an ExternalFunction it is
+            by default that function's own callback.
         noise: The standard deviation of an evaluation's error, for all outputs or by output, or
             "estimate" to learn it from the samples. By default, noise is considered possible
             until the samples show that there is none.
         gradients: Whether `truth` and tables may also give derivatives, under names such as
-            "dCL/dalpha". Any of them may be missing at any point.
+            "dCL/dalpha". Any of them may be missing at any point. By default False, unless the
+            truth is an ExternalFunction's and that has a gradient.
         cheap: A fast, rough version of `truth`, such as a handbook's formula. It is called
             thousands of times, costs no budget, and may leave out some outputs.
         cost: The cost of one evaluation, relative to the problem's other functions.
     """
 
     name: str
-    inputs: Mapping[str, Any]
+    inputs: Any
     outputs: Mapping[str, Any]
     domain: Mapping[str, tuple[float, float]] | None = None
     truth: Callable[..., Mapping[str, float]] | None = None
     _: KW_ONLY
     noise: float | str | Mapping[str, float | str] | None = None
-    gradients: bool = False
+    gradients: bool | None = None
     cheap: Callable[..., Mapping[str, float]] | None = None
     cost: float = 1.0
 
@@ -58,6 +63,10 @@ class ComponentFunction:
             raise ModelError(
                 f"A ComponentFunction's first argument is its name, not {self.name!r}."
             )
+        if self._is_external:
+            self._adopt_callbacks()
+        if self.gradients is None:
+            object.__setattr__(self, "gradients", False)
         for kind, given in (("inputs", self.inputs), ("outputs", self.outputs)):
             if not isinstance(given, Mapping) or not given or not all(map(is_name, given)):
                 self._refuse(f"needs {kind} as a dict from names to components, like {{'x': m.x}}")
@@ -85,6 +94,27 @@ class ComponentFunction:
 
     def _refuse(self, fault: str) -> None:
         raise ModelError(f"Component function '{self.name}' {fault}.")
+
+    @property
+    def _is_external(self) -> bool:
+        outputs = self.outputs.values() if isinstance(self.outputs, Mapping) else ()
+        return any(isinstance(output, ExternalFunction) for output in outputs)
+
+    def _adopt_callbacks(self) -> None:
+        inputs, outputs = self.inputs, self.outputs
+        if not all(isinstance(output, ExternalFunction) for output in outputs.values()):
+            self._refuse("has an ExternalFunction as an output, so all its outputs must be such")
+        named = isinstance(inputs, Mapping) and all(given is None for given in inputs.values())
+        if not (named or is_list(inputs)) or not all(map(is_name, inputs)) or not inputs:
+            self._refuse("needs the names of its ExternalFunction's arguments, like ['x', 'y']")
+        if len(set(inputs)) < len(inputs):
+            self._refuse(f"needs a different name for each input, not {', '.join(inputs)}")
+        object.__setattr__(self, "inputs", dict.fromkeys(inputs))
+        if self.truth is None or isinstance(self.truth, Callbacks):
+            slopes = self.gradients is not False and all(map(has_gradient, outputs.values()))
+            object.__setattr__(self, "truth", Callbacks(tuple(inputs), dict(outputs), slopes))
+            if self.gradients is None:
+                object.__setattr__(self, "gradients", slopes)
 
     def _check_lists(self) -> None:
         ports = {**self.inputs, **self.outputs}
@@ -129,71 +159,3 @@ class ComponentFunction:
                 self._refuse(f"needs a standard deviation or 'estimate' as noise, not {level!r}")
         levels = (given.get(name, 0.0) for name in self.outputs)
         return tuple(None if level == "estimate" else float(level) for level in levels)
-
-
-@dataclass(frozen=True)
-class Signature:
-    """A component function without its model or its truth: what a run folder stores of it."""
-
-    name: str
-    inputs: tuple[str, ...]
-    outputs: tuple[str, ...]
-    lower: tuple[float, ...]
-    upper: tuple[float, ...]
-    noise: tuple[float | None, ...] = ()
-    gradients: bool = False
-
-    @classmethod
-    def of(cls, function: ComponentFunction) -> "Signature":
-        ranges = [map(float, (function.domain or {})[name]) for name in function.inputs]
-        names = tuple(function.inputs), tuple(function.outputs)
-        lower, upper = zip(*ranges)
-        return cls(function.name, *names, lower, upper, function._deviations(), function.gradients)
-
-    def __str__(self) -> str:
-        ranges = zip(self.inputs, self.lower, self.upper)
-        inputs = ", ".join(f"{name} in [{lower:.6g}, {upper:.6g}]" for name, lower, upper in ranges)
-        return f"{self.name}({inputs}) -> {', '.join(self.outputs)}"
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return self.inputs + self.outputs
-
-    @property
-    def possible_derivatives(self) -> Mapping[str, tuple[str, str]]:
-        return derivative_names(self.inputs, self.outputs)
-
-    @property
-    def derivatives(self) -> tuple[str, ...]:
-        """Those that are declared."""
-        return tuple(self.possible_derivatives) if self.gradients else ()
-
-    @property
-    def noisy(self) -> bool:
-        return any(noise != 0 for noise in self.noise)
-
-    @property
-    def domain(self) -> Domain:
-        return Domain(np.array(self.lower), np.array(self.upper))
-
-
-@functools.cache  # `solve` asks at each of its thousands of calls
-def derivative_names(
-    inputs: tuple[str, ...], outputs: tuple[str, ...]
-) -> Mapping[str, tuple[str, str]]:
-    """Each derivative's output and input, by its name."""
-    return {f"d{output}/d{name}": (output, name) for output in outputs for name in inputs}
-
-
-def is_list(given: Any) -> bool:
-    return isinstance(given, (list, tuple))
-
-
-def is_name(name: Any) -> bool:
-    """Whether it is text that is safe as a column's header."""
-    return (
-        isinstance(name, str)
-        and name.isprintable()
-        and name == name.strip()
-        and name[:1] not in "=+-@"
-    )

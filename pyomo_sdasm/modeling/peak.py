@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from pyomo_sdasm.modeling.function import is_list
+from pyomo_sdasm.modeling.signature import is_list
 
 
 @dataclass(frozen=True, eq=False)

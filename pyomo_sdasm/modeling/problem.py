@@ -7,10 +7,12 @@ from typing import Any
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.objective import Objective
+from pyomo.dae import ContinuousSet
 
 from pyomo_sdasm.errors import ModelError
-from pyomo_sdasm.modeling.function import ComponentFunction, Signature, is_list, is_name
+from pyomo_sdasm.modeling.function import ComponentFunction
 from pyomo_sdasm.modeling.phase import Phase, check_mesh, in_order
+from pyomo_sdasm.modeling.signature import Signature, is_list, is_name
 from pyomo_sdasm.rows import rows_html
 
 MAX_VARIABLES = 1_000_000  # after discretisation
@@ -32,8 +34,8 @@ class Problem:
     """A Pyomo.DAE model with its component functions. The model itself is never changed.
 
     Args:
-        model: A ConcreteModel whose time is a ContinuousSet, not yet discretised. With an active
-            Objective it is an optimal control problem, and without one a simulation.
+        model: A ConcreteModel, steady or with a ContinuousSet for time. If that is discretised,
+            its mesh is kept. With an active Objective it is optimised, and otherwise simulated.
         functions: The expensive functions that it leaves out.
         qoi: The quantity of interest, any scalar expression. By default, the objective. Or a dict
             of several by name, each of which must meet its tolerance. A `Peak` is one too.
@@ -103,7 +105,8 @@ class Problem:
         for phase in self.phases:
             mesh = f"{phase.nfe or self.nfe} elements of {phase.ncp or self.ncp} points"
             rows.append(("phase", f"{phase.time.name}, in {mesh}"))
-        if not self.phases:
+        sets = self.model.component_objects(ContinuousSet)
+        if not self.phases and not all(each.get_discretization_info() for each in sets):
             rows.append(("mesh", f"{self.nfe} elements of {self.ncp} points"))
         return rows_html(rows + [("function", str(Signature.of(f))) for f in self.functions])
 

@@ -15,7 +15,7 @@ from pyomo.common.numeric_types import native_types, value
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.numvalue import is_fixed
 
-from pyomo_sdasm.errors import ModelError
+from pyomo_sdasm.errors import ModelError, missing_library
 
 Shape = tuple[Any, ...]
 Bounds = tuple[float, float]
@@ -167,7 +167,7 @@ class Reader:
         if id(constraint) not in self._constraints:
             try:
                 lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
-            except (ValueError, ArithmeticError) as error:
+            except (ValueError, ArithmeticError, OSError) as error:
                 raise _untranslatable(constraint, error) from error
             read = self.read(body, constraint), as_bounds(lower, upper)
             self._constraints[id(constraint)] = constraint, read
@@ -180,7 +180,7 @@ class Reader:
             self._split(expression, 1.0, row)
         except ModelError:
             raise
-        except (ValueError, ArithmeticError, RecursionError) as error:
+        except (ValueError, ArithmeticError, RecursionError, OSError) as error:
             raise _untranslatable(owner, error) from error
         return row
 
@@ -253,6 +253,13 @@ class Reader:
             )
 
 
+def has_call(node: Any) -> bool:
+    """Whether an expression calls an ExternalFunction, which reading it may evaluate."""
+    if type(node) in native_types or not node.is_expression_type():
+        return False
+    return isinstance(node, pe.ExternalFunctionExpression) or any(map(has_call, node.args))
+
+
 def as_bounds(lower: float | None, upper: float | None) -> Bounds:
     """As in IPOPT, a bound such as 1e20 stands for none."""
     return (
@@ -263,6 +270,8 @@ def as_bounds(lower: float | None, upper: float | None) -> Bounds:
 
 def _untranslatable(owner: Any, error: Exception) -> ModelError:
     cause = " ".join(str(error).split()).rstrip(".")
+    if isinstance(error, OSError):
+        cause = missing_library("it", error)
     if isinstance(error, RecursionError):
         cause = "it is nested too deeply; define some of its parts as separate variables"
     return ModelError(f"Cannot translate '{getattr(owner, 'name', owner)}': {cause}.")

@@ -23,6 +23,10 @@ class SeparableModel(ExternalGreyBoxModel, abc.ABC):
     """A grey box with fixed sparsity patterns, which can evaluate a subset of its outputs."""
 
     @abc.abstractmethod
+    def patterns(self) -> tuple[Any, Any]:
+        """Of its outputs' Jacobian and Hessian. Finding them evaluates nothing."""
+
+    @abc.abstractmethod
     def select(self, outputs: Indices) -> tuple[SeparableModel, Indices, Indices]:
         """A smaller box that covers `outputs`, and which of our inputs and outputs it has.
 
@@ -83,7 +87,13 @@ class GreyBox:
         self._generic = not isinstance(model, SeparableModel)
         model.set_input_values(start)
         self._jacobians = {
-            part: _Entries(self._jacobian(part), self._generic, False, name) for part in self._parts
+            part: _Entries(
+                self._jacobian(part) if self._generic else model.patterns()[0],
+                self._generic,
+                False,
+                name,
+            )
+            for part in self._parts
         }
         pattern = Pattern.join(
             [
@@ -123,11 +133,11 @@ class GreyBox:
 
     @cached_property
     def _hessians(self) -> dict[str, _Entries]:
+        if not self._generic:
+            return {"outputs": _Entries(self._model.patterns()[1], False, True, self._name)}
         ones = np.ones(len(self._all_rows))
         return {
-            part: _Entries(
-                self._hessian(part, self._start, ones[s]), self._generic, True, self._name
-            )
+            part: _Entries(self._hessian(part, self._start, ones[s]), True, True, self._name)
             for part, s in self._parts.items()
         }
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.nlp.threads import one_thread
 from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.convergence import FEWEST_SAMPLES, of_all_cases, verdict

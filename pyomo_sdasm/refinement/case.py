@@ -39,10 +39,11 @@ class Case:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.adapter = problem, Adapter(problem)
         self.is_nominal = True  # the model as it is written
-        self.method = Method(settings, self.own.structure.optimising)
-        self.signatures = [slot.signature for slot in self.own.structure.slots]
+        structure = self.own.structure
+        self.method = Method(settings, structure.optimising, structure.timeline.is_given)
+        self.signatures = [slot.signature for slot in structure.slots]
         names = [quantity.name for quantity in self.own.transcription.quantities]
-        limits, given = limits_of(self.own.structure), settings.tolerance
+        limits, given = limits_of(structure), settings.tolerance
         self.quantities = quantity_targets(names, limits, given)
         keeps_limits = given and self.method.optimising and self.method.safeguards
         self.limits = limit_targets(limits, given) if keeps_limits else []

@@ -13,7 +13,7 @@ from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.evaluation.outcome import describe
 from pyomo_sdasm.learning.explanations import plain_interpolants
 from pyomo_sdasm.learning.views import Output
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.spreading import spread_out
 from pyomo_sdasm.surrogates.interpolant import Interpolant, SideBySide
 from pyomo_sdasm.surrogates.protocol import Weights

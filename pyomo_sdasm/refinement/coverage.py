@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_sdasm.acquisition.stretches import widest_gap
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.refinement.estimate import State
 from pyomo_sdasm.rows import ranges
 from pyomo_sdasm.runs.ledger import Ledger
@@ -16,6 +16,8 @@ def widest_gaps(ledger: Ledger, state: State) -> dict[str, dict[str, list[float]
     """For each function, the inputs' ranges on the widest unsampled stretch of any quantity."""
     gaps, quantities = {}, [each for each in state.weighed if not each.target.is_limit]
     for k, function in enumerate(ledger.signatures):
+        if (state.solution.structure.slots[k].position < 0).all():
+            continue  # it has no stretches
         good = ledger.points(function, "ok")
         each = [widest_gap(weighed.situations[k], good) for weighed in quantities]
         lengths = [np.linalg.norm(np.ptp(gap, axis=0) / function.domain.width) for gap in each]

@@ -14,7 +14,7 @@ from pyomo_sdasm.adaptation.mesh_solution import SOLVER_ACCURACY, MeshSolution
 from pyomo_sdasm.adaptation.summits import Rival, Spread
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.learning.calibration import after_shifted_solve
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.fitting import Fitted
 from pyomo_sdasm.refinement.targets import Target
@@ -137,7 +137,7 @@ class _Weigher:
         situations, (gap, all_weights) = [], rival or Rival(0.0, of.weights())
         for slot, fit, weights in zip(structure.slots, fits, all_weights):
             times = _end_to_end(slot, structure.timeline)
-            quadrature = structure.timeline.weights[slot.position]
+            quadrature = np.append(structure.timeline.weights, 1.0)[slot.position]
             now = Situation(slot.signature.domain, fit.surrogate.errors, weights, times, quadrature)
             now = replace(now, explanations=fit.surrogate.explanations)
             if structure.optimising and of.qoi_is_cost and not rival:

@@ -11,7 +11,7 @@ from pyomo_sdasm.learning.evidence import Fit
 from pyomo_sdasm.learning.explanations import Explained
 from pyomo_sdasm.learning.hypotheses import RIPPLE, SCATTER, Noise
 from pyomo_sdasm.learning.views import rounding_steps
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.refinement.estimate import State, Weighed
 from pyomo_sdasm.refinement.schedule import FEW, has_enough_samples
 from pyomo_sdasm.refinement.verdicts import Reason, Verdict

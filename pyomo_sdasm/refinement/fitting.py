@@ -9,7 +9,8 @@ from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.learning.explanations import Explained, explain
 from pyomo_sdasm.learning.fixed import interpolate
 from pyomo_sdasm.learning.views import Output
-from pyomo_sdasm.modeling.function import ComponentFunction, Signature
+from pyomo_sdasm.modeling.function import ComponentFunction
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.refinement.cheap_model import CheapModel
 from pyomo_sdasm.refinement.method import Method
 from pyomo_sdasm.runs.ledger import Ledger

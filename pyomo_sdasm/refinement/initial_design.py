@@ -54,7 +54,7 @@ def request_design(study: Study, workers: int = 1) -> None:
 def _expected_paths(study: Study) -> dict[str, Array]:
     """Each function's inputs over time, from the cheap models or else from the model's guess."""
     solver, slots = study.case.own, study.case.own.structure.slots
-    x = solver.consistent
+    x = solver.given if solver.structure.timeline.is_given else solver.consistent
     cheap = [alone for model in study.fitter.cheap.values() if (alone := model.alone())]
     if len(cheap) == len(slots) and (answer := solver.solve(cheap)).solved:
         x = answer.solution.x

@@ -6,7 +6,7 @@ from pyomo_sdasm.acquisition.pointwise import MaxErrorBound, PointwiseBound, tra
 from pyomo_sdasm.acquisition.situation import Strategy
 from pyomo_sdasm.acquisition.solution import SolutionBound
 from pyomo_sdasm.errors import InputError
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.runs.settings import Settings
 from pyomo_sdasm.surrogates.kernels import KERNELS, Kernel, Wendland
 
@@ -20,7 +20,7 @@ _STRATEGIES: dict[object, Strategy] = {
 class Method:
     """Every difference between the paper's method and the default is in this class."""
 
-    def __init__(self, settings: Settings, optimising: bool) -> None:
+    def __init__(self, settings: Settings, optimising: bool, own_mesh: bool = False) -> None:
         if settings.strategy == "solution" and optimising:
             raise InputError("Strategy 'solution' is for simulations. For control, use 'sd'.")
         self.settings, self.optimising = settings, optimising
@@ -31,6 +31,7 @@ class Method:
         sensitivity = settings.sensitivity or ("tracking" if paper else "direct")
         self.tracking = optimising and sensitivity == "tracking"
         self.mesh_check = not paper if settings.mesh_check is None else settings.mesh_check
+        self.mesh_check &= not own_mesh
         self.adapting = bool(settings.tolerance) and self.mesh_check and not paper
         self.bound: type[MixtureBound | PointwiseBound] = PointwiseBound if paper else MixtureBound
         given = settings.strategy

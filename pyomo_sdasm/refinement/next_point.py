@@ -11,7 +11,7 @@ from pyomo_sdasm.acquisition.search import Scorer, by_varying_controls, discount
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.adaptation.mesh_solution import SOLVER_ACCURACY
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.estimate import Weighed
 from pyomo_sdasm.refinement.verdicts import Reason

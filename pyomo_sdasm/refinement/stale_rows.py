@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from pyomo_sdasm.arrays import Array, Mask
 from pyomo_sdasm.learning.explanations import Explained, explain
 from pyomo_sdasm.learning.views import Output
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.runs.ledger import Ledger
 
 _DEVIATIONS = 8.0  # an evaluation this far from the table's surrogate contradicts it

@@ -37,9 +37,10 @@ def unsolved(found: MeshSolution, adapted: bool) -> Verdict:
     if found.structure.optimising and (violations := answer.violations):
         others = f" (also violated: {', '.join(violations[1:4])})" if violations[1:] else ""
         loosen = " or ".join(["it", *answer.conflicts[:3]])
+        kind = "solution" if found.structure.timeline.is_steady else "trajectory"
         return Verdict(
             "infeasible",
-            f"No trajectory was found that meets {violations[0]}{others}. Loosen {loosen}, or give"
+            f"No {kind} was found that meets {violations[0]}{others}. Loosen {loosen}, or give"
             " a better first guess.",
         )
     if answer.growing:
@@ -51,7 +52,8 @@ def unsolved(found: MeshSolution, adapted: bool) -> Verdict:
     simulation_failed = not (found.structure.optimising or answer.solved)
     if simulation_failed and (missed := unreached_event(found.structure, found.solver.given)):
         return Verdict("solve_failed", missed, certain=True)
-    finer = "" if adapted else " If the mesh is too coarse, give a tolerance (rtol) to adapt it."
+    finer = " If the mesh is too coarse, give a tolerance (rtol) to adapt it."
+    finer *= not (adapted or found.structure.timeline.is_given)
     if answer.solved:
         message = "The QoI is not finite at the solution. Check its expression."
     elif answer.stalled is not None:

@@ -74,6 +74,7 @@ def write_report(result: Result, file: str | os.PathLike[str], title: str = "Res
         to_go=result._to_go(),
         next_command=next_command(result),
         limits=_table(_limits(result), {}, _LIMIT_FORMS),
+        parameters=_table(_parameters(result), {}, _LIMIT_FORMS),
         worst_cases=_table(_worst_cases(result), {}, _LIMIT_FORMS),
         cases=_table(_cases(result), result.units, _case_forms(result)),
         case_counts=result.cases["status"].value_counts().items() if len(result.cases) else (),
@@ -111,6 +112,14 @@ def _limits(result: Result) -> pd.DataFrame:
     table = table.assign(unit=[result.units.get(name, "") for name in table["limit"]])
     table = table.rename(columns={"value": "worst value", "error_estimate": "error"})
     return table[["limit", "side", "bound", "worst value", "error", "margin", "unit", "time"]]
+
+
+def _parameters(result: Result) -> pd.DataFrame:
+    rows = [
+        (name, value, result.parameter_errors.get(name, math.nan), result.units.get(name, ""))
+        for name, value in result.parameters.items()
+    ]
+    return pd.DataFrame(rows, columns=["variable", "value", "error", "unit"])
 
 
 def _worst_cases(result: Result) -> pd.DataFrame:

@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.report import style
 from pyomo_sdasm.report.convergence import plot_convergence, plot_qoi
 from pyomo_sdasm.report.family import plot_cases, plot_envelope
@@ -181,7 +181,7 @@ def weights(result: Result) -> Iterator[Group]:
 
 
 def remaining_error(result: Result) -> Iterator[Group]:
-    if len(result.sensitivity) and len(result.samples):
+    if np.any(result.sensitivity.get("quadrature", 0) > 0) and len(result.samples):
         yield Group("", [_panel("whole", plot_remaining_error, result)])
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.report import style
 from pyomo_sdasm.report.family import draw_paths, paths
 from pyomo_sdasm.report.style import BLUE, GREY, INK, ORANGE, PURPLE, RED
@@ -72,7 +72,7 @@ def plot_close_up(result: Result, x: str, y: str, function: str, *, ax: Axes) ->
         margin = 0.15 * (high - low) + 0.01 * np.ptp(limit())
         limit(low - margin, high + margin)
     _number(ax, samples_of(result, signature), x, y)
-    ax.set_title("close to the trajectory", loc="left", size="small")
+    ax.set_title("close to the solution", loc="left", size="small")
     return ax
 
 
@@ -80,14 +80,18 @@ def draw_samples(ax: Axes, result: Result, signature: Signature, x: str, y: str)
     """Draw the samples, the trajectory, and the edge of the domain as a dotted line."""
     path = path_of(result, signature)
     draw_paths(ax, result, x, y)
-    if len(path) and signature.inputs == (x,) and y != x:
+    is_curve = len(path) and signature.inputs == (x,) and y != x
+    if len(path) and path[x].count() == path[x].isna().sum() + 1:  # one point at each place
+        ax.plot(path[x], path[y], "o", color=GREY, markersize=14, alpha=0.5, label="solution")
+    elif is_curve:
         visited = _curve(result, signature, y, path[x].min(), path[x].max())
         ax.plot(*visited, color=GREY, lw=6, alpha=0.4, solid_capstyle="butt", label="trajectory")
-        whole = _curve(result, signature, y, *signature.lower, *signature.upper)
-        ax.plot(*whole, color=INK, linewidth=0.9, label="surrogate")
     elif len(path):
         width = 2 if path[x].isna().sum() < _MOST_THICK else 0.6
         ax.plot(path[x], path[y], color=GREY, linewidth=width, alpha=0.7, label="trajectory")
+    if is_curve:
+        whole = _curve(result, signature, y, *signature.lower, *signature.upper)
+        ax.plot(*whole, color=INK, linewidth=0.9, label="surrogate")
     samples = samples_of(result, signature)
     for kind, look in _KINDS.items():
         points = samples[samples["origin"] == kind]

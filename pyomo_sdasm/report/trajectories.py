@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
 from pyomo_sdasm.errors import InputError
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.report import style
 from pyomo_sdasm.report.style import BLUE, COLOURS, GREEN, GREY, ORANGE, RED
 from pyomo_sdasm.report.timeline import branches, time_along, variables
@@ -153,11 +153,15 @@ def plot_sensitivity(
 ) -> Axes:
     """Where an output's error matters: the change in the QoI per unit of error and of time.
 
-    The area under the curve is the effect of adding 1 to the output everywhere.
+    The area under the curve is the effect of adding 1 to the output everywhere. Without time,
+    there is a bar for each place.
     """
     style.require(result.sensitivity, result, "sensitivities")
     signature = signature_with(result, [output], function)
     style.one_of(output, signature.outputs, "output")
+    rows = result.sensitivity[result.sensitivity["function"] == signature.name]
+    if _weights(result, signature).empty:
+        return _plot_by_place(result, rows, output, style.blank(ax))
     places, ax = dict(_places(_weights(result, signature))), style.blank(ax)
     ax.axhline(0, color=GREY, linewidth=0.8)
     for k, (place, colour) in enumerate(zip(places, _shades(GREEN, len(places)))):
@@ -176,6 +180,19 @@ def plot_sensitivity(
     return _with_legend(time_along(ax, result), result, several=len(places) > 1)
 
 
+def _plot_by_place(result: Result, rows: pd.DataFrame, output: str, ax: Axes) -> Axes:
+    names = list(rows.get("place", rows["function"]))
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    ax.bar(range(len(names)), rows[output], color=GREEN)
+    ticks = np.unique(np.linspace(0, len(names) - 1, 3).round().astype(int))
+    ax.set_xticks(ticks, [style.literal(names[k][-24:]) for k in ticks])
+    ax.set(xlim=(-1.5, len(names) + 0.5), xlabel="place")
+    ax.set_ylabel(
+        style.label(f"weight of {output}", style.ratio(*map(result.units.get, ("qoi", output))))
+    )
+    return ax
+
+
 def _places(rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
     """Places that only follow each other, one in each phase, count as one with no name."""
     labels = rows.select_dtypes(exclude="number").drop_duplicates()
@@ -190,6 +207,8 @@ def plot_remaining_error(result: Result, *, ax: Axes | None = None) -> Axes:
     parts = {}
     for signature in result._signatures:
         rows, surrogate = _weights(result, signature), result._surrogate(signature.name)[1]
+        if rows.empty:
+            continue
         points = Probes.at(rows[list(signature.inputs)].to_numpy())
         for output, error in zip(signature.outputs, surrogate.errors):
             bound = error.norm * np.sqrt(np.maximum(error.variance(points), 0))
@@ -222,4 +241,4 @@ def signature_with(result: Result, names: Sequence[str], function: str | None) -
 def _weights(result: Result, signature: Signature) -> pd.DataFrame:
     """A weight at the first point, from an initial condition, has no density in time."""
     table = result.sensitivity
-    return table[(table["function"] == signature.name) & (table["quadrature"] > 0)]
+    return table[(table["function"] == signature.name) & (table.get("quadrature", 0) > 0)]

@@ -70,7 +70,7 @@ class LimitReview:
 
     @property
     def _times(self) -> Array:
-        return self._tables.leading[self._tables.time]
+        return self._tables.times
 
     def _row(self, each: _Reviewed) -> dict[str, Any]:
         limit, summit = each.excess.limit, each.excess.summit

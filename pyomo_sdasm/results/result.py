@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_sdasm.errors import InputError, listed
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.results.case_results import Cases, Outcome, table_data
 from pyomo_sdasm.results.forecast import Forecast, forecast_from
 from pyomo_sdasm.results.limit_table import limit_table

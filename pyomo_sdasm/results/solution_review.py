@@ -10,6 +10,7 @@ import pandas as pd
 
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.adaptation.summits import Spread
+from pyomo_sdasm.errors import listed, quoted
 from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.results.error_bars import ErrorBars
 from pyomo_sdasm.results.limit_table import LimitReview, limit_table
@@ -47,9 +48,8 @@ def with_solution(result: Result, review: Review) -> Result:
         found, partial(spread.along, held=transcription.optimising), review.estimates
     )
     context = replace(result._context, limited=limits.columns(solved.members))
-    if transcription.optimising and math.isfinite(
-        growth := amplification(found.structure, solution)
-    ):
+    has_plan = transcription.optimising and not found.structure.timeline.is_steady
+    if has_plan and math.isfinite(growth := amplification(found.structure, solution)):
         context = replace(context, amplification=growth)
     return replace(
         result,
@@ -108,16 +108,20 @@ def domain_warnings(transcription: Transcription, solution: Solution) -> Iterato
 def _kkt_warnings(transcription: Transcription, sensitivity: Sensitivity) -> Iterator[str]:
     if not transcription.optimising:
         return
-    flat, dependent = sensitivity.kkt.singular
-    if flat:
+    structure, (flat, dependent) = transcription.structure, sensitivity.kkt.singular
+    if len(flat):
+        names = (structure.series[k].name for k in structure.series_of[flat])
+        own = [name for name in names if not structure.is_ours(name)]
         yield (
-            "The KKT matrix is singular: the optimum is not unique, so changes of the trajectory,"
-            " and of any QoI but the objective, are undefined. Add a small cost on the controls."
+            f"The KKT matrix is singular: the optimum is not unique in {quoted(own)}, so changes of"
+            " the solution, and of any QoI but the objective, are undefined. Fix what has no"
+            " effect, or add a small cost on it."
         )
-    if dependent:
+    if len(dependent):
+        rows = listed((limit_name(structure, row) for row in dependent.tolist()), 5)
         yield (
             "The KKT matrix is singular: some active constraints repeat each other, so their"
-            " multipliers are not unique."
+            f" multipliers are not unique: {rows}."
         )
     rows = sensitivity.kkt.weakly_active.tolist()
     if weak := list(dict.fromkeys(limit_name(transcription.structure, row) for row in rows)):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from pyomo_sdasm.results.time_tables import PHASE, PLACE, TimeTables
 from pyomo_sdasm.sensitivity.analysis import Sensitivity
 from pyomo_sdasm.sensitivity.costates import costates
 from pyomo_sdasm.structure.layout import Role, Slot, Structure
-from pyomo_sdasm.structure.series import all_series
+from pyomo_sdasm.structure.series import Series, all_series
 from pyomo_sdasm.surrogates.finite_differences import Differenced
 from pyomo_sdasm.surrogates.protocol import Weights
 from pyomo_sdasm.transcription.copying import private_copy
@@ -91,6 +92,9 @@ class Solved:
             units = {name: unit for name, unit in slot.units.items() if unit} | units
         scalars = [s for s, _ in self._variables if s.static and not s.first.fixed]
         scalars = [series for series in scalars if series.first.value is not None]
+        scalars += [
+            series for series in self._formulas if series.static and self._is_output(series)
+        ]
         units = {series.name: series.unit for series in scalars} | units
         self.members |= {series.name: [series.first] for series in scalars}
         units = {quantity.name: quantity.unit for quantity in transcription.quantities} | units
@@ -104,13 +108,25 @@ class Solved:
             {name: unit for name, unit in units.items() if unit},
         )
 
+    @cached_property
+    def _formulas(self) -> list[Series]:
+        transcription = self._transcription
+        return all_series(
+            transcription.model, transcription.structure.timeline.axes, pyo.Expression
+        )
+
+    def _is_output(self, formula: Series) -> bool:
+        structure = self._transcription.structure
+        column = structure.translation.column(formula.first.expr)
+        is_output = column >= 0 and structure.role[column] == Role.OUTPUT
+        return is_output and structure.is_ours(structure.series[structure.series_of[column]].name)
+
     def _time_series(self) -> Iterator[tuple[str, str, str, Any]]:
         """(name, role, unit, members) of all that varies in time. The model's names come first."""
         structure = self._transcription.structure
         timeline = structure.timeline
-        expressions = all_series(self._transcription.model, timeline.axes, pyo.Expression)
         kinds = [(s, structure.roles[s].name.lower()) for s, _ in self._variables]
-        kinds += [(series, "expression") for series in expressions]
+        kinds += [(s, "output" if self._is_output(s) else "expression") for s in self._formulas]
         timed = [(series, role) for series, role in kinds if not series.static]
         times = timeline.times.tolist()
         columns = self._tables.merged(
@@ -125,7 +141,8 @@ class Solved:
             yield name, *labels[name], values
         variables = np.fromiter(structure.translation.variables, object)
         for slot in structure.slots:
-            if len(np.unique(slot.position)) == len(slot.position):  # one place at a time
+            one_at_a_time = len(np.unique(slot.position)) == len(slot.position)
+            if one_at_a_time and slot.position.min() >= 0:
                 roles = ["input"] * slot.inputs.shape[1] + ["output"] * slot.outputs.shape[1]
                 values = np.full((len(times), len(roles)), None)
                 values[slot.position] = variables[np.hstack([slot.inputs, slot.outputs])]
@@ -141,16 +158,18 @@ class Solved:
         columns: dict[str, Any] = {"function": signature.name}
         if any(each.place[-1] for each in structure.slots):
             outputs = structure.series_of[slot.outputs[:, 0]]
-            columns[PLACE] = [structure.series[index].name for index in outputs]
-        columns["quadrature"] = self._tables.quadrature[slot.position]
+            names = (slot.names[k] or structure.series[i].name for k, i in zip(slot.place, outputs))
+            columns[PLACE] = list(names)
+        if not structure.timeline.is_steady:
+            columns["quadrature"] = np.append(self._tables.quadrature, np.nan)[slot.position]
         columns |= dict(zip(signature.inputs, weights.points.T))
         columns |= dict(zip(signature.outputs, weights.values.T))
         if weights.gradients is not None:
-            names = signature.possible_derivatives
-            columns |= dict(zip(names, weights.gradients.reshape(len(weights.points), -1).T))
+            titles = signature.possible_derivatives
+            columns |= dict(zip(titles, weights.gradients.reshape(len(weights.points), -1).T))
         # A first point has weight only where an initial condition or a link uses the function.
         sizes = np.abs(weights.values).max(axis=1)
-        idle = slot.firsts[~(sizes[slot.firsts] > 1e-7 * sizes.max())]
+        idle = np.flatnonzero(slot.at_start & ~(sizes > 1e-7 * sizes.max()))
         return self._tables.frame(columns, slot.position).drop(index=idle)
 
     def response(self, index: int, change: Callable[..., Mapping[str, float]]) -> Response:
@@ -191,7 +210,7 @@ class Tabulator:
         tables = solved.tables()
         self._parameters = list(tables.parameters)
         timed = [name for name in tables.trajectory if name in solved.members]
-        self.columns = [tables.trajectory.columns[0], *timed]
+        self.columns = [*tables.trajectory.columns[:1], *timed]
         self._gaps = 0 * tables.trajectory[timed].to_numpy()  # NaN where a column has no value
         members = (
             member for name in [*timed, *self._parameters] for member in solved.members[name]
@@ -211,12 +230,13 @@ class Tabulator:
         with np.errstate(all="ignore"):
             timed, scalars = np.split(self._function.at(settings).values(x), [self._gaps.size])
         times = structure.timeline.physical(structure.durations(x))[0]
-        table = np.column_stack([times, timed.reshape(self._gaps.T.shape).T + self._gaps])
+        table = timed.reshape(self._gaps.T.shape).T + self._gaps
+        table = np.column_stack([times, table]) if self.columns else table
         return table, dict(zip(self._parameters, scalars.tolist()))
 
 
 def _value(member: Any) -> float:
     try:
         return float(member(exception=False))
-    except (TypeError, ValueError, ArithmeticError):  # missing, unset or undefined at this time
+    except (TypeError, ValueError, ArithmeticError, OSError):  # missing, unset or undefined
         return np.nan

@@ -21,7 +21,8 @@ class TimeTables:
         times, self.quadrature = timeline.physical(structure.durations(x))
         self._model = structure.block.model()
         self.time = self._time_name()
-        self.leading: dict[str, Any] = {self.time: times}
+        self.times = times
+        self.leading: dict[str, Any] = {} if timeline.is_steady else {self.time: times}
         if len(timeline.meshes) > 1:
             self.leading[PHASE] = np.array(timeline.names, dtype=object)[timeline.phase]
         self._prefixes = {id(t): f"{block}." for t, block in zip(timeline.axes, timeline.blocks)}
@@ -49,7 +50,9 @@ class TimeTables:
             column[part] = values[part]
         return columns
 
-    def frame(self, columns: Mapping[str, Any], at: Indices | slice = slice(None)) -> pd.DataFrame:
-        """With a row for each of the positions `at`."""
-        leading = {name: values[at] for name, values in self.leading.items()}
+    def frame(self, columns: Mapping[str, Any], at: Indices | None = None) -> pd.DataFrame:
+        """With a row for each position, or for those `at`. The position -1 has no time."""
+        leading = self.leading
+        if at is not None:
+            leading = {name: np.append(values, np.nan)[at] for name, values in leading.items()}
         return pd.DataFrame(leading | {n: v for n, v in columns.items() if n not in leading})

@@ -1,5 +1,6 @@
 """Updating a run when its model's functions have changed, or refusing the change."""
 
+import functools
 import hashlib
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,7 +14,7 @@ from pyomo_sdasm.errors import InputError, quoted
 from pyomo_sdasm.evaluation.command import Command
 from pyomo_sdasm.evaluation.outcome import Outcome
 from pyomo_sdasm.evaluation.run_once import Truth
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.runs.folder import Run
 from pyomo_sdasm.runs.ledger import Ledger
 from pyomo_sdasm.runs.outcomes import apply_rereads, reread_outputs
@@ -74,11 +75,20 @@ def _component_texts(model: Any) -> Iterator[tuple[str, str]]:
             parts = [content, getattr(member, "sense", None)]
         return " ".join(str(float(part) if isinstance(part, Real) else part) for part in parts)
 
+    # A Python callback is printed with a last argument that differs from one process to the next.
+    ends = [
+        f", {f(0).args[-1]})"
+        for f in model.component_objects(pyo.ExternalFunction)
+        if len(f(0).args) > 1
+    ]
     kinds = (pyo.Param, pyo.Var, pyo.Expression, pyo.Constraint, pyo.Objective)
     for component in model.component_objects(kinds, active=True):
         members = component.sparse_items() if component.ctype is pyo.Param else component.items()
         texts = (f"{index}: {text(m)}" for index, m in members if getattr(m, "active", True))
-        yield component.name, " + ".join(texts)
+        yield (
+            component.name,
+            functools.reduce(lambda s, end: s.replace(end, ")"), ends, " + ".join(texts)),
+        )
 
 
 def fingerprints(expressions: Mapping[str, Any]) -> dict[str, str]:

@@ -12,7 +12,7 @@ from typing import Any, get_type_hints
 
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.evaluation.outcome import describe
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.runs.ledger import Ledger, Sample
 from pyomo_sdasm.runs.steps import Reading, Step
 from pyomo_sdasm.runs.writing import write_atomically, write_view

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_sdasm.acquisition.search import TriedPoints
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.runs.steps import Step
 from pyomo_sdasm.structure.limits import LIMIT
 

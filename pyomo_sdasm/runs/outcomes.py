@@ -7,7 +7,7 @@ from pyomo_sdasm.errors import listed
 from pyomo_sdasm.evaluation.command import Command
 from pyomo_sdasm.evaluation.outcome import Outcome, outcome_of, stored_outcome
 from pyomo_sdasm.evaluation.run_once import Task, Truth, read_again
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.runs.folder import Run
 from pyomo_sdasm.runs.ledger import Ledger, Sample
 

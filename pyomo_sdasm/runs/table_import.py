@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import InputError
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.runs.ledger import Ledger, Sample
 from pyomo_sdasm.tables.number_formats import rounding
 from pyomo_sdasm.tables.records import MAX_SAMPLES, Record, read_table

@@ -18,6 +18,8 @@ def costates(structure: Structure, multipliers: Array) -> dict[Series, Array]:
     translation, timeline = structure.translation, structure.timeline
     states = {id(v): series for series in structure.series for v in series.members.values()}
     found: dict[Series, Array] = {}
+    if not all(mesh.is_radau for mesh in timeline.meshes):
+        return found
     for equation, derivative in derivative_definitions(structure.block.model()):
         if structure.collocation[row := translation.row(equation)]:
             state = derivative.parent_component().get_state_var()[derivative.index()]

@@ -59,7 +59,7 @@ def _following(structure: Structure) -> tuple[Indices, Indices, Mask]:
     incidence, sums = structure.incidence, _sums(structure)
     of_sums = incidence @ sums > 0
     links = of_sums & (incidence @ ~sums == 0) & ~structure.later(structure.row_position)
-    usable = structure.equality & ((structure.along_path & ~structure.collocation) | links)
+    usable = (structure.defining & ~structure.collocation) | (structure.equality & links)
     usable |= structure.collocation & of_sums
     none = np.zeros(0, dtype=int)
     boxes = np.concatenate([none, *(slot.rows.ravel() for slot in structure.slots)])

@@ -95,14 +95,24 @@ class Kkt:
         return dx[:, 0], dy[:, 0]
 
     @cached_property
-    def singular(self) -> tuple[bool, bool]:
-        """Whether the solution is not unique, and whether the multipliers are not.
+    def singular(self) -> tuple[Indices, Indices]:
+        """The variables that are not unique, and the rows whose multipliers are not; largest first.
 
-        A random right-hand side has no solution if K has a null vector in the same block.
+        A random right-hand side has no solution if K has a null vector in the same block. The
+        regularised answer is then nearly that vector.
         """
         primal = np.arange(self._matrix.shape[0]) < len(self._free)
         noise = np.random.default_rng(0).standard_normal(len(primal))
-        return self._refined(noise * primal)[1] > 1e-3, self._refined(noise * ~primal)[1] > 1e-3
+        program = self.solution.scaled.program
+        columns = np.append(program.free, np.full(len(program.slack_rows), -1))[self._free]
+        found = []
+        for block, owners in ((primal, columns), (~primal, self._rows)):
+            answer, left = self._refined(noise * block)
+            sizes = np.abs(answer[block]) * (left > 1e-3) * (owners >= 0)
+            found.append(
+                owners[np.argsort(-sizes)[: (sizes > 0.01 * sizes.max(initial=0.0)).sum()]]
+            )
+        return found[0], found[1]
 
     @property
     def weakly_active(self) -> Indices:

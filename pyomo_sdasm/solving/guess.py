@@ -10,24 +10,25 @@ from pyomo_sdasm.nlp.function import VectorFunction
 from pyomo_sdasm.nlp.translation import Translation
 from pyomo_sdasm.solving.limits import expected_ranges, limit_name
 from pyomo_sdasm.solving.newton import solve_rows
+from pyomo_sdasm.solving.scaling import ROUND_OFF
 from pyomo_sdasm.structure.layout import Role, Structure
-from pyomo_sdasm.structure.matching import match
+from pyomo_sdasm.structure.matching import match, triangular_blocks
 from pyomo_sdasm.structure.stages import Stage, events, stages, starts
 
 _DURATION_FACTORS = (1, 4, 1 / 4, 16, 1 / 16, 64, 256)  # on a duration's guess, in the order tried
 _MIN_DURATION = 1e-6  # as a share of that guess
-_ROUND_OFF = 1e-26  # of the largest value: anything smaller is round-off, and is set to zero
+_NEAR_ZERO = 1e-2  # a start in place of a zero that is singular
 
 
 def given_values(structure: Structure) -> Array:
-    """The model's initial values, with the missing ones filled in so that it can be evaluated."""
+    """The model's initial values, with the missing ones filled in, and inputs in their domains."""
     translation = structure.translation
     x = translation.start()
     missing = np.array([variable.value is None for variable in translation.variables])
     for slot in structure.slots:
         unset = missing[slot.inputs]
         middle = np.broadcast_to(slot.signature.domain.from_unit(np.array(0.5)), unset.shape)
-        x[slot.inputs[unset]] = middle[unset]
+        x[slot.inputs] = np.where(unset, middle, slot.signature.domain.clip(x[slot.inputs]))
     with np.errstate(all="ignore"):
         _hold_starts(structure, x, missing)
         for _ in range(2):
@@ -54,7 +55,7 @@ def _hold_starts(structure: Structure, x: Array, missing: Mask) -> None:
             if solve_rows(*_equations(structure, rows[part]), start, columns[part]):
                 break
         sizes = np.abs(start[columns])
-        start[columns[sizes < _ROUND_OFF * sizes.max(initial=0.0)]] = 0.0
+        start[columns[sizes < ROUND_OFF * sizes.max(initial=0.0)]] = 0.0
         for series, places in structure.courses(Role.STATE):
             if series.time is time:
                 first = start[places[0]] if places[0] >= 0 else series.first.value
@@ -101,6 +102,8 @@ def _march_phase(
         if element is not None:
             x[columns] = _held(structure, x, columns, structure.timeline.origins[element])
         if stalled is None and len(rows):
+            if structure.timeline.is_given:
+                _solve_in_blocks(structure, x, rows, columns)
             for part in _attempts(structure, x, rows, columns):
                 equations, unknown = _equations(structure, rows[part]), columns[part]
                 if _advance(equations, x, unknown, given[part], ranges[:, unknown]):
@@ -108,6 +111,18 @@ def _march_phase(
             else:
                 stalled = element
     return stalled
+
+
+def _solve_in_blocks(structure: Structure, x: Array, rows: Indices, columns: Indices) -> None:
+    """Solve the smallest square blocks in their order, as far as they can be solved.
+
+    A flowsheet without values is singular as a whole, since its flows start at zero.
+    """
+    for block in triangular_blocks(structure.incidence[rows][:, columns]):
+        equations, unknown = _equations(structure, rows[block]), columns[block]
+        if not solve_rows(*equations, x, unknown):
+            x[unknown[x[unknown] == 0]] = _NEAR_ZERO
+            solve_rows(*equations, x, unknown)
 
 
 def _attempts(structure: Structure, x: Array, rows: Indices, columns: Indices) -> Iterator[Mask]:
@@ -216,10 +231,18 @@ def _held(structure: Structure, x: Array, columns: Indices, position: int) -> Ar
     return held
 
 
+def with_outputs(structure: Structure, x: Array) -> Array:
+    """x with the functions' own values for their outputs."""
+    x = x.copy()
+    for slot in structure.slots:
+        solve_rows(*_equations(structure, slot.rows.ravel()), x, slot.outputs.ravel())
+    return x
+
+
 def solve_algebraics(structure: Structure, x: Array) -> Array:
     """Keep the states, controls and parameters in x, and solve for the outputs and algebraics."""
     with_derivative = structure.incidence @ (structure.role == Role.DERIVATIVE) > 0
-    rows = np.flatnonzero(structure.equality & structure.along_path & ~with_derivative)
+    rows = np.flatnonzero(structure.defining & ~with_derivative)
     columns = np.flatnonzero(np.isin(structure.role, (Role.ALGEBRAIC, Role.OUTPUT)))
     matched = match(structure.incidence[rows][:, columns])
     rows, columns, x = rows[matched >= 0], columns[matched[matched >= 0]], x.copy()

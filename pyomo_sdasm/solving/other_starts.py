@@ -49,6 +49,8 @@ def varied(structure: Structure, given: Array) -> Iterator[Array]:
     for share, factor in ((ramp, 3.0), (1 - ramp, 1 / 3)):
         x = np.where(structure.role == Role.CONTROL, low + share * (high - low), given)
         scaled = np.clip(factor * given, *expected_ranges(structure))
+        if structure.timeline.is_steady:  # its parameters are all that there is to vary
+            scaled = low + share * (high - low)
         yield np.where(structure.role == Role.PARAMETER, scaled, x)
 
 

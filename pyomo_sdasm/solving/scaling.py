@@ -28,6 +28,9 @@ _CURVATURE = 1e-4
 # Each member of an indexed variable is scaled as at least this share of the largest member.
 _TAIL = 1e-6
 
+# Anything below this share of the largest variable is the round-off of a zero.
+ROUND_OFF = 1e-26
+
 # Spread over a hundred or so time points, an objective of this size gives multipliers near 1.
 OBJECTIVE_SIZE = 100.0
 
@@ -120,6 +123,7 @@ class Scaler:
         seen = np.where(seen > 0, np.maximum(seen, self._least), self._limits)
         seen = self._with_output_ranges(seen, jacobian)
         sizes, given = self._with_tail_floor(seen, rows, series), self._given[first:]
+        sizes[sizes < ROUND_OFF * sizes.max()] = 0.0  # as of a species that a stream lacks
         for _ in range(3):
             sizes = np.where(given > 0, given, sizes)
             row_sizes = _largest(rows, slopes * sizes[series], len(self._given))

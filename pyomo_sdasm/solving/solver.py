@@ -15,7 +15,13 @@ from pyomo_sdasm.nlp.ipopt import Ipopt, Solution
 from pyomo_sdasm.nlp.program import Program
 from pyomo_sdasm.nlp.scaled import Point, Scaled, Scaling
 from pyomo_sdasm.solving.answer import DISTINCT, Answer, best_of
-from pyomo_sdasm.solving.guess import given_values, march, march_until_stalled, solve_algebraics
+from pyomo_sdasm.solving.guess import (
+    given_values,
+    march,
+    march_until_stalled,
+    solve_algebraics,
+    with_outputs,
+)
 from pyomo_sdasm.solving.limits import (
     VIOLATED,
     binding_limits,
@@ -188,6 +194,7 @@ class Solver:
     ) -> Answer:
         """Try each start until one solves. `start` is an earlier solution, maybe `relaxed`."""
         if not self.structure.optimising:
+            start = start or self._initialised(functions)
             answer = self.marched(functions) if start is None else self.polish(functions, start)
             return answer if answer.solved else self._as_boundary_value_problem(answer)
         if start is not None and (answer := self.polish(functions, start, relaxed)).solved:
@@ -200,7 +207,18 @@ class Solver:
     def solve_briefly(self, functions: Sequence[Smooth]) -> Answer:
         """A control problem from the first cold start alone, with few iterations."""
         self.transcription.use(functions)
-        return self._run("simulated", "exact", self._simulated(self._guess), _BRIEF)
+        start = self._initialised(functions) or self._simulated(self._guess)
+        return self._run("simulated", "exact", start, _BRIEF)
+
+    def _initialised(self, functions: Sequence[Smooth]) -> Point | None:
+        """The values of a model that is steady or came discretised, if all its states have one."""
+        structure = self.structure
+        states = np.flatnonzero(structure.role == Role.STATE)
+        unset = (structure.translation.variables[k].value is None for k in states)
+        if not structure.timeline.is_given or any(unset):
+            return None
+        self.transcription.use(functions)
+        return Point(with_outputs(structure, self.given))
 
     def polish(self, functions: Sequence[Smooth], start: Point, relaxed: bool = False) -> Answer:
         """Solve from close to a solution, without the slow fallbacks of `solve`."""
@@ -252,6 +270,8 @@ class Solver:
         return Point(march(self.structure, x))
 
     def _cold_solves(self, functions: Sequence[Smooth]) -> Iterator[Answer]:
+        if own := self._initialised(functions):
+            yield self._run("given", "exact", own)
         self.transcription.use(functions)
         simulated = self._simulated(self._guess)
         yield self._run("simulated", "exact", simulated)

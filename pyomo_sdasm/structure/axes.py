@@ -14,28 +14,26 @@ _VARIABLES = (pyo.Var, DerivativeVar)
 
 
 def time_sets(model: Any, listed: Sequence[Any]) -> list[Any]:
-    """The time sets: the `listed` ones, or else the only ContinuousSet not yet discretised."""
+    """The `listed` sets, or else the one that is undiscretised, is named as time, or is alone.
+
+    A steady model has none.
+    """
     sets = list(model.component_objects(ContinuousSet, active=True))
-    if not sets:
-        raise ModelError(
-            "The model has no ContinuousSet, and needs one for time, such as"
-            " m.t = ContinuousSet(bounds=(0, 10))."
-        )
     for time in listed:
         if not any(time is each for each in sets):
             raise ModelError(f"Phase '{time.name}' is not in an active part of this model.")
     waiting = [each for each in sets if not each.get_discretization_info()]
-    times = list(listed) or [min(waiting or sets, key=lambda s: not _is_named_as_time(s))]
-    for time in times:
-        if time.get_discretization_info():
-            raise ModelError(
-                f"'{time.name}' is already discretised. Leave out its transformation, and pass nfe"
-                " and ncp to the Problem."
-            )
+    likely = waiting or [each for each in sets if _is_named_as_time(each) or len(sets) == 1]
+    times = list(listed) or sorted(likely, key=lambda s: not _is_named_as_time(s))[:1]
+    for time in (time for time in times if waiting and time.get_discretization_info()):
+        raise ModelError(
+            f"'{time.name}' is already discretised, and '{waiting[0].name}' is not. Discretise all"
+            " sets, or leave time to the Problem."
+        )
     for other in waiting:
         if not any(other is time for time in times):
             raise _undiscretised_error(model, other, times, bool(listed), waiting)
-    if not listed and not _is_named_as_time(times[0]):
+    if waiting and not listed and not _is_named_as_time(times[0]):
         for done in filter(_is_named_as_time, sets):
             raise ModelError(
                 f"'{done.name}' is already discretised, and '{times[0].name}' is not. Discretise"

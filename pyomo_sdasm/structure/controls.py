@@ -20,11 +20,13 @@ _SETS_STATE, _DECLARED = 5, 1e6
 _PROBES = 5  # times at which to look, since a control may act for a part of the time only
 
 
-def declared_variables(model: Any, declared: Sequence[Any]) -> set[int]:
+def declared_variables(model: Any, declared: Sequence[Any], steady: bool = False) -> set[int]:
     """The ids of the variables in `controls=` or `held=`, as far as they exist yet."""
     ids = set()
     for given in declared:
         if isinstance(given, IndexedComponent_slice):
+            given = pyo.Reference(given)
+        if steady and isinstance(given, VarData):
             given = pyo.Reference(given)
         if not isinstance(given, pyo.Var) or isinstance(given, VarData):
             raise ModelError(
@@ -40,10 +42,12 @@ def declared_variables(model: Any, declared: Sequence[Any]) -> set[int]:
     return ids
 
 
-def declared_series(all_series: Iterable[Series], ids: set[int]) -> list[Series]:
+def declared_series(
+    all_series: Iterable[Series], ids: set[int], steady: bool = False
+) -> list[Series]:
     found = [series for series in all_series if id(series.first) in ids]
     for series in found:
-        if series.static:
+        if series.static and not steady:
             raise ModelError(
                 f"controls= and held= take Vars that are indexed by time, not '{series.name}'."
             )
@@ -56,12 +60,24 @@ def find_controls(structure: Structure, declared: Sequence[Series]) -> list[Seri
     return [s for k in np.unique(positions) for s in _free_at(structure, k, set(declared))]
 
 
+def find_determined(structure: Structure, declared: Sequence[Series]) -> list[Series]:
+    """The variables without time that equations determine. The others are the design.
+
+    They count as algebraic only where they may follow a function's outputs.
+    """
+    if not (structure.timeline.is_steady or any((s.position < 0).any() for s in structure.slots)):
+        return []
+    free = set(_free_at(structure, -1, set(declared)))
+    scalars = structure.series_of[structure.used & (structure.role == Role.PARAMETER)]
+    return [structure.series[k] for k in scalars if structure.series[k] not in free]
+
+
 def _free_at(structure: Structure, position: int, declared: set[Series]) -> list[Series]:
     """The variables at one time that a least-cost matching of the equations leaves free.
 
     Where there is a choice, a state is determined by its collocation equation, not by one of the
     user's. An equation `y == ...` is taken to define y, and a variable with two bounds is more
-    likely to be a control.
+    likely to be a control. So is a function's input without time.
     """
     rows, columns = structure.equations_at(position)
     incidence, role = structure.incidence[rows][:, columns], structure.role[columns]
@@ -71,6 +87,8 @@ def _free_at(structure: Structure, position: int, declared: set[Series]) -> list
     costs = 4.0 * role
     costs += [2 * (id(v) not in defined) + (v.has_lb() and v.has_ub()) for v in variables]
     costs += [_DECLARED * (s in declared) for s in series]
+    for slot in structure.slots if position < 0 else ():
+        costs += 1.5 * np.isin(columns, slot.inputs)
     written = sparse.diags(1.0 * ~structure.collocation[rows])
     sets_state = written @ incidence.multiply(role == Role.STATE)
     matched = match(incidence, incidence.multiply(costs) + _SETS_STATE * sets_state)

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from pyomo_sdasm.arrays import Array, Indices, Mask
 from pyomo_sdasm.errors import ModelError
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.nlp.translation import Translation, the_objective
 from pyomo_sdasm.structure.courses import Course, Summit
 from pyomo_sdasm.structure.matching import match
@@ -52,7 +52,7 @@ def declared_roles(
     known |= {id(x): Role.STATE for dx in derivatives for x in dx.get_state_var().values()}
     known |= dict.fromkeys(outputs, Role.OUTPUT)
     return {
-        series: Role.PARAMETER if series.static else known.get(id(series.first), Role.ALGEBRAIC)
+        series: known.get(id(series.first), Role.PARAMETER if series.static else Role.ALGEBRAIC)
         for series in variables
     }
 
@@ -67,8 +67,10 @@ class Slot:
     outputs: Indices  # (points, outputs): the columns of o
     links: Indices  # the rows that set inputs which are not the user's own variables
     units: dict[str, str]
-    position: Indices  # of each point
+    position: Indices  # of each point; -1 for one without time
     place: Indices  # of each point
+    at_start: Mask  # of each point: whether it is the first of a phase
+    names: Sequence[str]  # of each place, if not that of its first output
 
     @cached_property
     def firsts(self) -> Indices:
@@ -81,8 +83,8 @@ class Slot:
 
     @property
     def later_inputs(self) -> Indices:
-        """`inputs` without the first point of each place."""
-        return np.delete(self.inputs, self.firsts, axis=0)
+        """`inputs` without the starts of phases, unless the function is used only there."""
+        return self.inputs[~self.at_start | self.at_start.all()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,8 +129,14 @@ class Structure:
         return (positions >= 0) & ~self.timeline.is_start(positions)
 
     def steered(self, slot: Slot) -> Mask:
-        """Whether each input is a control at any of the function's places."""
-        return (self.role[slot.inputs[slot.lasts]] == Role.CONTROL).any(axis=0)
+        """Whether each input is a control, or a parameter at a place without time."""
+        chosen = np.where(slot.position[slot.lasts, None] < 0, Role.PARAMETER, Role.CONTROL)
+        return (self.role[slot.inputs[slot.lasts]] == chosen).any(axis=0)
+
+    @cached_property
+    def defining(self) -> Mask:
+        """The equations that may determine a variable: those along the path, or without time."""
+        return self.equality & (self.along_path | (self.row_position < 0))
 
     @property
     def meshes(self) -> Sequence[Mesh]:
@@ -199,8 +207,8 @@ class Structure:
         return [self.series[index].name for index in np.unique(self.series_of[columns])]
 
     def equations_at(self, position: int) -> tuple[Indices, Indices]:
-        """The rows of the path equations at a time point, and the columns of its variables."""
-        rows = self.equality & self.along_path & (self.row_position == position)
+        """The rows of the equations at a time point, or at -1, and the columns of its variables."""
+        rows = self.defining & (self.row_position == position)
         return np.flatnonzero(rows), np.flatnonzero(self.position == position)
 
     def columns_of(self, row: int) -> Indices:
@@ -219,7 +227,7 @@ class Structure:
     @cached_property
     def discretising(self) -> Mask:
         """The rows that Pyomo wrote to tie derivatives to their variables, in time or space."""
-        return np.array(["_disc_eq" in name for name in self.row_names])
+        return np.array(["_disc_eq" in name or "_cont_eq" in name for name in self.row_names])
 
     @cached_property
     def collocation(self) -> Mask:
@@ -320,6 +328,10 @@ def _place_rows(
         firsts[found], along_path[found] = found[:1], throughout
         if throughout:
             position[found] = timeline.positions(series.time, rows)
+            mesh = timeline.mesh_of(series.time)
+            if "_disc_eq" in series.name and mesh.ncp == 1:  # a forward difference sets the next
+                position[found] = np.maximum(position[found], latest[found])
     for slot in slots:
+        along_path[slot.rows[slot.position < 0]] = False
         firsts[slot.rows] = slot.rows[slot.firsts[slot.place]]
     return position, names, firsts, along_path

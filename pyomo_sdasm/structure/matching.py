@@ -1,5 +1,7 @@
 """Which equation determines which variable, from the sparsity alone."""
 
+from graphlib import TopologicalSorter
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -43,3 +45,12 @@ def surplus(incidence: sparse.csr_matrix) -> Mask:
     transposed = incidence.T.tocsr()
     matched = match(transposed)
     return influenced(transposed, matched, unmatched(matched, incidence.shape[0]))
+
+
+def triangular_blocks(square: sparse.csr_matrix) -> list[Indices]:
+    """For a pattern with a full diagonal: its irreducible blocks, each after those that it uses."""
+    count, labels = csgraph.connected_components(square, connection="strong")
+    uses: dict[int, set[int]] = {block: set() for block in range(count)}
+    for block, other in labels[np.transpose(square.nonzero())].tolist():
+        uses[block] |= {other} - {block}
+    return [np.flatnonzero(labels == block) for block in TopologicalSorter(uses).static_order()]

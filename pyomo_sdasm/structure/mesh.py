@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from pyomo.dae import DerivativeVar
+from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.dae.plugins.colloc import Collocation_Discretization_Transformation, calc_adot, calc_cp
 
 from pyomo_sdasm.arrays import Array
@@ -17,6 +17,8 @@ from pyomo_sdasm.pyomo_private import mark_element_ends
 # Pyomo rounds times to six decimals. These keep the points apart, and close to where they belong.
 _SHORTEST_HORIZON = 1e-2
 _SHORTEST_GAP = 1e-5
+
+STEADY = "steady"
 
 Ends = tuple[tuple[float, ...], ...]  # for each axis, the times at which its elements begin or end
 
@@ -47,6 +49,12 @@ class Mesh:
     ncp: int
     derivative: Array  # [j, k]: the slope at an element's point k of the polynomial for point j
     after: Any  # the ContinuousSet of the phase that it follows, or None
+    scheme: str = ""  # Pyomo's name for it, if the model came discretised; STEADY if it has no time
+
+    @property
+    def is_radau(self) -> bool:
+        """Backward differences are Radau collocation with one point."""
+        return self.scheme in ("", "LAGRANGE-RADAU", "BACKWARD Difference")
 
     @cached_property
     def times(self) -> Array:
@@ -68,6 +76,7 @@ class Mesh:
     def weights(self) -> Array:
         """Radau quadrature: the weights for which sum_k w_k x'(t_k) is an element's change in x."""
         unit = np.linalg.solve(self.derivative[1:, 1:], np.eye(self.ncp)[-1])
+        unit[np.abs(unit) < 1e-9] = 0.0  # at the end of a Legendre element
         return np.append(0.0, np.outer(np.diff(self.ends), unit))
 
 
@@ -111,6 +120,21 @@ def collocate(model: Any, axis: Axis) -> Mesh:
         nfe=len(ends) - 1, ncp=ncp, tau_points=nodes, adot=derivative, adotdot=calc_adot(nodes, 2)
     )
     return Mesh(time, listed, own_ends, tuple(time), ncp, np.array(derivative), axis.after)
+
+
+def own_mesh(axis: Axis) -> Mesh:
+    """That of a ContinuousSet which the user has discretised."""
+    time, keys, info = axis.time, tuple(axis.time), axis.time.get_discretization_info()
+    nodes = sorted({0.0, *info.get("tau_points", ()), 1.0})
+    ncp, derivative = len(nodes) - 1, np.array(calc_adot(nodes, 1))
+    return Mesh(time, keys, keys[::ncp], keys, ncp, derivative, axis.after, info["scheme"])
+
+
+def steady_mesh() -> Mesh:
+    """One element on which nothing lies, so that a steady model needs no code of its own."""
+    time, keys = ContinuousSet(bounds=(0, 1)), (0, 1)
+    time.construct()
+    return Mesh(time, keys, keys, keys, 1, np.array(calc_adot(keys, 1)), None, STEADY)
 
 
 def _add_times(time: Any, times: Sequence[float]) -> None:

@@ -7,12 +7,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from pyomo.core.base.expression import ExpressionData
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.var import VarData
 from pyomo.dae import ContinuousSet
 
 from pyomo_sdasm.errors import ModelError
-from pyomo_sdasm.modeling.function import is_list
+from pyomo_sdasm.modeling.signature import is_list
 from pyomo_sdasm.structure.series import Series, as_tuple, axis_of
 
 Index = tuple[Any, ...]
@@ -21,11 +22,13 @@ _SeriesByIndex = dict[Index, Series]  # by the indices other than time
 
 @dataclass(frozen=True)
 class Place:
-    """What each input and output is at each point of one time axis."""
+    """What each input and output is at some points of one time axis, or at one without time."""
 
     time: Any
+    keys: list[Any]  # the times, or [None]
     inputs: dict[str, list[Any]]
     outputs: dict[str, list[Any]]
+    name: str = ""  # if not that of its first output
 
 
 class _Member(NamedTuple):
@@ -54,13 +57,14 @@ def places_of(
             for port, given in ports.items()
         }
         for port in outputs:
-            _require_variables(by_index[port], what[port])
+            _require_variables(by_index[port], times, what[port])
         leading = by_index[next(iter(outputs))]
         matched = {p: _matched(by_index[p], leading, what[p], p in inputs) for p in ports}
         for k, first in enumerate(leading.values()):
             along = {port: _along(matched[port][k], first, what[port]) for port in ports}
             sides = ({port: along[port] for port in side} for side in (inputs, outputs))
-            places.append(Place(first.time, *sides))
+            keys = [None] if first.static else list(first.time)
+            places.append(Place(first.time, keys, next(sides), next(sides)))
     return places
 
 
@@ -85,7 +89,7 @@ def _require_components(given: Any, what: str) -> None:
         ):
             raise ModelError(
                 f"{what} must be a component of the model, not {entry!r}. For a formula, add an"
-                " Expression indexed by time."
+                " Expression."
             )
 
 
@@ -150,12 +154,14 @@ def _time_place(members: Sequence[_Member], times: Sequence[Any]) -> int | None:
     return None
 
 
-def _require_variables(by_index: _SeriesByIndex, what: str) -> None:
+def _require_variables(by_index: _SeriesByIndex, times: Sequence[Any], what: str) -> None:
     for series in by_index.values():
         members = series.members.values()
-        if series.time is None or not all(isinstance(v, VarData) for v in members):
-            raise ModelError(f"{what} must be a Var indexed by time.")
-        if fixed := [variable.name for variable in members if variable.fixed]:
+        if not all(isinstance(v, VarData | ExpressionData) for v in members):
+            raise ModelError(f"{what} must be a Var, an Expression or an ExternalFunction.")
+        if series.static and _axis_and_time(series.first, times)[0] is not None:
+            raise ModelError(f"{what} is at one time only. Pass the Var or a slice over time.")
+        if fixed := [v.name for v in members if isinstance(v, VarData) and v.fixed]:
             raise ModelError(
                 f"{what} is fixed, as '{fixed[0]}', so the model already determines it. Unfix it."
             )
@@ -201,8 +207,10 @@ def _not_along_time(what: str, name: str) -> ModelError:
 def _along(series: Series, first: Series, what: str) -> list[Any]:
     """The members of `series` at each time of the axis of `first`."""
     time = first.time
+    if first.static and not series.static:
+        raise ModelError(f"{what} varies in time, so the outputs must be indexed by time too.")
     if series.static:
-        return [series.first] * len(time)
+        return [series.first] * (1 if first.static else len(time))
     if series.time is not None and series.time is not time:
         raise ModelError(
             f"{what} runs along '{series.time.name}', but its place runs along '{time.name}'. A"

@@ -45,14 +45,14 @@ def unit_of(member: Any) -> str:
     component = member.parent_component()
     units = component.get_units() if hasattr(component, "get_units") else None
     if units is None and component.ctype is pyo.Expression and component.is_indexed():
-        units = _derived_units(member)
+        units = derived_units(member)
     if units is not None:
         return "" if str(units) == "dimensionless" else str(units)
     written = re.search(r"\[([^\[\]]+)\]\s*$", component.doc or "")
     return written[1] if written else ""
 
 
-def _derived_units(expression: Any) -> Any:
+def derived_units(expression: Any) -> Any:
     """An expression's units, if all its variables have some. Otherwise pint is not imported."""
     if expression.expr is None:
         return None

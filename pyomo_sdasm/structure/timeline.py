@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_sdasm.arrays import Array, Indices, Mask
-from pyomo_sdasm.structure.mesh import Mesh
+from pyomo_sdasm.structure.mesh import STEADY, Mesh
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,15 @@ class Timeline:
     def axes(self) -> list[Any]:
         """The ContinuousSets."""
         return [mesh.time for mesh in self.meshes]
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the model is used as it came: steady, or on its own mesh."""
+        return bool(self.meshes[0].scheme)
+
+    @property
+    def is_steady(self) -> bool:
+        return self.meshes[0].scheme == STEADY
 
     @cached_property
     def parts(self) -> list[slice]:
@@ -112,10 +121,12 @@ class Timeline:
     @cached_property
     def blocks(self) -> list[str]:
         """For each phase, the name of the largest Block that holds it and no other, or else ''."""
+        if len(self.meshes) == 1:
+            return [""]
         holders = [_blocks_around(time) for time in self.axes]
         names = [name for holder in holders for name in holder]
         own = ([name for name in holder if names.count(name) == 1] for holder in holders)
-        return [found[-1] if found and len(holders) > 1 else "" for found in own]
+        return [found[-1] if found else "" for found in own]
 
     @property
     def names(self) -> list[str]:

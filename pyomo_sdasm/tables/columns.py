@@ -7,7 +7,7 @@ from itertools import islice
 import pandas as pd
 
 from pyomo_sdasm.errors import InputError
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.tables.cells import titles_of
 from pyomo_sdasm.tables.header import Wanted, find_header
 from pyomo_sdasm.tables.numbers import Numbers, converter_for

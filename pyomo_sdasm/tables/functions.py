@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from pyomo_sdasm.errors import InputError, quoted
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.tables.labels import Entry, rows_of
 from pyomo_sdasm.tables.names import plain
 from pyomo_sdasm.tables.sheet import Sheet

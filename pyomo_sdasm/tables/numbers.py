@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_sdasm.arrays import Array, Mask
 from pyomo_sdasm.errors import InputError
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.tables.cells import Percent
 from pyomo_sdasm.tables.labels import Entry, rows_of
 from pyomo_sdasm.tables.sheet import Sheet

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from pyomo_sdasm.errors import InputError, quoted
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.tables.cells import FAILED, FORMULA_STARTS, Grid, looks_numeric
 from pyomo_sdasm.tables.functions import evaluations
 from pyomo_sdasm.tables.header import Header, Wanted, find_header

@@ -111,8 +111,10 @@ def tie_start(block: Any, structure: Structure) -> list[tuple[Any, Any]]:
     """
     translation = structure.translation
     rows, columns, matched = structure.start_block()
-    may_be_tied = ~np.isin(structure.role[columns], (Role.STATE, Role.PARAMETER))
+    may_be_tied = (structure.role[columns] != Role.STATE) & (structure.position[columns] >= 0)
     undetermined = unmatched(matched, len(columns)) & structure.used[columns] & may_be_tied
+    if structure.timeline.is_given:
+        undetermined &= ~_with_effect(structure, rows, columns, matched, undetermined)
     undetermined |= _drop_implicit_equations(structure, rows, columns, matched, undetermined)
     loose = [structure.series[index] for index in structure.series_of[columns[undetermined]]]
     ties = []
@@ -130,6 +132,18 @@ def tie_start(block: Any, structure: Structure) -> list[tuple[Any, Any]]:
     for column in moved[structure.role[moved] != Role.STATE]:
         _remove_bounds(translation.variables[column])
     return ties
+
+
+def _with_effect(
+    structure: Structure, rows: Indices, columns: Indices, matched: Indices, undetermined: Mask
+) -> Mask:
+    """Those that reach the objective or a later time. On the user's own mesh they stay free."""
+    beyond = ~(structure.along_path & structure.timeline.is_start(structure.row_position))
+    felt = (beyond @ structure.incidence > 0)[columns]
+    incidence, found = structure.incidence[rows][:, columns], undetermined.copy()
+    for k in np.flatnonzero(undetermined):
+        found[k] = felt[influenced(incidence, matched, np.arange(len(columns)) == k)].any()
+    return found
 
 
 def _drop_implicit_equations(

@@ -64,11 +64,13 @@ class Declaration:
 
 def declaration(problem: Problem) -> Declaration:
     times = time_sets(problem.model, [phase.time for phase in problem.phases])
-    phases = in_order(problem.phases) or [Phase(times[0], duration=problem.duration)]
+    if not times and (problem.duration is not None or problem.held):
+        raise ModelError("duration= and held= need a ContinuousSet for time. Leave them out.")
+    phases = in_order(problem.phases) or [Phase(t, duration=problem.duration) for t in times]
     ports = [(dict(f.inputs), dict(f.outputs)) for f in problem.functions]
     named = ports, problem._quantities, phases, problem.controls, problem.held
     model, (ports, given, phases, controls, held) = private_copy(problem.model, named)
-    objective, first = the_objective(model), phases[0]
+    objective = the_objective(model)
     quantities = [
         Quantity(name, _unit(qoi, [p.time for p in phases], _title(name)), qoi is objective)
         for name, qoi in given.items()
@@ -81,9 +83,9 @@ def declaration(problem: Problem) -> Declaration:
         quantities,
         list(given.values()),
         _durations(given, phases),
-        declared_variables(model, [*held, *controls]),
+        declared_variables(model, [*held, *controls], steady=not times),
         declared_variables(model, held),
-        unit_of(first.time if first.duration is None else first.duration),
+        "".join(unit_of(p.time if p.duration is None else p.duration) for p in phases[:1]),
     )
 
 
@@ -109,9 +111,9 @@ def _durations(quantities: Mapping[str, Any], phases: Sequence[Phase]) -> dict[s
     if not quantities:
         raise ModelError(
             "The model has no active Objective, so it is a simulation and needs a quantity of"
-            " interest. Pass one to the Problem, such as qoi=m.x[m.t.last()]."
+            f" interest. Pass one to the Problem, such as qoi=m.x{'[m.t.last()]' * bool(phases)}."
         )
-    durations = {}
+    durations: dict[str, Any] = {} if phases else {"duration": 1.0}
     for phase in phases:
         name = f"duration of '{phase.time.name}'" if len(phases) > 1 else "duration"
         horizon = phase.time.last() - phase.time.first()

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import logging
+import re
 import traceback
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
@@ -12,16 +13,16 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.piecewise import Piecewise
-from pyomo.dae import DerivativeVar
+from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.network import Arc
 from pyomo.network.plugins.expand_arcs import ExpandArcs
 
-from pyomo_sdasm.errors import ModelError
+from pyomo_sdasm.errors import ModelError, missing_library, quoted
 from pyomo_sdasm.modeling.phase import MAX_POINTS
 from pyomo_sdasm.modeling.problem import MAX_VARIABLES
 from pyomo_sdasm.pyomo_private import rule_of
 from pyomo_sdasm.structure.axes import refuse_mixed_axes
-from pyomo_sdasm.structure.mesh import Axis, collocate
+from pyomo_sdasm.structure.mesh import Axis, collocate, own_mesh, steady_mesh
 from pyomo_sdasm.structure.series import all_series, time_place
 from pyomo_sdasm.structure.timeline import Timeline
 from pyomo_sdasm.transcription import integrals
@@ -38,6 +39,9 @@ def discretise(
     `controls` holds the ids of the variables that the user has declared as such.
     """
     times = [axis.time for axis in axes]
+    _refuse_piecewise(model)
+    if all(time.get_discretization_info() for time in times):
+        return _as_given(model, axes)
     _refuse_oversized(model, axes)
     for time in times:
         _refuse_second_derivatives(model, time)
@@ -60,9 +64,40 @@ def discretise(
         refuse_mixed_axes(model, times)
         rules.refuse_gaps()
         rules.rebuild_stale()
-        if any(True for _ in model.component_data_objects(Arc, active=True)):
-            ExpandArcs().apply_to(model)
+        _expand_arcs(model)
     return timeline, integrands, notes
+
+
+def _as_given(model: Any, axes: Sequence[Axis]) -> tuple[Timeline, list[Any], list[str]]:
+    _expand_arcs(model)
+    notes = []
+    if sets := [each.name for each in model.component_objects(ContinuousSet, active=True)]:
+        notes.append(
+            f"The model came discretised in {quoted(sets)}, so the mesh's error is not covered: the"
+            " answer and its error estimate are for that mesh. Check them on a finer one."
+        )
+    return Timeline([*map(own_mesh, axes)] or [steady_mesh()]), [], notes
+
+
+def _expand_arcs(model: Any) -> None:
+    if any(True for _ in model.component_data_objects(Arc, active=True)):
+        ExpandArcs().apply_to(model)
+
+
+def _refuse_piecewise(model: Any) -> None:
+    """One that is only linear inequalities, as a convex lower bound is, can stay."""
+    blocks = model.component_objects((Piecewise, pyo.Block))
+    for table in [block for block in blocks if isinstance(block, Piecewise)]:
+        if not any(member.active for member in table.values()):
+            table.parent_block().del_component(table)  # Pyomo would still build it at new times
+        for member in table.values() if table.parent_block() is not None else ():
+            discrete = [v for v in member.component_data_objects(pyo.Var) if not v.is_continuous()]
+            if member.active and (discrete or list(member.component_objects(pyo.SOSConstraint))):
+                raise ModelError(
+                    f"'{table.name}' is a Piecewise, which needs a solver for integer variables."
+                    " It is a table: deactivate it, and declare it as a ComponentFunction whose"
+                    " truth interpolates, as numpy.interp does."
+                )
 
 
 @contextlib.contextmanager
@@ -77,6 +112,14 @@ def _rule_errors_explained() -> Iterator[None]:
         names = [owner.name for owner in owners if isinstance(owner, IndexedComponent)]
         which = f"The rule of '{names[0]}'" if names else "A rule"
         cause = " ".join(str(error).split())
+        if isinstance(error, OSError):
+            raise ModelError(f"{missing_library(which, error)}.") from error
+        if unset := re.search(r"uninitialized \w+ object (.+)", cause):
+            raise ModelError(
+                f"{which} needs the value of '{unset[1]}', which has none at that new time point."
+                " Give that variable initialize=, use it without value(), or discretise the model"
+                " yourself."
+            ) from error
         raise ModelError(
             f"{which} failed at a new time point ({type(error).__name__}: {cause}). Every rule"
             " indexed by time must work at any time, not only at those listed."

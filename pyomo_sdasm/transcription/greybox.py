@@ -15,7 +15,7 @@ from scipy import sparse
 
 from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.errors import ModelError
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.nlp.expressions import Reader
 from pyomo_sdasm.nlp.greybox import SeparableModel
 from pyomo_sdasm.nlp.translation import Translation
@@ -82,6 +82,9 @@ class PointwiseModel(SeparableModel):
         blocks = np.einsum("ki,kiab->kab", self._multipliers, self._jet(2).hessians)
         return _filled(self._hessian, blocks[:, self._lower[0], self._lower[1]])
 
+    def patterns(self) -> tuple[sparse.coo_matrix, sparse.coo_matrix]:
+        return self._jacobian, self._hessian
+
     def select(self, outputs: Indices) -> tuple[PointwiseModel, Indices, Indices]:
         _, m, d = self._shape
         points = np.unique(outputs // m)[:, None]
@@ -103,18 +106,20 @@ class Attachment:
     signature: Signature
     model: PointwiseModel
     block: Any  # holds the grey `box` and, for each `place`, the added `argument`s and `link`s
-    times: list[Any]  # the axis of each place
+    places: Sequence[Place]
     inputs: list[list[Any]]  # [point][input]: variables
     outputs: list[list[Any]]
     linear_links: list[tuple[Any, Any]]  # (link, its argument), which can be substituted away
     units: dict[str, str]
 
 
-def attach(block: Any, signature: Signature, places: Sequence[Place], reader: Reader) -> Attachment:
+def attach(
+    block: Any, signature: Signature, places: Sequence[Place], reader: Reader, with_values: bool
+) -> Attachment:
     """Add the grey box to `block`.
 
     An input that is not a free variable of its own gets one, tied by an equation: Pyomo's own
-    grey box solver accepts no other inputs.
+    grey box solver accepts no other inputs. It takes that input's value if `with_values`.
     """
     ports = places[0].inputs | places[0].outputs
     units = {name: unit_of(members[-1]) for name, members in ports.items()}
@@ -125,26 +130,40 @@ def attach(block: Any, signature: Signature, places: Sequence[Place], reader: Re
     for place, holder in zip(places, block.place.values()):
         _refuse_output_as_input(signature, place)
         arguments = {name: list(members) for name, members in place.inputs.items()}
-        holder.argument = pyo.Var(list(arguments), place.time, dense=False)
-        holder.link = pyo.Constraint(list(arguments), place.time)
+        sets = [list(arguments)] + [place.time] * (place.time is not None)
+        holder.argument, holder.link = pyo.Var(*sets, dense=False), pyo.Constraint(*sets)
         for name, members in arguments.items():
-            own = members[0] is not members[-1] and all(isinstance(v, VarData) for v in members)
-            for k, (t, member) in enumerate(zip(place.time, members)):
+            own = _is_own(members) and all(isinstance(v, VarData) for v in members)
+            for k, (t, member) in enumerate(zip(place.keys, members)):
                 row = reader.read(member, f"{signature.name}.{name}")
                 if own and not member.fixed and id(member) not in taken:
                     taken.add(id(member))
                     continue
-                members[k] = variable = holder.argument[name, t]
-                holder.link[name, t] = variable - member == 0
+                index = name if t is None else (name, t)
+                members[k] = variable = holder.argument[index]
+                holder.link[index] = variable - member == 0
                 if not row.terms and len(row.linear) <= 1:
-                    linear_links.append((holder.link[name, t], variable))
+                    linear_links.append((holder.link[index], variable))
+                elif with_values:
+                    variable.value = _value(member)
         inputs += [list(point) for point in zip(*arguments.values())]
 
     model = PointwiseModel(len(inputs), len(signature.inputs), len(signature.outputs))
     block.box = ExternalGreyBoxBlock()
     block.box.set_external_model(model, list(chain(*inputs)), list(chain(*outputs)))
-    times = [place.time for place in places]
-    return Attachment(signature, model, block, times, inputs, outputs, linear_links, units)
+    return Attachment(signature, model, block, places, inputs, outputs, linear_links, units)
+
+
+def _is_own(members: Sequence[Any]) -> bool:
+    """Whether each point of a place has its own member."""
+    return len(members) == 1 or members[0] is not members[-1]
+
+
+def _value(member: Any) -> float | None:
+    try:
+        return float(pyo.value(member, exception=False))
+    except (TypeError, ValueError, ArithmeticError):
+        return None
 
 
 def slot_of(attachment: Attachment, translation: Translation, timeline: Timeline) -> Slot:
@@ -152,17 +171,17 @@ def slot_of(attachment: Attachment, translation: Translation, timeline: Timeline
         np.array([[translation.column(v) for v in point] for point in side])
         for side in (attachment.inputs, attachment.outputs)
     )
-    block, parts = attachment.block, [timeline.part_of(time) for time in attachment.times]
+    block, parts = attachment.block, [timeline.positions(p.time, p.keys) for p in attachment.places]
     rows = translation.row(block.box) + np.arange(outputs.size).reshape(outputs.shape)
     links = [translation.row(link) for each in block.place.values() for link in each.link.values()]
-    position = np.concatenate([np.arange(part.start, part.stop) for part in parts])
-    place = np.repeat(np.arange(len(parts)), [part.stop - part.start for part in parts])
+    position, place = np.concatenate(parts), np.repeat(np.arange(len(parts)), [*map(len, parts)])
+    points = position, place, timeline.is_start(position), [p.name for p in attachment.places]
     signature, units = attachment.signature, attachment.units
-    return Slot(signature, rows, inputs, outputs, np.array(links), units, position, place)
+    return Slot(signature, rows, inputs, outputs, np.array(links), units, *points)
 
 
 def _refuse_output_as_input(signature: Signature, place: Place) -> None:
-    inputs = {id(members[-1]) for members in place.inputs.values() if members[0] is not members[-1]}
+    inputs = {id(members[-1]) for members in place.inputs.values() if _is_own(members)}
     for name, members in place.outputs.items():
         if id(members[-1]) in inputs:
             raise ModelError(

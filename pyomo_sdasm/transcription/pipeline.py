@@ -13,27 +13,28 @@ from pyomo.common.modeling import unique_component_name
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.diagnostics.diagnose import diagnose
 from pyomo_sdasm.errors import ModelError
-from pyomo_sdasm.modeling.function import Signature
 from pyomo_sdasm.modeling.problem import Problem
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.nlp.expressions import Reader
 from pyomo_sdasm.nlp.plugin import definitions_of, derivative_definitions
 from pyomo_sdasm.nlp.program import Definitions
 from pyomo_sdasm.nlp.translation import Translation, translate
 from pyomo_sdasm.pyomo_private import require_private_names
-from pyomo_sdasm.structure.controls import declared_series, find_controls
+from pyomo_sdasm.structure.controls import declared_series, find_controls, find_determined
 from pyomo_sdasm.structure.courses import Course
 from pyomo_sdasm.structure.layout import Role, Slot, Structure, declared_roles, structure_of
 from pyomo_sdasm.structure.mesh import Ends
-from pyomo_sdasm.structure.places import places_of
+from pyomo_sdasm.structure.places import Place, places_of
 from pyomo_sdasm.structure.series import Series, all_series
 from pyomo_sdasm.structure.timeline import Timeline
 from pyomo_sdasm.surrogates.protocol import Smooth
 from pyomo_sdasm.transcription import boundary
-from pyomo_sdasm.transcription.declaration import Quantity, declaration
+from pyomo_sdasm.transcription.declaration import Declaration, Quantity, declaration
 from pyomo_sdasm.transcription.discretisation import discretise
 from pyomo_sdasm.transcription.greybox import Attachment, attach, slot_of
 from pyomo_sdasm.transcription.integrals import Integrand
 from pyomo_sdasm.transcription.settings import settings_of
+from pyomo_sdasm.transcription.stand_ins import without_calls, without_formulas
 
 Definition = tuple[Any, Any]  # a linear equation, and the variable that it defines
 
@@ -100,13 +101,16 @@ def transcribe(problem: Problem, ends: Ends = ()) -> Transcription:
             boundary.bound_duration(block, duration)
         columns = [settings_of(block, name) for name in getattr(problem.cases, "columns", ())]
         reader = Reader([*chain(*columns)])  # shared, so that each constraint is read once
-        attachments = []
-        for function, ports in zip(problem.functions, declared.ports):
-            places = places_of(function.name, *ports, timeline.axes)
-            holder = block.function[function.name]
-            attachments.append(attach(holder, Signature.of(function), places, reader))
-
         goals, courses = declared.goals(timeline)
+        outside = [list(goals.values()), *(integrand.values for integrand in integrands)]
+        places = _places(problem, declared, block, timeline, outside)
+        goals = dict(zip(goals, outside[0]))
+        attachments = [
+            attach(
+                block.function[f.name], Signature.of(f), places[f.name], reader, timeline.is_given
+            )
+            for f in problem.functions
+        ]
 
         def structure(roles: dict[Series, Role]) -> Structure:
             translation = translate(model, goals, reader)
@@ -116,8 +120,9 @@ def transcribe(problem: Problem, ends: Ends = ()) -> Transcription:
         if unused := boundary.drop_unused_derivatives(draft, declared.controls):
             states = [series for series in unused if draft.roles[series] == Role.STATE]
             draft = structure(draft.roles | dict.fromkeys(states, Role.ALGEBRAIC))
-        controls = declared_series(draft.series, declared.controls)
+        controls = declared_series(draft.series, declared.controls, timeline.is_steady)
         roles = draft.roles | dict.fromkeys(find_controls(draft, controls), Role.CONTROL)
+        roles |= dict.fromkeys(find_determined(draft, controls), Role.ALGEBRAIC)
         tied = _tie(block, replace(draft, roles=roles), declared_series(roles, declared.held))
         final = structure(roles)
         diagnosis = diagnose(problem, draft, final, controls, [*problem._plan.notes, *notes])
@@ -134,7 +139,26 @@ def _add_block(model: Any) -> Any:
     block.fixed, block.ties = pyo.Constraint(pyo.Any), pyo.ConstraintList()
     block.final_value = pyo.Param(pyo.Any, mutable=True, within=pyo.Any)
     block.forward_time, block.function = pyo.ConstraintList(), pyo.Block(pyo.Any)
+    block.output = pyo.Block(pyo.Any)
     return block
+
+
+def _places(
+    problem: Problem,
+    declared: Declaration,
+    block: Any,
+    timeline: Timeline,
+    outside: list[list[Any]],
+) -> dict[str, list[Place]]:
+    """With variables for all outputs, also in the expressions that lie `outside` the model."""
+    pairs, times = list(zip(problem.functions, declared.ports)), timeline.axes
+    places = {
+        function.name: without_formulas(block, places_of(function.name, *ports, times), times)
+        for function, ports in pairs
+        if not function._is_external
+    }
+    external = [(function, outputs) for function, (_, outputs) in pairs if function._is_external]
+    return places | without_calls(block, times, external, outside)
 
 
 def _roles(model: Any, timeline: Timeline, attachments: Sequence[Attachment]) -> dict[Series, Role]:

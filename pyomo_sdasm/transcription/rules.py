@@ -16,7 +16,7 @@ from pyomo.core.expr.relational_expr import EqualityExpression, RelationalExpres
 from pyomo.dae import Integral
 
 from pyomo_sdasm.errors import ModelError
-from pyomo_sdasm.nlp.expressions import Reader
+from pyomo_sdasm.nlp.expressions import Reader, has_call
 from pyomo_sdasm.pyomo_private import rule_of
 from pyomo_sdasm.structure.series import Series, all_series, axis_of
 
@@ -124,6 +124,8 @@ def _same(one: Any, other: Any) -> bool:
     """Whether two expressions are equal. Constraints may differ by a scaling factor."""
     if compare_expressions(one, other):
         return True
+    if has_call(one) or has_call(other):
+        return set(map(id, identify_variables(one))) == set(map(id, identify_variables(other)))
     reader = Reader()
     try:
         (form, numbers), (other_form, other_numbers) = (_parts(e, reader) for e in (one, other))

@@ -9,6 +9,7 @@ from typing import Any
 from pyomo_sdasm.diagnostics.numerical_risks import refuse_inputs_far_outside_domains
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.evaluation.run_once import check_truth
+from pyomo_sdasm.modeling.external import Callbacks
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.refinement.ask_tell import Study
 from pyomo_sdasm.refinement.case import Case
@@ -41,6 +42,8 @@ def prepared(problem: Problem, settings: Settings) -> Case:
         raise InputError(f"Expected an sd.Problem, received {type(problem).__name__}.{hint}")
     case = Case(with_case_table(problem), settings)
     for function in problem.functions:
+        if isinstance(function.truth, Callbacks):
+            function.truth.require_libraries()
         if function.truth is not None:
             check_truth(function.truth, tuple(function.inputs), tuple(function.outputs))
     return case

@@ -23,8 +23,8 @@ class Outline:
         mesh: Each time set and its elements, in words.
         states: The variables that have a derivative.
         controls: The time-indexed variables that the equations leave free.
-        algebraics: The other time-indexed variables, without the functions' outputs.
-        parameters: The scalar variables that are not fixed.
+        algebraics: The other variables that equations determine, without the functions' outputs.
+        parameters: The scalar variables that are not fixed; in a steady model, the decisions.
         functions: Each component function with its domain, in words.
         degrees_of_freedom: Their number in the discretised problem.
         warnings: Likely mistakes and numerical risks.
@@ -90,10 +90,13 @@ def _goal(transcription: Transcription) -> str:
 
 
 def _mesh(transcription: Transcription) -> str:
+    if transcription.structure.timeline.is_steady:
+        return "none: the model is steady"
     return "; ".join(
         f"{mesh.time.name} from {mesh.times[0]:g} to {mesh.times[-1]:g}"
         f"{'' if mesh.after is None else f' after {mesh.after.name}'},"
-        f" in {mesh.nfe} elements of {mesh.ncp} points"
+        f" in {mesh.nfe} elements"
+        + (f", as the model has it ({mesh.scheme})" if mesh.scheme else f" of {mesh.ncp} points")
         for mesh in transcription.structure.meshes
     )
 

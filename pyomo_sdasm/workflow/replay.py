@@ -48,7 +48,7 @@ def replay(problem: Problem, result: Result) -> Problem:
     objective = the_objective(model)
     objective.deactivate()
     _keep_the_dynamics(model, solver, plan)
-    times = [model.find_component(time.name) for time in solver.structure.timeline.axes]
+    times = _times(model, solver.structure)
     _prescribe_controls(model, times, solver.structure, plan)
 
     def formula(given: Any) -> Any:
@@ -66,8 +66,13 @@ def replay(problem: Problem, result: Result) -> Problem:
         duration=duration,
         phases=in_order(phases),
         cases=problem.cases,
-        _plan=Plan(tuple(plan.breaks(k) for k in range(len(times))), notes),
+        _plan=Plan(tuple(plan.breaks(k) for k in range(len(times))) or ((),), notes),
     )
+
+
+def _times(model: Any, structure: Structure) -> list[Any]:
+    timeline = structure.timeline
+    return [] if timeline.is_steady else [model.find_component(t.name) for t in timeline.axes]
 
 
 class _Plan:
@@ -83,14 +88,17 @@ class _Plan:
             raise InputError(f"replay needs a Result, not {type(result).__name__}. Use sd.load.")
         if not structure.optimising:
             raise InputError("This problem is a simulation already, so it has no plan to replay.")
-        if result.trajectory.empty:
+        if np.isnan(result.qoi):
             raise InputError(f"This result ({result.status}) has no trajectory to replay.")
         roles = {Role.STATE: "state", Role.CONTROL: "control"}
         ours = {self._names(s) for s in structure.series if structure.roles[s] in roles}
         ours = {name for name in ours if not structure.is_ours(name)}
         theirs = {name for name, role in result.roles.items() if role in roles.values()}
         differing = (theirs - ours) | (ours - result.roles.keys())
-        differing |= {s.name for s in self.parameters()} ^ result.parameters.keys()
+        differing |= {s.name for s in self.parameters()} - result.parameters.keys()
+        differing |= {
+            name for name in result.parameters if problem.model.find_component(name) is None
+        }
         differing |= {f.name for f in problem.functions} ^ {f.name for f in result._signatures}
         if len(structure.meshes) > 1:
             differing |= set(structure.timeline.names) ^ set(result.trajectory.get(PHASE, ()))
@@ -124,8 +132,8 @@ class _Plan:
     def _phase_of(self, series: Series) -> int:
         return [id(time) for time in self._structure.timeline.axes].index(id(series.time))
 
-    def start(self, series: Series) -> float:
-        return float(self._phase(self._phase_of(series))[1][self._names(series)].iloc[0])
+    def values(self, series: Series) -> list[float]:
+        return list(self._phase(self._phase_of(series))[1][self._names(series)])
 
     def course(self, series: Series) -> Callable[[float], float]:
         """The polynomial of each element, which holds up to and at its end, within its bounds."""
@@ -157,15 +165,21 @@ def _keep_the_dynamics(model: Any, solver: Solver, plan: _Plan) -> None:
     structure, translation = solver.structure, solver.structure.translation
     defining = _definitions(structure, solver.dynamics)
     for series in plan.parameters():
-        if id(series.first) not in defining:
+        if id(series.first) not in defining and structure.roles[series] == Role.PARAMETER:
             model.find_component(series.first.name).fix(plan.result.parameters[series.name], True)
     rows, columns, matched = _initial_conditions(structure)
     for column in columns[unmatched(matched, len(columns))]:
         series = structure.series[structure.series_of[column]]
-        model.find_component(series.first.name).fix(plan.start(series), skip_validation=True)
+        model.find_component(series.first.name).fix(plan.values(series)[0], skip_validation=True)
 
     kept = solver.dynamics[: len(structure.equality)] & structure.along_path
     kept[[*rows[matched >= 0], *defining.values()]] = True
+    kept |= (
+        structure.incidence
+        @ ((structure.position < 0) & (structure.role < Role.CONTROL))
+        * (structure.row_position < 0)
+        > 0
+    )
     for row in np.flatnonzero(structure.equality & ~kept).tolist():
         owner, is_end = translation.owners[row], structure.position[structure.columns_of(row)] >= 0
         if owner.parent_component() is structure.block.fixed:
@@ -216,8 +230,7 @@ def _drop_path_conditions(model: Any, structure: Structure, kept: Mask) -> None:
     later = structure.equality & structure.along_path & structure.later(structure.row_position)
     names = np.array(structure.row_names)
     dropped = set(names[later & ~kept]) - set(names[later & kept])
-    times = [model.find_component(time.name) for time in structure.timeline.axes]
-    for series in all_series(model, times, pyo.Constraint):
+    for series in all_series(model, _times(model, structure), pyo.Constraint):
         for member in series.members.values() if series.name in dropped else ():
             member.deactivate()
 
@@ -226,6 +239,10 @@ def _prescribe_controls(model: Any, times: list[Any], structure: Structure, plan
     copies = {s.name: s for s in all_series(model, times, (pyo.Var, DerivativeVar))}
     for series, _ in structure.courses(Role.CONTROL):
         copy, course = copies[series.name], plan.course(series)
+        if structure.timeline.is_given:
+            for t, value in zip(copy.time, plan.values(series)):
+                copy.members[t].fix(value if np.isfinite(value) else 0.0, skip_validation=True)
+            continue
         for member in copy.members.values():
             member.unfix()
         model.add_component(unique_component_name(model, "plan"), block := pyo.Block())

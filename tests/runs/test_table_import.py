@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from pyomo_sdasm.errors import InputError
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.runs.ledger import Ledger
 from pyomo_sdasm.runs.table_import import RowCounts, import_table
 

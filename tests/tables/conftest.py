@@ -1,6 +1,6 @@
 import pytest
 
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.tables.records import read_table
 from pyomo_sdasm.tables.sources import Table
 

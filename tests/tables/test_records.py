@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from pyomo_sdasm.errors import InputError
-from pyomo_sdasm.modeling.function import Signature
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.runs.writing import write_csv
 from pyomo_sdasm.tables.cells import MAX_FILE_BYTES
 from pyomo_sdasm.tables.records import MAX_SAMPLES, read_table
