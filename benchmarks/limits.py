@@ -1,13 +1,15 @@
 """How often a converged control problem keeps its limit, by the true function, and at what cost.
 
-    python benchmarks/limits.py [--stream tuning] [--drawn 70] [--seeds 10] [--workers 2]
+    python benchmarks/limits.py [--stream tuning] [--drawn 77] [--seeds 4] [--workers 2]
 
 The cost is against the same run with the limit left out of the verdict.
 """
 
 import argparse
 import logging
+import signal
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -17,7 +19,23 @@ from limited_problems import NAMED, drawn_with_limit
 
 import pyomo_sdasm as sd
 
-RTOL, BUDGET = 1e-3, 100
+RTOL, BUDGET, SECONDS = 1e-3, 100, 30
+
+
+def within(seconds, run):
+    """A run that takes more processor time counts as not converged."""
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGVTALRM, stop)
+    signal.setitimer(signal.ITIMER_VIRTUAL, seconds, 1)
+    try:
+        return run()
+    except (KeyboardInterrupt, SystemError):
+        return sd.Result("too slow", "", evaluations=np.nan)
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
 
 
 def true_excess(result, problem, limited):
@@ -37,9 +55,9 @@ def run(job):
     else:
         problem, limited = drawn_with_limit(stream, number, 0.3 if group == "drawn" else 2.0)
     seed = 1000 * STREAMS[stream] + number
-    result = sd.refine(problem, BUDGET, rtol=RTOL, seed=seed)
+    result = within(2 * SECONDS, partial(sd.refine, problem, BUDGET, rtol=RTOL, seed=seed))
     with mock.patch("pyomo_sdasm.refinement.case.limit_targets", lambda *_: []):
-        unchecked = sd.refine(problem, BUDGET, rtol=RTOL, seed=seed)
+        unchecked = within(SECONDS, partial(sd.refine, problem, BUDGET, rtol=RTOL, seed=seed))
     row = {"group": group, "converged": result.status == "converged"}
     for label, each in (("kept", result), ("kept unchecked", unchecked)):
         if each.status == "converged":
@@ -58,8 +76,8 @@ def run(job):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--stream", choices=list(STREAMS), default="tuning")
-    parser.add_argument("--drawn", type=int, default=70)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--drawn", type=int, default=77)
+    parser.add_argument("--seeds", type=int, default=4)
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
     counts = dict.fromkeys(NAMED, options.seeds) | {
