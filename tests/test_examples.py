@@ -224,3 +224,9 @@ def test_the_steady_flowsheet_matches_balances_by_hand():
 
     best = minimize(cost, [310, 30], bounds=[(300, 323 - 49_000 * 90 / 55_388 / 75.327), (10, 99)])
     assert (result.status, result.qoi) == ("converged", approx(best.fun, rel=1e-3))
+
+
+def test_the_page_on_existing_models():
+    names = {}
+    exec(blocks("existing-models.md", "python")[0], names)
+    assert names["result"].qoi == approx(0.277045, rel=1e-4)

@@ -169,6 +169,8 @@ def summary(result: Result, folder: Path | None) -> str:
 def _limits(result: Result) -> Iterator[str]:
     if rows := list(result._limit_rows()):
         rows.insert(0, ["limit", "bound", "worst", "at time", "margin", "error"])
+        if result.limits["time"].isna().all():
+            rows = [row[:3] + row[4:] for row in rows]
         widths = [max(map(len, column)) for column in zip(*rows)]
         yield ""
         yield from ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.report import style
 from pyomo_sdasm.report.style import BLUE, COLOURS, GREEN, GREY, ORANGE, RED
-from pyomo_sdasm.report.timeline import branches, time_along, variables
+from pyomo_sdasm.report.timeline import branches, phases, time_along, variables
 from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.surrogates.protocol import Probes
 
@@ -126,7 +127,11 @@ def plot_limit(result: Result, name: str, *, ax: Axes | None = None) -> Axes:
     _mark_limit(ax, result, name, always=True)
     ax.plot(row["time"], row["value"], "o", color=RED, markersize=4, clip_on=False)
     ax.set_ylabel(style.label(name, result.units.get(name)))
-    return time_along(ax, result)
+    rows = result.trajectory  # a limit of one phase is drawn over that phase alone
+    if len(own := [p for p, t in phases(result).items() if t.min() < time.median() < t.max()]) == 1:
+        alone = rows[rows["phase"] == own[0]]
+        rows = alone if time.between(*alone.iloc[[0, -1], 0]).all() else rows
+    return time_along(ax, replace(result, trajectory=rows))
 
 
 def timed_limits(result: Result) -> list[str]:

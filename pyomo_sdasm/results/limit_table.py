@@ -87,10 +87,12 @@ class LimitReview:
         return {name: unit for name, unit in units.items() if unit}
 
     def columns(self, members: Mapping[str, Any]) -> dict[str, str]:
-        """For each limit that has one, the column of the trajectory that it limits."""
+        """For each limit along the path that has one, the column of the trajectory that it limits."""
         column_of = {id(member): name for name, each in members.items() for member in each}
         bodies = {
-            n: id(e.excess.limit.body(self._found.structure)) for n, e in self._limits.items()
+            n: id(e.excess.limit.body(self._found.structure))
+            for n, e in self._limits.items()
+            if len(e.excess.heights) > 1
         }
         return {name: column_of[body] for name, body in bodies.items() if body in column_of}
 
