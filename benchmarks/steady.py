@@ -26,7 +26,7 @@ import pyomo_sdasm as sd
 RTOL = 1e-4
 
 
-def declared(name, gradients=None):
+def declared(name, gradients=True):
     m, function, _, domain = PROBLEMS[name]()
     box = sd.ComponentFunction("box", list(domain), {"f": function}, domain, gradients=gradients)
     return sd.Problem(m, [box])

@@ -19,6 +19,16 @@ MAX_INPUTS = 20
 _RESERVED = ("function", "status", "origin", "step", "cause")
 
 
+class _Unsaid(int):
+    """A default of False that can be told from a False which the user wrote."""
+
+    def __repr__(self) -> str:
+        return "False"
+
+
+_UNSAID: Any = _Unsaid()
+
+
 @dataclass(frozen=True, eq=False)
 class ComponentFunction:
     """An expensive function that a model leaves out.
@@ -54,7 +64,7 @@ class ComponentFunction:
     truth: Callable[..., Mapping[str, float]] | None = None
     _: KW_ONLY
     noise: float | str | Mapping[str, float | str] | None = None
-    gradients: bool | None = None
+    gradients: bool = _UNSAID
     cheap: Callable[..., Mapping[str, float]] | None = None
     cost: float = 1.0
 
@@ -65,7 +75,7 @@ class ComponentFunction:
             )
         if self._is_external:
             self._adopt_callbacks()
-        if self.gradients is None:
+        if self.gradients is _UNSAID:
             object.__setattr__(self, "gradients", False)
         for kind, given in (("inputs", self.inputs), ("outputs", self.outputs)):
             if not isinstance(given, Mapping) or not given or not all(map(is_name, given)):
@@ -113,7 +123,7 @@ class ComponentFunction:
         if self.truth is None or isinstance(self.truth, Callbacks):
             slopes = self.gradients is not False and all(map(has_gradient, outputs.values()))
             object.__setattr__(self, "truth", Callbacks(tuple(inputs), dict(outputs), slopes))
-            if self.gradients is None:
+            if self.gradients is _UNSAID:
                 object.__setattr__(self, "gradients", slopes)
 
     def _check_lists(self) -> None:

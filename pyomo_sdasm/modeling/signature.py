@@ -27,8 +27,7 @@ class Signature:
         ranges = [map(float, (function.domain or {})[name]) for name in function.inputs]
         names = tuple(function.inputs), tuple(function.outputs)
         lower, upper = zip(*ranges)
-        aids = function._deviations(), bool(function.gradients)
-        return cls(function.name, *names, lower, upper, *aids)
+        return cls(function.name, *names, lower, upper, function._deviations(), function.gradients)
 
     def __str__(self) -> str:
         ranges = zip(self.inputs, self.lower, self.upper)

@@ -87,7 +87,7 @@ class LimitReview:
         return {name: unit for name, unit in units.items() if unit}
 
     def columns(self, members: Mapping[str, Any]) -> dict[str, str]:
-        """For each limit along the path that has one, the column of the trajectory that it limits."""
+        """The column of the trajectory, if any, that each limit along the path limits."""
         column_of = {id(member): name for name, each in members.items() for member in each}
         bodies = {
             n: id(e.excess.limit.body(self._found.structure))

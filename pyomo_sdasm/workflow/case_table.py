@@ -18,6 +18,7 @@ from pyomo_sdasm.transcription.settings import members_of, named, require_fixed
 MAX_CASES = 100_000
 
 _LABEL = re.compile(r"|case|label|name|id|index|run|no\.?|#", re.IGNORECASE)
+_SUMMARY = re.compile(r"(total|sum|mean|average)s?:?", re.IGNORECASE)
 
 
 def with_case_table(problem: Problem) -> Problem:
@@ -64,6 +65,11 @@ def _read(table: Table, model: Any) -> tuple[pd.DataFrame, list[str]]:
         frame.index = pd.Index(columns.others[titles[0]], name=titles.pop(0) or None)
     for title in (title for title in titles if title or any(columns.others[title])):
         members_of(model, title)  # which refuses it
+    if len(frame) > 1 and _SUMMARY.fullmatch(label := str(frame.index[-1])):
+        raise InputError(
+            f"The last row of {table.title}, {label!r}, looks like a summary of the cases. Remove"
+            " it, or give it another label if it is a case."
+        )
     return frame, columns.notes
 
 

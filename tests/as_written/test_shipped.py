@@ -17,7 +17,7 @@ def own_answer(m, quantity):
     return pyo.value(copy.find_component(quantity))
 
 
-@pytest.mark.parametrize("gradients", [None, False])
+@pytest.mark.parametrize("gradients", [True, False])
 @pytest.mark.parametrize(
     ("example", "name", "optimum"), [(example1, "ext_fcn", 0.277045), (example2, "EF", 48.383117)]
 )

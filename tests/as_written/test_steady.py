@@ -144,3 +144,9 @@ def test_a_singular_optimum_names_its_variables():
     m.mass.expr += (m.a + m.b - 1) ** 2
     (warning,) = (w for w in sd.solve(problem).warnings if "singular" in w)
     assert "'a'" in warning and "'b'" in warning and "'x'" not in warning
+
+
+def test_a_row_of_totals_is_not_a_case(tmp_path):
+    (file := tmp_path / "cases.csv").write_text("case,feed\nlow,0.5\nhigh,0.75\nTotal,1.25\n")
+    with pytest.raises(sd.InputError, match="'Total', looks like a summary"):
+        sd.check(replace(tanks(), cases=file))

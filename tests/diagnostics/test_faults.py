@@ -64,18 +64,19 @@ def test_not_a_whole_concrete_model():
             sd.Problem(model, [law(m)])
 
 
-def test_not_exactly_one_continuous_set():
+def test_two_continuous_sets_and_an_empty_model():
     m = decay()
     m.z = ContinuousSet(bounds=(0, 1))
     refused(m, "2 ContinuousSets \\('t', 'z'\\)")
-    with pytest.raises(sd.ModelError, match="no ContinuousSet"):
+    with pytest.raises(sd.ModelError, match="needs a quantity of interest"):
         sd.solve(sd.Problem(pyo.ConcreteModel(), []))
 
 
-def test_already_discretised():
+def test_time_is_discretised_and_space_is_not():
     m = decay()
     pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=3)
-    refused(m, "'t' is already discretised")
+    m.z = ContinuousSet(bounds=(0, 1))
+    refused(m, "'t' is already discretised, and 'z' is not")
 
 
 @pytest.mark.parametrize("build", [decay, regulator])
@@ -100,9 +101,10 @@ def test_a_law_left_in_that_would_pin_the_control(equation):
 
 def test_bad_outputs():
     m = decay()
-    m.formula, m.scalar = pyo.Expression(m.t, rule=lambda m, t: m.x[t]), pyo.Var()
-    refused(m, "must be a Var indexed by time", outputs={"r": m.formula})
-    refused(m, "must be a Var indexed by time", outputs={"r": m.scalar})
+    m.given, m.scalar = pyo.Param(m.t, default=1, mutable=True), pyo.Var()
+    refused(m, "must be a Var, an Expression or an ExternalFunction", outputs={"r": m.given})
+    refused(m, "outputs must be indexed by time too", outputs={"r": m.scalar})
+    refused(m, "is at one time only", outputs={"r": m.r[0]})
     refused(m, "is one of its inputs", inputs={"x": m.r})
     refused(m, "Two outputs name the same variable", outputs={"r": m.r, "s": m.r})
     m.r.fix(1)
