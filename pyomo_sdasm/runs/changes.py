@@ -71,7 +71,7 @@ def _component_texts(model: Any) -> Iterator[tuple[str, str]]:
         if getattr(member, "is_variable_type", bool)():
             parts = [*member.bounds, member.value if member.fixed else None]
         else:
-            content = getattr(member, "expr", getattr(member, "value", member))
+            content = member.expr if hasattr(member, "expr") else getattr(member, "value", member)
             parts = [content, getattr(member, "sense", None)]
         return " ".join(str(float(part) if isinstance(part, Real) else part) for part in parts)
 

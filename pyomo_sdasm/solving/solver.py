@@ -169,8 +169,20 @@ class Solver:
         return rows
 
     def _ipopt(self, kind: str) -> _Engine:
-        """`exact`, `gradient` steps, or `elastic`, in which only the dynamics must hold."""
-        if kind not in self._engines and self._origin:
+        """`exact`, `gradient` steps, `bounded`, or `elastic`, where only the dynamics must hold."""
+        if kind not in self._engines and kind == "bounded":
+            translation, first = (
+                self.structure.translation,
+                self.structure.translation.first_variable_row,
+            )
+            sides = zip(self.bounds, (translation.lower, translation.upper))
+            lower, upper = (np.append(own[:first], written[first:]) for own, written in sides)
+            definitions = self.transcription.definitions
+            program = Program(
+                translation.function, 0 * self._objective, (lower, upper), definitions, self.given
+            )
+            self._engines[kind] = _Engine(Ipopt(program, {}), program)
+        elif kind not in self._engines and self._origin:
             ipopt, program = self._origin._ipopt(kind)
             function = self.structure.translation.function
             same = kind == "exact"
@@ -196,6 +208,9 @@ class Solver:
         if not self.structure.optimising:
             start = start or self._initialised(functions)
             answer = self.marched(functions) if start is None else self.polish(functions, start)
+            if self.structure.timeline.is_given and (answer.violations or not answer.solved):
+                bounded = self._within_bounds(functions)
+                answer = bounded if bounded.solved and not bounded.violations else answer
             return answer if answer.solved else self._as_boundary_value_problem(answer)
         if start is not None and (answer := self.polish(functions, start, relaxed)).solved:
             return answer
@@ -287,6 +302,14 @@ class Solver:
         """
         nearer = self._ipopt("gradient").solve(start, self.scaler(start.x), _APPROACH)
         return self._run(name, "exact", Point(nearer.x))
+
+    def _within_bounds(self, functions: Sequence[Smooth]) -> Answer:
+        """A simulation from where IPOPT ends if it keeps the bounds, on which flowsheets rely."""
+        start = self._initialised(functions) or self._simulated(self.given)
+        near = self._ipopt("bounded").solve(
+            start, self.scaler(start.x), _COMMON | {"max_iter": 300}
+        )
+        return self._newton("Newton, within bounds", near.x)
 
     def _as_boundary_value_problem(self, failed: Answer) -> Answer:
         """A simulation by IPOPT, since marching solves only initial value problems."""

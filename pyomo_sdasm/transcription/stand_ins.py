@@ -8,6 +8,7 @@ from typing import Any
 
 import pyomo.core as pyo
 from pyomo.common.numeric_types import native_types
+from pyomo.core.base.expression import ExpressionData
 from pyomo.core.expr import ExternalFunctionExpression, identify_variables
 from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 
@@ -27,6 +28,13 @@ def _new_variable(block: Any, time: Any, **options: Any) -> Any:
     return holder.y
 
 
+def _rewrite(member: Any, expression: Any) -> None:
+    """IDAES has Expressions whose own `set_value` refuses."""
+    (ExpressionData if isinstance(member, ExpressionData) else type(member)).set_value(
+        member, expression
+    )
+
+
 def without_formulas(block: Any, places: Sequence[Place], times: Sequence[Any]) -> list[Place]:
     """Set each output that is an Expression to a new variable, which becomes the output."""
     names, found = dict[int, str](), []
@@ -44,7 +52,7 @@ def without_formulas(block: Any, places: Sequence[Place], times: Sequence[Any]) 
             variable = _new_variable(block, place.time, doc=doc, units=units)
             outputs[port] = [variable[t] for t in place.keys]
             for member, stand_in in zip(members, outputs[port]):
-                member.set_value(stand_in)
+                _rewrite(member, stand_in)
         first = next(iter(place.outputs.values()))[0]
         found.append(replace(place, outputs=outputs, name=names.get(id(first), "")))
     return found
@@ -134,11 +142,11 @@ def without_calls(
         for member in series.members.values():
             calls.owner, old = series.name, member.expr
             if old is not None and (new := calls.walk_expression(old)) is not old:
-                member.set_value(new)
+                _rewrite(member, new)
     in_use = set(map(id, model.component_data_objects(pyo.Expression, True, descend_into=BLOCKS)))
     for member in model.component_data_objects(pyo.Expression, descend_into=BLOCKS):
         if id(member) not in in_use and has_call(member.expr):
-            member.set_value(None)  # or the tables would evaluate it
+            _rewrite(member, None)  # or the tables would evaluate it
     calls.owner = "qoi"
     for expressions in others:
         expressions[:] = [*map(calls.walk_expression, expressions)]

@@ -95,3 +95,34 @@ def test_the_enzyme_reactor_of_idaes():
     result = sd.refine(sd.Problem(m, [law], product), rtol=1e-4)
     exact = solved.find_component(product).value
     assert (result.status, result.qoi) == ("converged", approx(exact, rel=1e-4))
+
+
+def test_a_flash_of_idaes_that_is_not_initialised():
+    """Its equations can be solved only within their bounds, and its ports hold Expressions."""
+    from idaes.core import FlowsheetBlock
+    from idaes.models.properties.modular_properties import GenericParameterBlock
+    from idaes.models.properties.modular_properties.examples.BT_ideal import configuration
+    from idaes.models.unit_models import Flash
+
+    m = pyo.ConcreteModel()
+    m.fs = FlowsheetBlock(dynamic=False)
+    m.fs.properties = GenericParameterBlock(**configuration)
+    m.fs.flash = flash = Flash(property_package=m.fs.properties)
+    feed = {"flow_mol": 1, "temperature": 368, "pressure": 101325, "mole_frac_comp": 0.5}
+    for name, value in feed.items():
+        flash.inlet.vars[name].fix(value)
+    flash.heat_duty.fix(2000)
+    flash.deltaP.fix(0)
+    outlet = flash.control_volume.properties_out[0]
+    exact, copy = own_answer(m, vapour := outlet.flow_mol_phase["Vap"]), m.clone()
+    assert sd.solve(sd.Problem(m, [], vapour)).qoi == approx(exact)
+
+    def enthalpy(T):
+        copy.find_component(outlet).temperature.value = T
+        return {"h": pyo.value(copy.find_component(outlet).enth_mol_phase_comp["Vap", "benzene"])}
+
+    ports = {"T": outlet.temperature}, {"h": outlet.enth_mol_phase_comp["Vap", "benzene"]}
+    law = sd.ComponentFunction("enthalpy", *ports, {"T": (340, 390)}, enthalpy)
+    result = sd.refine(sd.Problem(m, [law], vapour), rtol=1e-4)
+    assert (result.status, result.qoi) == ("converged", approx(exact, rel=1e-4))
+    assert not result.warnings
