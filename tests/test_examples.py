@@ -192,7 +192,7 @@ def test_the_page_on_error_bars():
     assert (abs(table.heat - true) < table.heat_error).all()
 
 
-def test_the_page_on_cases(monkeypatch):
+def test_the_page_on_cases_and_its_example(monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     names = {}
     exec("\n".join(blocks("cases.md", "python")), names)
@@ -202,8 +202,9 @@ def test_the_page_on_cases(monkeypatch):
     moves = (names["launches"] - [150, 0.5]) @ slopes
     assert list(result.cases.qoi - result.qoi) == approx(list(moves), abs=1e-3 * result.qoi)
 
-
-def test_dispersion():
+    refine = sd.refine  # the example begins with the same plan, which takes long
+    again = lambda *given, **o: refine(*given, **o) if "initial" in o else names["plan"]  # noqa: E731
+    monkeypatch.setattr(sd, "refine", again)
     flights, result = example("dispersion")["main"](2)
     for name, value in flights.cases.loc[1].items():
         flights.model.find_component(name).fix(value)
