@@ -14,17 +14,16 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
-from pyomo_sdasm.errors import ModelError, quoted
+from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.evaluation import command_process, logs, placeholders
 from pyomo_sdasm.evaluation.command_process import CommandFailed, Ending
 from pyomo_sdasm.evaluation.outcome import OUTCOME, locked, one_line
 from pyomo_sdasm.evaluation.printout import Printout
 from pyomo_sdasm.evaluation.supervisor import ENDING, INPUTS, STDERR, STDOUT
-from pyomo_sdasm.tables.names import checked_failure, checked_names, checked_units
+from pyomo_sdasm.tables.names import check_known, checked_failure, checked_names, checked_units
 
 _log = logging.getLogger("pyomo_sdasm")
 
-_STOPPED_EARLY = "stopped early"
 _SCRIPT_SUFFIXES = {".py", ".sh", ".bash", ".jl", ".m", ".r", ".pl", ".rb", ".js", ".jar", ".tcl"}
 _TEMPLATE_SUFFIXES = {".template", ".tmpl", ".tpl"}
 
@@ -76,7 +75,10 @@ class Command:
                 f"give {'names' if names else 'units'} or parse, not both: parse returns the"
                 " model's own names and units"
             )
-        self._exit_codes = _checked_codes(exit_codes)
+        codes = list(exit_codes) if isinstance(exit_codes, Iterable) else [exit_codes]
+        if not all(isinstance(code, Integral) for code in codes):
+            raise ModelError(f"exit_codes takes a list of whole numbers, not {exit_codes!r}")
+        self._exit_codes = {0, *codes}
         self._units = checked_units(units, ModelError)
         self._names = checked_names(names, ModelError)
         self._failure = checked_failure(failure, ModelError)
@@ -123,26 +125,10 @@ class Command:
                 self._logged.add(note)
                 _log.warning("%s: %s.", Path(self._args[0]).name, note)
 
-    def _check_names(self, known: Sequence[str]) -> None:
-        for option, given in (("names", self._names), ("units", self._units)):
-            for name in given.keys() - set(known):
-                raise ModelError(
-                    f"the command's {option} has {name!r}, but its outputs are {quoted(known)};"
-                    " the model's name comes first, then the program's"
-                )
-
-    def _output_files(self, folder: Path) -> list[Path]:
-        return [folder / name for name in dict.fromkeys((STDERR, STDOUT, self._result or STDOUT))]
-
-    def _reported_failure(self, folder: Path) -> str:
-        files = self._output_files(folder)
-        if self._failure is None and self._parse is None and (line := logs.unfinished_line(files)):
-            return one_line(f"{_STOPPED_EARLY}: {line}")
-        line = logs.line_with(self._failure or (), files)
-        return line and one_line(f"reported a failure: {line}")
-
-    def _check(self, inputs: Sequence[str]) -> None:
-        """Raise `ModelError` unless the placeholders and the inputs agree."""
+    def _check(self, inputs: Sequence[str], outputs: Sequence[str] = ()) -> None:
+        """Raise `ModelError` unless the placeholders and options agree with the model's names."""
+        if outputs:
+            check_known([*self._names, *self._units], outputs, ModelError)
         texts = [*self._args, *self._templates.values()]
         named = set().union(*map(placeholders.names_in, texts))
         if unknown := sorted(named.difference(inputs)):
@@ -195,6 +181,19 @@ class Command:
         job = {"args": args, "env": self._env, "timeout": self._timeout, "stdin": self._stdin}
         return command_process.run(job | {"is_recorded": is_recorded}, folder, lock)
 
+    def _files(self, folder: Path) -> list[Path]:
+        return [folder / name for name in dict.fromkeys((self._result or STDOUT, STDOUT, STDERR))]
+
+    def _trouble(self, folder: Path) -> str:
+        is_judged = self._failure != () and self._parse is None
+        return logs.trouble(map(logs.tail, self._files(folder))) if is_judged else ""
+
+    def _reported_failure(self, folder: Path) -> str:
+        if self._failure is None and logs.OUT_OF_ITERATIONS.search(line := self._trouble(folder)):
+            return one_line(f"stopped early: {line}")
+        line = logs.line_with(self._failure or (), self._files(folder))
+        return line and one_line(f"reported a failure: {line}")
+
     def _read_outputs(self, folder: Path, ending: Ending) -> Mapping[str, Any]:
         """Read the outputs of a finished run, or raise `CommandFailed`."""
         if ending.start_error:
@@ -211,18 +210,18 @@ class Command:
                 how = f"killed by signal {-ending.code} ({signal.strsignal(-ending.code)})"
             raise CommandFailed(_with_last_line(how, folder))
         if cause := self._reported_failure(folder):
-            words = re.sub(r"\d+", "N", cause.partition(": ")[2])  # alike at each point
+            words = _alike(cause.partition(": ")[2])
             note = f"{words!r} was taken as a failure; to accept the values, give failure=[]"
-            raise CommandFailed(cause, notes=[note] if cause.startswith(_STOPPED_EARLY) else [])
+            raise CommandFailed(cause, notes=[note] if self._failure is None else [])
         if self._parse is not None:
             return self._parse(folder)
-        source = folder / (self._result or STDOUT)
+        source, trouble = self._files(folder)[0], self._trouble(folder)
+        if self._failure and not logs.OUT_OF_ITERATIONS.search(trouble):
+            trouble = ""  # the user has said which other words matter
         if not source.is_file():
             raise CommandFailed(_with_last_line(f"wrote no {self._result}", folder))
         texts = logs.tail(source), logs.head(source)
-        if results := Printout(*texts, self._names, self._units, self._failure is None):
-            if self._failure and (line := logs.unfinished_line(self._output_files(folder))):
-                results.note_trouble(line)
+        if results := Printout(*texts, self._names, self._units, _alike(trouble)):
             return results
         problem = f"no JSON object, table or 'name = value' line in {source.name}"
         raise CommandFailed(_with_last_line(problem, folder))
@@ -258,13 +257,6 @@ def _check_options(args: Any, result: Any, timeout: Any, parse: Any) -> None:
         raise ModelError(f"{result} holds the evaluation's own record; choose another result file")
 
 
-def _checked_codes(codes: Any) -> set[int]:
-    listed = list(codes) if isinstance(codes, Iterable) else [codes]
-    if not all(isinstance(code, Integral) for code in listed):
-        raise ModelError(f"exit_codes takes a list of whole numbers, not {codes!r}")
-    return {0, *map(int, listed)}
-
-
 def _read_template(path: Path, folders: list[Path]) -> dict[str, str]:
     """The name of the filled-in file, with the text to fill in."""
     name = path.stem if path.suffix in _TEMPLATE_SUFFIXES else path.name
@@ -284,11 +276,11 @@ def _resolve_path(arg: object, is_program: bool, folders: list[Path]) -> str:
         return str(_require(path, folders))
     if is_program and shutil.which(text):
         return text
-    found = _find(path, folders)
-    if found is None and path.suffix in (".py", ".sh") and not set(text) & set(" =\n"):
-        return str(_require(path, folders))
-    if found is None or not found.is_file():
+    # os.path tolerates an argument too long to be a file name, which Path.is_file does not.
+    is_file = any(os.path.isfile(folder / path) for folder in folders)  # noqa: PTH113
+    if not (is_file or (path.suffix in (".py", ".sh") and not set(text) & set(" =\n"))):
         return text
+    found = _require(path, folders)
     if is_program or path.suffix.lower() in _SCRIPT_SUFFIXES or os.access(found, os.X_OK):
         return str(found)
     # It may be a mesh to read or an output left by a trial run, which must not be shared.
@@ -298,18 +290,19 @@ def _resolve_path(arg: object, is_program: bool, folders: list[Path]) -> str:
     )
 
 
-def _find(path: Path, folders: list[Path]) -> Path | None:
-    # os.path tolerates an argument too long to be a file name, which Path.exists does not.
-    return next((f / path for f in folders if os.path.exists(f / path)), None)  # noqa: PTH110
-
-
 def _require(path: Path, folders: list[Path]) -> Path:
-    if found := _find(path, folders):
+    if found := next((f / path for f in folders if (f / path).exists()), None):
         return found
     places = " or ".join(dict.fromkeys(str((f / path).parent) for f in folders))
     raise ModelError(f"the command needs {path.name}, which is not in {places}; give its full path")
 
 
+def _alike(line: str) -> str:
+    """Without its numbers, so that all points share one note."""
+    return one_line(re.sub(r"[-+]?\d[\d.e+-]*", "N", line[:150]))
+
+
 def _with_last_line(problem: str, folder: Path) -> str:
-    line = logs.last_line(folder / STDERR) or logs.last_line(folder / STDOUT)
+    text = logs.tail(folder / STDERR).strip() or logs.tail(folder / STDOUT).strip()
+    line = text.rpartition("\n")[2]
     return one_line(f"{problem}: {line}" if line else problem)

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from pyomo_sdasm.tables.labels import FAILURE_WORDS
 from pyomo_sdasm.tables.names import plain
 
 _TAIL_BYTES = 8_000_000  # a CFD log can run to gigabytes, and its results come last
@@ -12,18 +13,35 @@ _HEAD_BYTES = 64_000  # but the titles of a table come first
 _LAST_LINES = 200
 
 _LIMIT = (
-    r"(?:max(?:imum|\.)?[ _]?(?:number of |no\.? of )?iter\w*(?: count| limit)?|iteration limit)"
+    r"(?:(?:max(?:imum|\.)?[ _]?)?(?:number|no\.?|limit) of (?!time)(?:\w+ )?iter\w*|itmax"
+    r"|max(?:imum|\.)?[ _]?(?:\w+ )?it(?:er\w*|s?\b)(?: count| limit)?|iteration limit)"
 )
-_UNFINISHED = re.compile(
-    rf"{_LIMIT}(?: \(?\d+\)?)?(?: was| has been| is)? (?:reached|exceeded)(?!\W*(?:no|false)\b)"
-    rf"|(?:reached|exceeded|hit) (?:the )?{_LIMIT}|(?:out of|too many) iterations"
-    r"|(?:not|failed to) converged? (?:in|after|within) \d|interrupt signal",
+_UNCONVERGED = (
+    r"(?:\bno[tn]?|n't|\bun|failed to|unable to|without)[ -]?converg|converg[\w ]{0,15} not \w"
+)
+OUT_OF_ITERATIONS = re.compile(
+    rf"{_LIMIT}(?: of)?(?: \(?\d+\)?)?(?: was| has been| is)? (?:reached|exceed)|interrupt signal"
+    rf"|(?:reached|exceeded|hit|stopped|terminated|status|diverged)[\W_]+(?:at |the )*{_LIMIT}"
+    r"|(?:out of|too many) iterations|iterations exhausted"
+    rf"|(?:{_UNCONVERGED})\w* (?:in|after|within) \d",
     re.IGNORECASE,
 )
-# A claim of convergence, or a further row of the iterations.
+# These cause only a warning, since the trouble may not concern the result.
+_DOUBTFUL = re.compile(
+    rf"{FAILURE_WORDS.pattern}|{_UNCONVERGED}|(?:converged|success)\W+(?:no|false)\b|\babort|fatal"
+    r"|(?:max|limit).*(?<!not) (?:reached|exceeded)|reached max|divergence detected"
+    r"|^\W*error: \D|segmentation fault|floating point exception$",
+    re.IGNORECASE,
+)
+_HARMLESS = re.compile(
+    r"(?<!non)(?<!non-)linear solver|\b(?:before|when|if|until|unless) (?:the )?(?:max|it)"
+    r"|(?:reached|exceeded|failed|diverged)\W*(?:no|false|0)\W*$|\b(?:0|no) fail",
+    re.IGNORECASE,
+)
+# A claim of convergence, or a further row of the iterations. `Iterations: 500` is neither.
 _WENT_ON = re.compile(
-    r"(?<!not )\bconverged(?: in| after|[.!]?$)|criteria satisfied"
-    r"|^[\s|]*\d+[\s|,]+[-+.\d][-+.,|\deE\s]*$|^\W*(?:iter\w*|step|time)\W+\d",
+    r"(?<!not )\bconverged(?: in| after|[.!]?$)|criteria satisfied|^ *\d+ +rms|^time = \S+$"
+    r"|^[\s|]*\d+[\s|,]+[-+.\d][-+.,|\deE\s]*$|^\W*(?:iter(?:ation)?|(?:time ?)?step)\W+\d",
     re.IGNORECASE,
 )
 
@@ -46,11 +64,6 @@ def head(path: Path) -> str:
         return file.read(_HEAD_BYTES).decode("utf-8-sig", "replace").rpartition("\n")[0]
 
 
-def last_line(path: Path) -> str:
-    """The last line that is not blank, or "" if there is none."""
-    return tail(path).rstrip().rpartition("\n")[2]
-
-
 def line_with(texts: Sequence[str], files: Iterable[Path]) -> str:
     """The first line that holds one of the `plain` texts, or "" if there is none."""
     for path in filter(Path.is_file, files if texts else ()):
@@ -61,12 +74,13 @@ def line_with(texts: Sequence[str], files: Iterable[Path]) -> str:
     return ""
 
 
-def unfinished_line(files: Iterable[Path]) -> str:
-    """The line in which a solver says that it stopped early, unless it then went on."""
-    for path in files:
-        for line in reversed(tail(path).splitlines()[-_LAST_LINES:]):
-            if _UNFINISHED.search(line) and "linear solver" not in line.lower().replace("nonl", ""):
-                return line.strip()
-            if _WENT_ON.search(line.rstrip()):
+def trouble(texts: Iterable[str]) -> str:
+    """The line in which a solver says that it has not finished, unless it then went on."""
+    found = []
+    for text in texts:
+        for line in reversed(text.splitlines()[-_LAST_LINES:]):
+            if OUT_OF_ITERATIONS.search(line) or _DOUBTFUL.search(line):
+                found += [] if _HARMLESS.search(line) else [line.strip()]
+            elif _WENT_ON.search(line.rstrip()):
                 break
-    return ""
+    return max(found, key=lambda line: bool(OUT_OF_ITERATIONS.search(line)), default="")

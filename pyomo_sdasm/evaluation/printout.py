@@ -1,27 +1,19 @@
 """Choosing a function's outputs among the values that a program has printed."""
 
 import re
-import sys
 from collections.abc import Mapping, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 from pyomo_sdasm.errors import InputError, quoted
 from pyomo_sdasm.evaluation.outcome import Outcome, missing_outputs, outcome_of
-from pyomo_sdasm.evaluation.printed_values import Form, Printed, printed_values
+from pyomo_sdasm.evaluation.printed_values import Form, Printed, is_descriptive, printed_values
 from pyomo_sdasm.modeling.signature import derivative_names
-from pyomo_sdasm.tables.labels import FAILURE_WORDS
-from pyomo_sdasm.tables.names import (
-    Match,
-    caveat,
-    fold,
-    match,
-    split_title,
-    unit_text,
-)
-from pyomo_sdasm.tables.units import Conversion, Converter, is_convertible
+from pyomo_sdasm.tables.names import Match, caveat, fold, match, split_title, unit_text
+from pyomo_sdasm.tables.units import Conversion, Converter, Unsure, is_convertible, joined
 
 _WITH_UNIT = re.compile(r"([-+]?\d*\.?\d+(?:[eE][-+]?\d+)?) ?([^\d.,].*)")
+_UNITS_LINE = re.compile(r"(?i)units?\W?\s*[:=](\s*\{[^}]*|.*)")
 _COLOURS = re.compile(r"\x1b\[[\d;]*m")
 
 
@@ -29,7 +21,7 @@ class Printout(dict[str, Any]):
     """The values that a program has printed, by their titles, and under other spellings too.
 
     For a name of the model, `names` has what the program calls it, and `units` the unit that it
-    is printed in. With `note_failures`, a word such as "failed" after the values gets a note.
+    is printed in. `trouble` is a line that casts doubt on the values.
     """
 
     def __init__(
@@ -38,13 +30,12 @@ class Printout(dict[str, Any]):
         head: str = "",
         names: Mapping[str, str] | None = None,
         units: Mapping[str, str] | None = None,
-        note_failures: bool = True,
+        trouble: str = "",
     ) -> None:
         text = _COLOURS.sub("", text)
         self._printed, self._names = printed_values(text, head), names or {}
-        self._units, self._last_lines = units or {}, text[-2000:].splitlines()
-        lines = enumerate(text.splitlines() if note_failures and FAILURE_WORDS.search(text) else ())
-        self._failure_lines = {number: line for number, line in lines if FAILURE_WORDS.search(line)}
+        self._units, self._trouble, self._end = units or {}, trouble, text[-2000:]
+        self._declared = ", ".join(dict.fromkeys(_UNITS_LINE.findall(text)))
         self._by_stem: dict[str, list[Printed]] = {}
         for printed in self._printed:
             for stem in {split_title(printed.title)[0], printed.title}:
@@ -65,9 +56,6 @@ class Printout(dict[str, Any]):
             raise KeyError(name)
         return choice[0].value
 
-    def note_trouble(self, line: str) -> None:
-        self._failure_lines[sys.maxsize] = line
-
     def outcome(
         self, inputs: tuple[str, ...], outputs: tuple[str, ...], units: Mapping[str, str]
     ) -> Outcome:
@@ -76,27 +64,24 @@ class Printout(dict[str, Any]):
         names, wanted = [*outputs, *derivatives], [*inputs, *outputs, *derivatives]
         try:
             choices = {name: choice for name in names if (choice := self._choice(name, wanted))}
-            stated = {n: _stated(p, n, units.get(n, "")) for n, (p, _) in choices.items()}
+            stated = {n: self._stated(p, n, units.get(n, "")) for n, (p, _) in choices.items()}
             option = "units={{{name!r}: {unit!r}}} in the Command"
             converter = Converter(units, derivatives, self._units, option)
             converted, notes = converter.conversions({n: text for n, (_, text) in stated.items()})
         except InputError as error:
             return Outcome(None, f"{error}, then resume", fatal=True, incomplete=True)
 
-        last = max((printed.line for printed, _ in choices.values()), default=0)
-        trouble = [line.strip()[:100] for n, line in self._failure_lines.items() if n >= last]
         if missing := [name for name in outputs if name not in choices]:
-            if trouble:
-                return Outcome(None, f"printed no {', '.join(missing)}: {trouble[-1]}")
+            if self._trouble:
+                return Outcome(None, f"printed no {', '.join(missing)}: {self._trouble}")
             if self._ends_in_titles(missing):
                 return Outcome(None, f"printed no row beneath the title {missing[0]}")
             remedy = f"give the Command names={{{missing[0]!r}: ...}} or parse=, then resume"
             return missing_outputs(self, outputs, remedy)
-        if trouble:
-            words = " ".join(re.sub(r"\S*\d\S*", "N", trouble[-1]).split())  # alike at each point
+        if self._trouble:
             notes.append(
-                f"the values were accepted, though followed by {words!r}; give the Command"
-                " failure= with the text that means failure, or [] if none does"
+                f"the values were accepted, though followed by {self._trouble!r}; give the"
+                " Command failure= with the text that means failure, or [] if none does"
             )
         outcome = outcome_of({n: value for n, (value, _) in stated.items()}, outputs, derivatives)
         if outcome.values is None:
@@ -104,15 +89,22 @@ class Printout(dict[str, Any]):
         values = {n: converted.get(n, Conversion())(value) for n, value in outcome.values.items()}
         return Outcome(values, notes=(*(n for _, said in choices.values() for n in said), *notes))
 
+    def _stated(self, printed: Printed, name: str, wanted: str) -> tuple[Any, str]:
+        """The value, and all that is said of its unit."""
+        value, unit = printed.value, printed.unit
+        attached = _WITH_UNIT.fullmatch(value) if isinstance(value, str) else None
+        if attached and is_convertible(attached[2], "%" if wanted == "-" else wanted):
+            value, unit = float(attached[1]), f"{attached[2]} {unit}".strip()
+        nearby = Unsure(f"{printed.nearby}, {self._declared}")
+        return value, joined(unit_text(printed.title, name), unit, nearby)
+
     def _ends_in_titles(self, names: Sequence[str]) -> bool:
         """As a polar does when no point has converged."""
         titles = {fold(self._names.get(name, name)) for name in names}
-        for line in reversed(self._last_lines):
-            if re.search(r"(?<![\w^])\d", line) and not line.lower().startswith("zone"):
-                return False
-            if titles <= set(map(fold, re.split(r'[\s,;|"\[(=]+', line))):
-                return True
-        return False
+        after_numbers = re.split(
+            r"(?m)^(?:\W*|\S+[ \t,;|]+|(?!(?i:zone)).*[=:] *)[-+.]*\d.*", self._end
+        )[-1]
+        return titles <= set(map(fold, re.split(r'[\s,;|"\[(=]+', after_numbers)))
 
     def _choice(self, name: str, wanted: Sequence[str] = ()) -> tuple[Printed, list[str]] | None:
         """The value for a name, with notes on the choice."""
@@ -161,10 +153,10 @@ def _fit(printed: Printed, spelling: str, wanted: Sequence[str]) -> _Fit | None:
     if (closeness := match(printed.title, spelling, wanted)) is None:
         named = _is_label(spelling, printed)
         return _Fit(_Qualified.NOT, False, Match.EXACT, printed) if named else None
-    if printed.has_qualifier or closeness == Match.QUALIFIED:
+    if is_descriptive(printed.qualifier) or closeness == Match.QUALIFIED:
         qualification = _Qualified.DIRECTLY
     else:
-        qualification = _Qualified.BY_HEADING if printed.has_heading else _Qualified.NOT
+        qualification = _Qualified.BY_HEADING if is_descriptive(printed.heading) else _Qualified.NOT
     return _Fit(qualification, not printed.title.startswith(spelling), closeness, printed)
 
 
@@ -182,34 +174,27 @@ def _needs_note(fit: _Fit, best: _Fit, chosen: bool) -> bool:
         return False
     if fit.closeness == Match.QUALIFIED:
         return False
-    later = fit.printed.line >= best.printed.line
+    captions = {fit.printed.caption, best.printed.caption}
     return (
-        later
+        fit.printed.line >= best.printed.line
+        or (len(captions - {""}) > 1 and not chosen)
         or fit.printed.form < best.printed.form
         or best.printed.full_label != best.printed.title
     )
 
 
 def _source(printed: Printed) -> str:
-    return {
-        Form.JSON: "the JSON object",
-        Form.EQUALS: f"'{printed.full_label} ='",
-        Form.COLON: f"'{printed.full_label}:'",
-        Form.TABLE: f"the column '{printed.title}'",
-    }[printed.form]
-
-
-def _stated(printed: Printed, name: str, wanted: str) -> tuple[Any, str]:
-    """The value, and all that is said of its unit."""
-    value, texts = printed.value, [unit_text(printed.title, name), printed.unit]
-    attached = _WITH_UNIT.fullmatch(value) if isinstance(value, str) else None
-    if attached and is_convertible(attached[2], wanted):
-        value, texts[1] = float(attached[1]), f"{attached[2]} {printed.unit}".strip()
-    return value, ", ".join(texts) if all(texts) else texts[0] or texts[1]
+    if printed.form == Form.JSON:
+        return "the JSON object"
+    if printed.form == Form.TABLE:
+        return f"the column '{printed.title}'"
+    under = f" under '{printed.caption}'" if printed.caption else ""
+    return f"'{printed.full_label}{' =' if printed.form == Form.EQUALS else ':'}'{under}"
 
 
 def _is_label(spelling: str, printed: Printed) -> bool:
-    """Whether the user named it with its qualifier, or with its heading or a word of that."""
+    """Whether the user named it with its qualifier, or with words of what it stands under."""
     heading, _, label = spelling.rpartition(":")
-    is_within = f"_{fold(heading)}_" in f"_{fold(printed.heading)}_"
-    return fold(label.strip()) == fold(printed.label) and (is_within or not heading)
+    if fold(f" {heading} ") in fold(f" {printed.caption} {printed.heading} "):
+        heading = ""
+    return fold(f"{heading} {label}".strip()) == fold(printed.label)

@@ -56,8 +56,7 @@ class Task:
 def check_truth(truth: object, inputs: tuple[str, ...], outputs: tuple[str, ...] = ()) -> None:
     """Raise `ModelError` if `truth` cannot take these inputs, without calling it."""
     if isinstance(truth, Command):
-        truth._check(inputs)
-        truth._check_names([*outputs, *derivative_names(inputs, outputs)])
+        truth._check(inputs, [*outputs, *derivative_names(inputs, outputs)])
     elif not callable(truth):
         raise ModelError(
             f"truth must be a function, a Command or None, received {type(truth).__name__}; "

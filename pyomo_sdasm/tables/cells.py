@@ -5,15 +5,13 @@ import math
 import re
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import accumulate, groupby
 from numbers import Real
 from typing import NamedTuple
 
 from pyomo_sdasm.errors import InputError
 
 MAX_FILE_BYTES = 20_000_000
-MAX_ROWS = 100_000
-_MAX_CELLS = 5_000_000
 
 INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
 WHITESPACE = " "
@@ -27,10 +25,11 @@ _WORD = re.compile(r'"([^"]*)"|((?:[^\s\[(]|\s?[\[(][^\[\]()]*[\])]|[\[(])+)')
 _STARTS_AS_NUMBER = re.compile(r"'?[-+−－＋]?[.,]?\d(?!/)")  # but not the unit 1/s
 _REMARK = re.compile(r"(?<=\S) [#!] (.*)")
 _LIST_OF_TITLES = re.compile(r'^\((".*")\)$')  # as Fluent writes its header
-_OPEN_BRACKET = re.compile(r'[\[(](?!")[^\])]*$')
+_TITLE_PARTS = 8  # the most that one title is cut into
 _LINES_BENEATH = 8  # how many lines below a header to search for its numbers
 
 Cell = str | float  # "" is an empty cell
+_Span = tuple[int, int]  # of a word in its line
 
 
 class UnsavedFormula(str):
@@ -57,6 +56,7 @@ class Grid:
     delimiter: str | None = None
     hidden_rows: Container[object] = ()
     hidden_columns: Container[int] = ()
+    prose: str = ""  # what else may name a unit
 
 
 def as_cell(value: object) -> Cell:
@@ -65,17 +65,8 @@ def as_cell(value: object) -> Cell:
     return "" if value is None else INVISIBLE.sub("", str(value)).strip()
 
 
-def limited(rows: Iterable[Row], name: str, most_rows: int = MAX_ROWS) -> Iterator[Row]:
-    """The rows that are not empty, up to a size that is quick to read."""
-    cells = 0
-    for count, row in enumerate(rows, 1):
-        cells += len(row.cells)
-        if count > most_rows:
-            raise too_large(name, f"{most_rows} rows")
-        if cells > _MAX_CELLS:
-            raise too_large(name, f"{_MAX_CELLS} cells")
-        if any(cell != "" for cell in row.cells):
-            yield row
+def filled(rows: Iterable[Row]) -> Iterator[Row]:
+    return (row for row in rows if any(cell != "" for cell in row.cells))
 
 
 def too_large(name: str, limit: str) -> InputError:
@@ -103,6 +94,8 @@ def titles_of(row: Row, delimiter: str | None) -> list[str]:
 def units_of(row: Row, delimiter: str | None) -> list[str]:
     """The row read as units, without their brackets."""
     texts = titles_of(row, delimiter)
+    if texts and (word := re.match(r"(?i)units? ?[:=] ?", texts[0])):
+        texts[:1] = filter(None, [texts[0][word.end() :]])
     if delimiter == WHITESPACE and all(texts):
         texts = re.findall(r"\[[^\]]*\]|\(.*?\)(?!\S)|\S+", " ".join(texts))
     units = (re.sub(r"^[\[(](.*)[\])]$", r"\1", text).strip() for text in texts)
@@ -111,8 +104,8 @@ def units_of(row: Row, delimiter: str | None) -> list[str]:
 
 def split(lines: Sequence[str], delimiter: str, name: str) -> Iterator[Row]:
     if delimiter != WHITESPACE:
-        return _split_at(delimiter, lines, name)
-    return (_words(n, line, lines[n : n + _LINES_BENEATH]) for n, line in enumerate(lines, 1))
+        return filled(_split_at(delimiter, lines, name))
+    return filled(_words(n, line, lines[n : n + _LINES_BENEATH]) for n, line in enumerate(lines, 1))
 
 
 def _split_at(delimiter: str, lines: Iterable[str], name: str) -> Iterator[Row]:
@@ -122,7 +115,9 @@ def _split_at(delimiter: str, lines: Iterable[str], name: str) -> Iterator[Row]:
         for cells in reader:
             if reader.line_num > number and _contains_rows(cells, delimiter):
                 raise csv.Error("a quotation mark is not closed")
-            yield Row(number, [cell.strip() for cell in _whole_brackets(cells, delimiter)])
+            if re.search(r"[\[({]", "".join(cells)):
+                cells = list(_whole_brackets(cells, delimiter))
+            yield Row(number, [cell.strip() for cell in cells])
             number = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{name}, row {number}: {error}") from None
@@ -132,13 +127,14 @@ def _whole_brackets(cells: list[str], delimiter: str) -> Iterator[str]:
     """Join the parts of a title such as `Altitude (ft, input)`."""
     start = 0
     while start < len(cells):
-        end = start
-        if _OPEN_BRACKET.search(cells[start]):
-            later = (k for k in range(start + 1, len(cells)) if re.search(r"[][()]", cells[k]))
-            end = next(later, start)
-            end = end if re.match(r"[^\[(]*[\])]", cells[end]) else start
+        depths = enumerate(accumulate(map(_depth, cells[start : start + _TITLE_PARTS])), start)
+        end = next((k for k, depth in depths if depth <= 0), start)
         yield f"{delimiter} ".join(cells[start : end + 1])
         start = end + 1
+
+
+def _depth(text: str) -> int:
+    return sum(map(text.count, "([{")) - sum(map(text.count, ")]}")) - text.startswith('("')
 
 
 def _contains_rows(cells: list[str], delimiter: str) -> bool:
@@ -162,18 +158,21 @@ def under_titles(row: Row, header: Row, titles: Sequence[str]) -> Row:
     """In a table of fixed columns, put each cell under its title, and leave the others empty."""
     if len(row.cells) == len(titles) or "  " not in header.line.strip():
         return row
-    spans = _spans(header.line, titles)
-    columns = [
-        [k for k, (left, right) in enumerate(spans) if left < end and start < right]
-        for start, end in _spans(row.line, row.cells)
-    ]
+    columns = _columns(_spans(row.line, row.cells), _spans(header.line, titles))
     placed = {found[0]: cell for found, cell in zip(columns, row.cells) if len(found) == 1}
     if len(placed) < len(row.cells):
         return row
     return row._replace(cells=[placed.get(k, "") for k in range(len(titles))])
 
 
-def _spans(line: str, cells: Sequence[Cell]) -> list[tuple[int, int]]:
+def _columns(spans: Iterable[_Span], columns: Sequence[_Span]) -> list[list[int]]:
+    """For each span, the columns that it overlaps."""
+    return [
+        [k for k, (a, b) in enumerate(columns) if a < end and start < b] for start, end in spans
+    ]
+
+
+def _spans(line: str, cells: Sequence[Cell]) -> list[_Span]:
     line, spans = line.expandtabs(), [(0, 0)]
     for text in map(str, cells):
         if (start := line.find(text, spans[-1][1])) < 0:
@@ -185,7 +184,7 @@ def _spans(line: str, cells: Sequence[Cell]) -> list[tuple[int, int]]:
 def _titles_with_spaces(line: str, beneath: Sequence[str]) -> list[str]:
     """Group a header's words into titles, by wide gaps or by alignment with the numbers below."""
     rows = [
-        list(re.finditer(r"\S+", text.expandtabs()))
+        _spans(text, text.split())
         for text in beneath
         if FAILED not in text and 2 * sum(map(looks_numeric, text.split())) > len(text.split())
     ]
@@ -199,13 +198,10 @@ def _titles_with_spaces(line: str, beneath: Sequence[str]) -> list[str]:
         return []
     titles = re.split(r"\s{2,}", line[start:].strip())
     if len(titles) != len(numbers):
-
-        def columns(word: re.Match[str]) -> list[int]:
-            spans = enumerate(number.span() for number in numbers)
-            return [k for k, (left, right) in spans if left < word.end() and word.start() < right]
-
-        groups = [(key, [word[0] for word in group]) for key, group in groupby(words, columns)]
-        if [key for key, _ in groups] != [[k] for k in range(len(numbers))]:
+        columns = _columns((word.span() for word in words), numbers)
+        if [key for key, _ in groupby(columns)] != [[k] for k in range(len(numbers))]:
             return []
-        titles = [" ".join(group) for _, group in groups]
+        titles = [
+            " ".join(w[0] for w, c in zip(words, columns) if c == k) for k, _ in groupby(columns)
+        ]
     return [mark[0].strip(), *titles] if mark else titles

@@ -10,6 +10,7 @@ from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.tables.cells import titles_of
 from pyomo_sdasm.tables.header import Wanted, find_header
+from pyomo_sdasm.tables.names import check_known
 from pyomo_sdasm.tables.numbers import Numbers, converter_for
 from pyomo_sdasm.tables.sheet import Sheet
 from pyomo_sdasm.tables.sources import Table, read_sheets
@@ -39,8 +40,7 @@ def first_texts(table: Table) -> set[str]:
 def read_columns(table: Table, units: Mapping[str, str]) -> Columns:
     """Those of the names in `units` that the table has, or has as a constant."""
     given, constants = table.names or {}, table.constants or {}
-    for name in {*given, *constants, *(table.units or ())} - units.keys():
-        raise InputError(f"The options name {name!r}, but the columns are {', '.join(units)}.")
+    check_known([*given, *constants, *(table.units or ())], units, InputError)
     titles = {name: given.get(name, name) for name in units if name not in constants}
     wanted = Wanted(titles, [list(titles)], frozenset(given))
     sheets = (find_header(grids, wanted) for grids in read_sheets(table.source, titles.values()))

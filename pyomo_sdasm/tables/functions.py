@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from pyomo_sdasm.errors import InputError, quoted
 from pyomo_sdasm.modeling.signature import Signature
-from pyomo_sdasm.tables.labels import Entry, rows_of
+from pyomo_sdasm.tables.labels import Entry
 from pyomo_sdasm.tables.names import plain
 from pyomo_sdasm.tables.sheet import Sheet
 
@@ -26,9 +26,8 @@ def evaluations(sheet: Sheet, signatures: Sequence[Signature]) -> Iterator[tuple
         unmatched += [] if matched else [entry]
         finished = entry.status != "pending"
         yield from ((entry, f) for f in matched if finished or _has_outputs(entry, f))
-    if unmatched:
-        functions = quoted(entry.text("function") for entry in unmatched)
-        sheet.notes.append(f"{rows_of(unmatched)}: skipped, since the function is {functions}")
+    functions = quoted(entry.text("function") for entry in unmatched)
+    sheet.note(unmatched, f"skipped, since the function is {functions}")
 
 
 def _alias(entries: list[Entry], signature: Signature) -> str:

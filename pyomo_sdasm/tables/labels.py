@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from pyomo_sdasm.errors import InputError, listed, quoted
@@ -14,6 +14,7 @@ FAILURE_WORDS = re.compile(r"\b(?:fail(?:ed|ure)|diverged|(?:not |un)converged?)
 
 _FAILURES = (FAILED, "fail", "error", "diverged", "crashed", "timeout")
 _SUCCESSES = ("ok", "converged")
+_NO_VALUE = ("na", "ndm")  # as DATCOM fills the columns that it cannot compute
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,7 @@ class Entry:
     source: str
     row: object
     cells: dict[str, Cell]  # for the wanted names that its table has
-    units: Mapping[str, str]  # likewise; "" where it states none
+    units: dict[str, str]  # likewise; "" where it states none
     labels: dict[int, Cell]  # by column, what else the row says
 
     @property
@@ -72,39 +73,22 @@ def check_statuses(good: Sequence[Entry]) -> Iterator[str]:
 
 
 def label_notes(good: Sequence[Entry]) -> Iterator[str]:
-    """A note for each column in which some rows have a label unlike that of most."""
-    for column in _columns(good):
+    for column in sorted({column for entry in good for column in entry.labels}):
         if apart := _outliers(good, column):
-            labels = quoted(_text(entry.labels.get(column, ""))[:40] for entry in apart)
+            labels = quoted(entry.label(column)[:40] for entry in apart)
             yield (
-                f"{rows_of(apart)}: read as samples, though set apart by"
-                f" {labels}; to withdraw one, mark it as failed and use tell --replace"
+                f"{rows_of(apart)}: read as samples, though set apart by {labels}; to withdraw"
+                " one, mark it as failed and use tell --replace"
             )
-
-
-def set_apart(entries: Sequence[Entry]) -> set[Entry]:
-    """The rows with a label unlike that of most, or with a word that no other row has."""
-    apart = set()
-    for column in _columns(entries):
-        shapes = {entry: _shape(entry.labels.get(column, "")) for entry in entries}
-        counts = Counter(shapes.values())
-        apart.update(_outliers(entries, column))
-        apart.update(entry for entry, shape in shapes.items() if counts[shape] == 1 < len(shape))
-    return apart
-
-
-def _columns(entries: Sequence[Entry]) -> list[int]:
-    return sorted({column for entry in entries for column in entry.labels})
 
 
 def _outliers(entries: Sequence[Entry], column: int) -> list[Entry]:
     """The rows whose label is not of the commonest kind. None, if all labels differ."""
-    cells = [entry.labels.get(column, "") for entry in entries]
-    texts = list(map(_text, cells))
+    texts = [entry.label(column) for entry in entries]
     if len(set(texts)) == 2 and "0" in texts and all(t.lstrip("-").isdecimal() for t in texts):
         shapes = texts  # a flag, or an exit code
     else:  # an empty cell among numbers is unusual only in the first column
-        shapes = [_shape(cell) or ("#" if column else "") for cell in cells]
+        shapes = [_shape(text) or ("#" if column else "") for text in texts]
     commonest, count = Counter(shapes).most_common(1)[0]
     if any(shape in _SUCCESSES for shape in shapes):  # a status under another title
         return [entry for entry, shape in zip(entries, shapes) if shape not in _SUCCESSES]
@@ -113,10 +97,10 @@ def _outliers(entries: Sequence[Entry], column: int) -> list[Entry]:
     return [entry for entry, shape in zip(entries, shapes) if shape != commonest]
 
 
-def _shape(cell: Cell) -> str:
+def _shape(label: str) -> str:
     """The kind of a label: alike for `run 1` and `Run 12`, and for all numbers, dates and times."""
-    text = plain(_text(cell))
-    if looks_numeric(cell) and (not isinstance(cell, str) or not re.search("[a-z]{2}", text)):
+    text = plain(label)
+    if (looks_numeric(label) and not re.search("[a-z]{2}", text)) or text in _NO_VALUE:
         return "#"
     return re.sub(r"[-+]?\d[\d.,:/e+-]*", "#", text)
 

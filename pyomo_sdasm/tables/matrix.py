@@ -1,16 +1,17 @@
 """A matrix with its two axes listed above it, each under a caption, as in ROSCO's rotor tables."""
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from itertools import product
 from typing import NamedTuple
 
 from pyomo_sdasm.errors import InputError
-from pyomo_sdasm.tables.cells import Cell, Row, looks_numeric
-from pyomo_sdasm.tables.names import fold, split_title
-from pyomo_sdasm.tables.units import has_unclear_factor
+from pyomo_sdasm.tables.cells import Row, looks_numeric
+from pyomo_sdasm.tables.names import fold
+from pyomo_sdasm.tables.units import has_factor, is_unit, mentioned_in
 
 _DIRECTION = re.compile(r"\b(row|column)s?\b", re.IGNORECASE)
+_AXIS_ON_ITS_LINE = re.compile(r"[\s,;:=\[](?=[-+.]*\d[-+.\deE]*[\s,;][-+.\deE\s,;]+\]?\s*$)")
 
 
 class _Block(NamedTuple):
@@ -21,7 +22,7 @@ class _Block(NamedTuple):
 
 def matrix_rows(lines: Sequence[str], names: Collection[str], source: str) -> list[Row]:
     """A header, and a row for each element of the matrices. Empty if the text has none."""
-    blocks = list(_blocks(lines))
+    blocks = _blocks(lines)
     axes = [(name, b) for b in blocks if len(b.rows) == 1 for name in _named(b, names)[:1]]
     fixed = [(name, block) for name, block in axes if len(block.rows[0].cells) == 1]
     axes = [axis for axis in axes if axis not in fixed]
@@ -45,18 +46,19 @@ def matrix_rows(lines: Sequence[str], names: Collection[str], source: str) -> li
     return rows
 
 
-def _blocks(lines: Sequence[str]) -> Iterator[_Block]:
-    """Each run of rows of numbers, with the last line of text above it."""
-    block = _Block("", 0, [])
+def _blocks(lines: Sequence[str]) -> list[_Block]:
+    """Each run of rows of numbers, with the last text before it, as in `TSR = 5, 7, 9`."""
+    blocks = [_Block("", 0, [])]
     for number, line in enumerate(lines, 1):
-        cells = list[Cell](filter(None, re.split(r"[\s;]+|,(?=\s|$)", line)))
-        cells = list[Cell](line.strip().split(",")) if len(cells) == 1 else cells
-        if line.strip() and looks_numeric(cells[0]):
-            block.rows.append(Row(number, cells))
-        elif re.search(r"[^\W\d_]", line):
-            yield from [block] if block.rows else []
-            block = _Block(line.strip("#%!/ \t\n")[:200], number, [])
-    yield from [block] if block.rows else []
+        if not looks_numeric(line.strip()) and re.search(r"[^\W\d_]", line):
+            caption, *rest = _AXIS_ON_ITS_LINE.split(line, maxsplit=1)
+            blocks.append(_Block(caption.strip("#%!/ \t\n")[:200], number, []))
+            line = "".join(rest).strip("] \n")
+        if looks_numeric(line.strip()):
+            cells = re.split(r"[\s;]+|,(?=\s|$)", line.strip())
+            cells = cells if cells[1:] else cells[0].split(",")
+            blocks[-1].rows.append(Row(number, list(filter(None, cells))))
+    return [block for block in blocks if block.rows]
 
 
 def _named(block: _Block, names: Collection[str]) -> list[str]:
@@ -82,12 +84,10 @@ def _down_then_across(
 
 
 def _title(name: str, block: _Block) -> str:
-    """The name, with whatever the caption has in brackets besides a direction."""
-    remarks = [
-        text
-        for bracket in re.findall(r"[\[(].*?[\])](?!\S*[\])])", block.caption)
-        if not _DIRECTION.search(text := split_title(f"{name} {bracket}")[1])
-    ]
-    if has_unclear_factor(block.caption):
-        remarks = [re.sub(r"[][()]", " ", block.caption)]
+    """The name, with what the caption says of its unit."""
+    if has_factor(block.caption):
+        return f"{name} ({re.sub(r'[][()]', ' ', block.caption)})"
+    said = mentioned_in(block.caption).split(", ")
+    said += filter(is_unit, block.caption.split(", ")[1:])
+    remarks = [text for text in said if text and not _DIRECTION.search(text)]
     return f"{name} ({', '.join(remarks)})" if remarks else name

@@ -4,17 +4,26 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 from enum import IntEnum
+from itertools import pairwise
 from typing import Any
 
 from pyomo_sdasm.errors import InputError, SdasmError, quoted
 from pyomo_sdasm.tables.unit_spellings import meanings
-from pyomo_sdasm.tables.units import POWER_OF_TEN, Unsure, has_unclear_factor, is_blank, is_unit
+from pyomo_sdasm.tables.units import (
+    POWER_OF_TEN,
+    Unsure,
+    has_factor,
+    is_blank,
+    is_unit,
+    joined,
+    mentioned_in,
+)
 
 _SUFFIX = re.compile(
-    rf"\s*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))$|\s+/\s*(\S+)$|/({POWER_OF_TEN})$"
+    rf"\s*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))$|/({POWER_OF_TEN})$"
+    r"|(?:\s+/\s*|, +| in )(\S+)$"
 )
 _WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
-_LAST_WORD = re.compile(r"[\s_,/](?!in$)((?:°|deg ?)?[^\s_,]+)$")
 _LONGEST_SYMBOL = 3  # in a longer name, letter case carries no meaning
 
 
@@ -48,12 +57,14 @@ def split_title(title: str, name: str = "") -> tuple[str, str]:
 def unit_text(title: str, name: str) -> str:
     """All that a title says beyond the name, and that may bear on its unit."""
     stem, suffix = split_title(title, name)
-    if fold(name) in (fold(title), fold(stem)):
-        return "" if fold(title) == fold(name) else suffix
-    if has_unclear_factor(stem):
+    if fold(name) == fold(stem):
+        return suffix
+    if has_factor(stem) or (suffix and stem.endswith("/")):
         return title
-    last = None if suffix else _LAST_WORD.search(stem)
-    return Unsure(last[1]) if last else suffix
+    words = re.findall(r"%|(?:°|deg ?)?[^\W_]+", re.sub(r"(?<=[a-z]{3})(?=[A-Z])", " ", stem))
+    words = [word for k, word in enumerate(words) if word not in ("in", "per") and (k or word[2:])]
+    ratios = (f"{above}/{below}" for above, below in pairwise(words))  # as in `fuel_lb_hr`
+    return joined(suffix, mentioned_in(stem), Unsure(", ".join([*words, *ratios])))
 
 
 def match(title: str, name: str, names: Collection[str] = ()) -> Match | None:
@@ -101,6 +112,15 @@ def _mentions(title: str, name: str) -> bool:
 
 def _words(title: str) -> list[str]:
     return re.split(r"[\W_]+", fold(title))
+
+
+def check_known(given: Iterable[str], known: Collection[str], error: type[SdasmError]) -> None:
+    """The keys of `names=` and `units=`."""
+    for name in (name for name in given if name not in known):
+        raise error(
+            f"an option names {name!r}, but the model has {quoted(known, 20)}; the model's name"
+            " comes first, then the title or the unit"
+        )
 
 
 def checked_names(names: Any, error: type[SdasmError]) -> dict[str, str]:

@@ -1,7 +1,6 @@
 """Samples of the component functions, read from a user's table."""
 
 import math
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from pyomo_sdasm.tables.cells import FAILED, FORMULA_STARTS, Grid, looks_numeric
 from pyomo_sdasm.tables.functions import evaluations
 from pyomo_sdasm.tables.header import Header, Wanted, find_header
 from pyomo_sdasm.tables.labels import Entry, check_statuses, label_notes
+from pyomo_sdasm.tables.names import check_known
 from pyomo_sdasm.tables.numbers import Numbers, converter_for, near_the_domain
 from pyomo_sdasm.tables.sheet import BOOKKEEPING, Sheet
 from pyomo_sdasm.tables.sources import Table, read_sheets
@@ -48,7 +48,7 @@ def read_table(table: Any, signatures: Sequence[Signature], units: Units | None 
     found = [pair for grids in sheets if (pair := find_header(grids, wanted))]
     complete = [(grid, header) for grid, header in found if any(map(header.has, wanted.groups))]
     if not complete:
-        raise _no_header(table, found, signatures, wanted)
+        raise _no_header(table, found, wanted)
 
     records: list[Record] = []
     notes: list[str] = []
@@ -80,44 +80,27 @@ def _wanted(table: Table, signatures: Sequence[Signature]) -> Wanted:
     columns = [name for f in signatures for name in f.columns]
     derivatives = [name for f in signatures for name in f.possible_derivatives]
     titles = {name: given.get(name, name) for name in (*columns, *derivatives, *BOOKKEEPING)}
-    for option, keys, what in (("names", given, "title"), ("units", table.units or {}, "unit")):
-        for name in keys.keys() - titles.keys():
-            raise InputError(
-                f"{option} has {name!r}, but the model's names are {quoted(columns, 30)}; the"
-                f" model's name comes first, then the column's {what}"
-            )
+    check_known([*given, *(table.units or ())], titles, InputError)
     for name in constants.keys() - set(inputs):
         raise InputError(f"constants has {name!r}, but the inputs are {quoted(inputs, 30)}")
     groups = [[name for name in f.columns if name not in constants] for f in signatures]
     return Wanted(titles, groups, frozenset(given))
 
 
-def _no_header(
-    table: Table, found: list[tuple[Grid, Header]], signatures: Sequence[Signature], wanted: Wanted
-) -> InputError:
-    name_it = "name the column with --name {}=TITLE or sd.Table(..., names=...)"
-    if not found:
-        expected = " or ".join(", ".join(map(wanted.titles.__getitem__, g)) for g in wanted.groups)
-        return InputError(
-            f"{table.title} has no header row that names the columns {expected}; give one row per"
-            f" evaluation, and no two-way table, or {name_it.format('NAME')}"
-        )
-    grid, header = max(found, key=lambda pair: len(pair[1].columns))
-    group = max(wanted.groups, key=lambda group: len(header.columns.keys() & group))
-    function = signatures[wanted.groups.index(group)]
-    missing = [name for name in group if name not in header.columns]
-    where, titles = f"{grid.name}, row {header.row.label}", ", ".join(header.titles)
-    if sum(map(looks_numeric, re.split(r"[\s,;|=]+", titles))) > 1:
-        return InputError(
-            f"{where}: this looks like a two-way table, with numbers as titles; give one row per"
-            f" evaluation, with the columns {', '.join(group)}"
-        )
-    remedy = name_it.format(missing[0])
-    if missing[0] in function.inputs:
-        remedy += f", or give its value with --constant {missing[0]}=X or constants="
+def _no_header(table: Table, found: list[tuple[Grid, Header]], wanted: Wanted) -> InputError:
+    grid, header = max(found, key=lambda pair: len(pair[1].columns), default=(None, None))
+    columns = header.columns if header else {}
+    group = max(wanted.groups, key=lambda group: len(columns.keys() & group))
+    missing = [name for name in group if name not in columns]
+    titles = ", ".join(wanted.titles[name] for name in missing)
+    problem = f"{table.title} has no header row that names the columns {titles}"
+    if grid and header:
+        has = quoted(header.titles, 20)[:300]
+        problem = f"{grid.name}, row {header.row.label}: no column {titles} among {has}"
     return InputError(
-        f"{where}: no column {', '.join(wanted.titles[name] for name in missing)}; "
-        f"{function.name} needs {', '.join(group)}, and the row has {titles[:200]}; {remedy}"
+        f"{problem}; name a column with --name {missing[0]}=TITLE or sd.Table(..., names=...), or"
+        " give an input's value with --constant NAME=X or constants=. Write a two-way table as one"
+        " row per evaluation, or put each axis and the matrix under a line with its name"
     )
 
 

@@ -3,7 +3,7 @@
 import codecs
 import io
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from itertools import islice
@@ -17,12 +17,10 @@ from pyomo_sdasm.tables.cells import (
     DELIMITERS,
     INVISIBLE,
     MAX_FILE_BYTES,
-    MAX_ROWS,
     WHITESPACE,
     Grid,
     Row,
     as_cell,
-    limited,
     split,
     too_large,
 )
@@ -30,6 +28,8 @@ from pyomo_sdasm.tables.matrix import matrix_rows
 from pyomo_sdasm.tables.names import checked_failure, checked_names, checked_units
 from pyomo_sdasm.tables.tecplot import is_tecplot, tecplot_rows
 
+MAX_ROWS = 100_000
+_LONGEST_LINE = 1_000_000
 _FRAME = "the DataFrame"
 
 _MARKED_ENCODINGS = (
@@ -92,15 +92,15 @@ def read_sheets(source: Any, names: Collection[str]) -> list[list[Grid]]:
 
         return [[grid] for grid in workbook_grids(data, path.name)]
     text = INVISIBLE.sub("", _decode(data, names))
-    if "\0" in text[:20] or _has_overlong_line(text):
+    # A NUL is harmless in a remark, and refused in a number.
+    lines = list(islice(io.StringIO(text.replace("\0", "\ufffd"), newline=None), MAX_ROWS + 1))
+    if "\0" in text[:20] or max(map(len, lines), default=0) > _LONGEST_LINE:
         raise InputError(f"{path.name} is neither a text table nor xlsx; save it as CSV or xlsx")
-    text = text.replace("\0", "\ufffd")  # harmless in a remark, and refused in a number
-    lines = list(islice(io.StringIO(text, newline=None), MAX_ROWS + 1))
     if len(lines) > MAX_ROWS:
         raise too_large(path.name, f"{MAX_ROWS} rows")
-    grids = [Grid(path.name, partial(_text_rows, lines, d, path.name), d) for d in DELIMITERS]
+    grids = [Grid(path.name, partial(split, lines, d, path.name), d) for d in DELIMITERS]
     if is_tecplot(lines):
-        rows = list(limited(tecplot_rows(lines, path.name), path.name))
+        rows = [row for row in tecplot_rows(lines, path.name) if row.cells]
         grids.insert(0, Grid(path.name, rows.copy, WHITESPACE))
     elif rows := matrix_rows(lines, names, path.name):
         grids.insert(0, Grid(path.name, rows.copy))
@@ -138,28 +138,17 @@ def _decode(data: bytes, names: Collection[str]) -> str:
     return data.decode(max(_CODE_PAGES, key=names_spelled), "replace")
 
 
-def _has_overlong_line(text: str) -> bool:
-    size = 500_000
-    blocks = (text[start : start + size] for start in range(0, len(text) - size, size))
-    return any("\n" not in block and "\r" not in block for block in blocks)
-
-
-def _text_rows(lines: Sequence[str], delimiter: str, name: str) -> Iterator[Row]:
-    return limited(split(lines, delimiter, name), name)
-
-
 def _frame_grid(frame: Any) -> Grid:
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"a table is a file name or a DataFrame, received {type(frame).__name__}")
-    name = _FRAME
     if len(frame) > MAX_ROWS:
-        raise too_large(name, f"{MAX_ROWS} rows")
+        raise too_large(_FRAME, f"{MAX_ROWS} rows")
     labels = frame.index
     if levels := [n for n in labels.names if n is not None and n not in frame.columns]:
         frame = frame.reset_index(levels)
     values = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
     rows = [Row("of names", [str(column) for column in frame.columns])]
     rows += [Row(label, list(map(as_cell, row))) for label, row in zip(labels, values)]
-    return Grid(name, rows.copy)
+    return Grid(_FRAME, rows.copy)

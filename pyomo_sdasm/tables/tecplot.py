@@ -1,10 +1,11 @@
 """Tecplot's ASCII point format: a list of variables, then zones with the numbers of each point."""
 
 import re
+from bisect import bisect
 from collections.abc import Iterator, Sequence
 
 from pyomo_sdasm.errors import InputError
-from pyomo_sdasm.tables.cells import Cell, Row, is_comment
+from pyomo_sdasm.tables.cells import Cell, Row, is_comment, looks_numeric
 
 _VARIABLES = re.compile(r"\s*variables\s*=", re.IGNORECASE)
 _RECORD = re.compile(r"\s*(?:zone\b|\w*auxdata\b|\w+\s*=)", re.IGNORECASE)
@@ -15,6 +16,19 @@ _ITEM = re.compile(r'"([^"]*)"|([^\s,]+)')
 
 def is_tecplot(lines: Sequence[str]) -> bool:
     return any(map(_VARIABLES.match, lines[:50]))
+
+
+def tecplot_as_csv(lines: Sequence[str]) -> list[str]:
+    """The titles and the last row of each zone, under its number. Empty for any other text."""
+    try:
+        header, *rows = tecplot_rows(lines if is_tecplot(lines) else [], "")
+    except (InputError, ValueError):
+        return []
+    starts = [n for n, line in enumerate(lines, 1) if line.lstrip().lower().startswith("zone")]
+    last = {bisect(starts, int(str(r.label))): r for r in rows if looks_numeric(r.cells[0])}
+    titles = ",".join(f'"{title}"' for title in header.cells)
+    blocks = ((f"Zone {k}", titles, ",".join(map(str, row.cells))) for k, row in last.items())
+    return [line for block in blocks for line in block]
 
 
 def tecplot_rows(lines: Sequence[str], name: str) -> Iterator[Row]:

@@ -4,31 +4,39 @@ import functools
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+_ALIASES = "R=degR Grad=deg lbm=lb psia=psi psid=psi bara=bar Mpa=MPa rev=turn shp=hp bhp=hp"
 # Symbols that pint lacks, or knows in only one of their meanings.
 _SYMBOLS = {
+    **{alias: (unit,) for alias, unit in (pair.split("=") for pair in _ALIASES.split())},
     "C": ("C", "degC"),
     "F": ("F", "degF"),
-    "R": ("degR",),
     "g": ("g", "standard_gravity"),
     "grad": ("degree", "grade"),
-    "Grad": ("degree",),
     "mil": ("mil", "thou"),
-    "lbm": ("lb",),
     "psf": ("(lbf/ft**2)",),
-    "psia": ("psi",),
-    "bara": ("bar",),
+    "pct": ("percent",),
+    "Nm": ("N*m",),
+    "ms": ("ms", "m*s"),
+    "oz": ("oz", "ozf"),
+    "gpm": ("(gal/min)",),
+    "cfm": ("(ft**3/min)",),
+    "fpm": ("(ft/min)",),
+    "pph": ("(lb/h)",),
     **dict.fromkeys(("lb", "lbs", "pound", "pounds"), ("lb", "lbf")),
     **dict.fromkeys(("klb", "klbs"), ("klb", "klbf")),
-    **dict.fromkeys(("nm", "NM"), ("nanometer", "nautical_mile")),
+    **dict.fromkeys(("nm", "NM"), ("nanometer", "nautical_mile", "N*m")),
     **dict.fromkeys(("ton", "tons"), ("short_ton", "metric_ton")),
     **{f"{prefix}Hz": (f"{prefix}Hz", f"({prefix}turn/s)") for prefix in ("", "k")},
 }
 _NOTATION = (
-    (r"^in (?=\w)", ""),
-    (r"(?i)(?:\bdeg(?:ree)?s?\.?[\s_]*|°\s*)([CFKR])\b", lambda found: f"deg{found[1].upper()}"),
+    (r"\b(mm|cm|in) (Hg|H2O)\b", r"\1\2"),
+    (r"^[a-z]*\.? ?%[ a-zA-Z]*$", "%"),  # wt%, % MAC
+    (
+        r"(?i)(?:\bdeg(?:ree)?s?\.?[\s_]*|°\s*|^o)([CFKR])\b",
+        lambda found: f" deg{found[1].upper()}",
+    ),
     (r"(?i)\bdeg(?:ree)?s? (?=celsius|fahrenheit|kelvin|rankine)", ""),
     (r"(?<=[\w)])[-.·](?=[^\W\d])", "*"),  # kN-m
     (r"(?<=m)(\d)(?=[A-Za-z])", r"\1*"),  # W/m2K
@@ -40,11 +48,11 @@ _NOTATION = (
 _SUPERSCRIPTS = re.compile("[⁺⁻]?[⁰¹²³⁴-⁹]+")
 _FACTOR = re.compile(
     r"(?:in )?(?:10\s*(?:\^|\*\*)\s*\(?(?P<power>[-+]?\d\d?)\)?"
-    r"|(?P<word>thousand|million)s?(?: of)?|(?P<number>\d*\.?\d+(?:e[-+]?\d\d?)?))"
+    r"|(?P<word>hundred|thousand|million|billion)s?(?: of)?|(?P<number>\d*\.?\d+(?:e[-+]?\d\d?)?))"
     r"(?:\s*\*?\s*(?=[^\W\d]|[%°/])|\s(?=1/)|$)",
     re.IGNORECASE,
 )
-_WORDS = {"thousand": 1e3, "million": 1e6}
+_WORDS = {"hundred": 1e2, "thousand": 1e3, "million": 1e6, "billion": 1e9}
 _SYMBOL = re.compile(r"((?!(?:sq|square|cubic|squared|cubed)\b)\b[^\W\d]\w*)")
 # pint would work out 9**9**9, and would skip signs such as `=`.
 _ARITHMETIC = re.compile(r"\d\d|[\d)]\s*(?:\*\*|\^)|[^\w\s%‰°*/^().·-]")
@@ -92,6 +100,11 @@ def meanings(text: str) -> list[Meaning]:
         options = _options(piece) if k % 2 else [(0, piece)]
         joined = ((a + b, start + end) for a, start in readings for b, end in options)
         readings = sorted(joined)[:_MOST_MEANINGS]
+    if text.startswith("in "):  # mostly a preposition, but an inch in `in lbf`
+        readings = [(count + 1, each) for count, each in readings]
+        readings += [(m.liberties, str(m.unit)) for m in meanings(text[3:])]
+    if text in ("1/min", "min**-1", "r/min"):
+        readings.append((1, "rpm"))
     if text.count("/") == 1:  # J/kg K
         readings += [(count + 1, each.replace("/", "/(", 1) + ")") for count, each in readings]
     parsed = ((count, _parsed(each)) for count, each in sorted(readings))
@@ -101,21 +114,17 @@ def meanings(text: str) -> list[Meaning]:
 @functools.lru_cache(maxsize=1000)
 def _options(symbol: str) -> list[tuple[int, str]]:
     """The symbol as it is, then as two that are run together, then in other letter cases."""
-    if len(symbol) > _LONGEST_SYMBOL:
+    if len(symbol) > _LONGEST_SYMBOL or symbol in _SYMBOLS:
         return [(0, unit) for unit in _known(symbol)] or [(2, u) for u in _known(symbol.lower())]
     cases = itertools.product(*({letter.lower(), letter.upper()} for letter in symbol))
     found = []
     for case in map("".join, cases):
         liberties = 2 * (case != symbol)
         found += [(liberties, unit) for unit in _known(case)]
-        found += [(liberties + 1, product) for product in _products(case)]
+        for k in range(1, len(case)):
+            pairs = itertools.product(_known(case[:k]), _known(case[k:]))
+            found += [(liberties + 1, f"{first}*{second}") for first, second in pairs]
     return found
-
-
-def _products(symbol: str) -> Iterator[str]:
-    for k in range(1, len(symbol)):
-        for first, second in itertools.product(_known(symbol[:k]), _known(symbol[k:])):
-            yield f"({first}*{second})"
 
 
 def _known(symbol: str) -> tuple[str, ...]:

@@ -7,7 +7,6 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import groupby, product
 from typing import NamedTuple
 
 from pyomo_sdasm.errors import InputError
@@ -17,25 +16,31 @@ POWER_OF_TEN = r"(?:1(?:\.0*)?[eE][-+]?\d+|10\s*(?:\^|\*\*|[⁻¹²³⁴-⁹])\S
 
 _PURE_NUMBER = re.compile(r"[-–—−_=.\s]*|1|(?:unit|dimension)less|non-?dim\w*|none", re.IGNORECASE)
 _ROLE = re.compile(r"(?:in|out)put|(?:in)?dependent", re.IGNORECASE)
-_ADJECTIVE = re.compile(
-    r"(?:(?:in|out)put|(?:in)?dependent|total|net|gross|mean|averaged?|avg|m(?:ax|in)(?:imum)?|peak"
-    r"|final|last|nominal|converged|ok|done|steady|approx\w*|abs(?:olute)?|static|wall|inlet|outlet"
-    r"|pressure|viscous|measured|computed|calculated|estimated?|corrected|cfd)\b ?",
+_ADJECTIVES = re.compile(
+    r"^(?:(?:(?:in|out)put|(?:in)?dependent|total|net|gross|mean|averaged?|avg|rms|m(?:ax|in)imum"
+    r"|max|peak|final|last|nominal|converged|ok|done|steady|approx\w*|abs(?:olute)?|static|wall"
+    r"|(?:in|out)let|pressure|viscous|measured|computed|calculated|estimated?|corrected|cfd"
+    r"|sea level|required|(?-i:[xyz]$))(?: |$))+",
     re.IGNORECASE,
 )
+# When or where the value holds. pint would take some of these words for units.
 _CIRCUMSTANCE = re.compile(
-    rf"(?:[\d.e+-]+ )?(?:iter\w*|steps?)\b|in (?:(?!{POWER_OF_TEN})\d|the)"
-    r"|(?:res(?:idual)?|tol(?:erance)?|run|case|after|at|for|from|of|on|with|and|was|is)\b",
+    rf"(?:^| )(?:(?:[\d.e+-]+ )?(?:iter\w*|steps?)\b|in (?:(?!{POWER_OF_TEN})\d|the\b)|as? "
+    r"|(?:res(?:idual)?|tol(?:erance)?|run|case|after|for|from|on|with|and|was|is|at|^of)\b).*",
     re.IGNORECASE,
 )
-_ALSO_UNITS = ("min", "at")
-_PROSE = re.compile(r" (?:at|as|a|in(?= .))\b.*")  # words that pint would take for units
-# Does `CD x 1e4` hold the product, or ask for it? Both are common.
-_UNCLEAR = re.compile(
-    rf"(?:(?<![a-z])x|(?<!\*)[×*·/])\s*(?:{POWER_OF_TEN}|10\b)|{POWER_OF_TEN}\s*[x×*·]"
-    r"|^(?:drag )?(?:counts?|cts)$|\bgau?ge\b|^e ?[-+]?\d|^(?:100+|0?\.0*1)$",
+# Does `CD x 1e4` hold the product, or ask for it? Both are common. Nor are the others units.
+_FACTOR = re.compile(
+    r"(?<![a-z])x ?\(?(?:1[0e]|0\.)|(?:(?<!\*)[×*·]| /|^/) ?\(?\d|/\d[\d.ed]|^10+ ?[a-z]|^(?-i:k)$"
+    rf"|(?<![^\W_])(?<![.-])(?<![±-] )(?:{POWER_OF_TEN}|(?:e ?[-+]?\d+|10-\d|000s?|mio|mill\.?e?"
+    r"|(?:hundred|thousand|[mb]illion|count)s?|cts|log\d*|ln|scaled|gau?ge)(?![^\W_]))"
+    r"|(?:psi|bar|Pa)\W+g\b",
     re.IGNORECASE,
 )
+_MENTIONED = re.compile(
+    r"(?im)[\[({<](.*?)[\])}>]|\bin ((?:deg )?[^\s,;:]*[^\s,;:.])|\bunits?\W* (.*)|: (\S+)$"
+)
+_DIFFERENCE = re.compile(r"^[dΔ]_?T|(?i:delta|diff|rise|drop)")
 _ABSURD = 1.001e9  # nobody measures in a unit this many times larger or smaller than the values
 
 
@@ -69,8 +74,19 @@ def is_same_unit(one: str, other: str) -> bool:
     return one == other or set(_candidates(one, other)) == {Conversion()}
 
 
-def has_unclear_factor(text: str) -> bool:
-    return bool(_UNCLEAR.search(normalized(text)))
+def has_factor(text: str) -> bool:
+    return bool(_FACTOR.search(normalized(text)))
+
+
+def mentioned_in(prose: str) -> Unsure:
+    """What may be a unit, as in `Forces (kN)`, `Altitude is in ft` or `Units: kN`."""
+    return Unsure(", ".join(map("".join, _MENTIONED.findall(prose))))
+
+
+def joined(*texts: str) -> str:
+    """All that several places say of one unit. What is unsure counts if nothing else is said."""
+    sure = dict.fromkeys(text for text in texts if text and not isinstance(text, Unsure))
+    return ", ".join(sure) or Unsure(", ".join(filter(None, texts)))
 
 
 @dataclass(frozen=True)
@@ -122,9 +138,8 @@ class Converter:
             unit = self.given[name]
             return (Conversion(), "") if is_blank(unit) else self._from(name, unit, wanted)
         if isinstance(text, Unsure):
-            found = {c for unit in _phrases(text) for c in _candidates(unit, wanted, literal=True)}
-            if found - {Conversion()}:
-                raise self.question(name, f"may be in {str(text)!r}, and the model has {wanted!r}")
+            for unit in _rivals(text, wanted):
+                raise self.question(name, f"may be in {unit!r}, and the model has {wanted!r}")
             return None, ""
         if is_blank(text):
             in_percent = text and wanted and name not in self.derivatives and _is_ratio(wanted)
@@ -134,21 +149,22 @@ class Converter:
 
     def _unit_in(self, name: str, text: str, wanted: str) -> str:
         """The unit among the remarks, or "" if the text has none that matters."""
-        phrases = [phrase for phrase in _phrases(text) if not is_blank(phrase)]
-        units = {phrase: unit for phrase in phrases if (unit := _unit_of(phrase))}
-        is_stated = not is_blank(wanted) and meanings(wanted)
-        fitting = {unit for unit in units.values() if is_stated and _candidates(unit, wanted)}
-        factors = {unit for unit in units.values() if split_factor(unit)[0] != 1}
-        is_apart = factors and len(units) > 1 and not fitting
-        if any(map(_UNCLEAR.search, phrases)) or len(factors | fitting) > 1 or is_apart:
+        bare = (_ADJECTIVES.sub("", _CIRCUMSTANCE.sub("", phrase)) for phrase in _phrases(text))
+        units = {phrase: _leading_unit(phrase) for phrase in bare if not is_blank(phrase)}
+        fitting = {unit for unit in units.values() if _candidates(unit, wanted)}
+        if len(units) == 1:
+            fitting |= {unit for unit in units.values() if split_factor(unit)[0] != 1}
+        rest = [p.removeprefix(unit) if unit in fitting else p for p, unit in units.items()]
+        if len(fitting) > 1 or (any(map(has_factor, rest)) and not has_factor(name)):
             raise self.question(name, f"is marked {text!r}, which can be read in several ways")
-        if fitting or factors:
-            return (fitting or factors).pop()
-        if others := [unit for unit in units.values() if unit not in _ALSO_UNITS]:
-            return others[0] if is_stated or _is_literal(others[0]) else ""
-        if is_stated and not all(_ADJECTIVE.match(p) or _CIRCUMSTANCE.match(p) for p in phrases):
+        if fitting:
+            return fitting.pop()
+        others = [unit for phrase, unit in units.items() if unit and phrase != "min"]
+        if is_blank(wanted) or not meanings(wanted):
+            return next(filter(_is_literal, others), "")
+        if not others and units.keys() - {"min"}:
             raise self.question(name, f"is marked {text!r}, which is not known as a unit")
-        return ""
+        return others[0] if others else ""
 
     def _from(self, name: str, unit: str, wanted: str) -> tuple[Conversion | None, str]:
         if unit == wanted:
@@ -164,13 +180,15 @@ class Converter:
                 raise self.question(name, f"is in {unit!r}, but the model {lack}")
             return None, f"is in {unit!r} and was not converted: the model {lack}"
         found = _candidates(unit, wanted)
-        size = self.sizes.get(name) or 1.0
-        found = {c: m for c, m in found.items() if 1 / _ABSURD < c.scale / size < _ABSURD} or found
+        found = {c: m for c, m in found.items() if _is_sensible(c, self.sizes.get(name))} or found
         if len(found) != 1:
             problem = f"cannot be converted to the model's {wanted!r}"
             problem = f"may mean {' or '.join(map(str, found.values()))}" if found else problem
             raise self.question(name, f"is in {unit!r}, which {problem}")
         ((conversion, meaning),) = found.items()
+        is_settled = name in self.given or name in self.derivatives
+        if conversion.offset and _DIFFERENCE.search(name) and not is_settled:
+            raise self.question(name, f"is in {unit!r}, and may be a difference, as in delta_degC")
         if conversion == Conversion():
             return conversion, ""
         said = f"{unit} ({meaning})" if meanings(unit)[0] != meaning else unit
@@ -181,25 +199,38 @@ def _phrases(text: str) -> list[str]:
     return [phrase.strip() for phrase in re.split(r"[,;]", normalized(text))]
 
 
-def _unit_of(phrase: str) -> str:
-    """The longest run of words that can be a unit: `deg C` in `mean deg C outside`."""
-    words = _PROSE.sub("", phrase).split()[:8]
-    while words[1:] and _ADJECTIVE.fullmatch(words[0]):
-        del words[0]
-    if _CIRCUMSTANCE.match(text := " ".join(words)) or _ADJECTIVE.fullmatch(text):
-        return text if text in _ALSO_UNITS else ""
+def _rivals(text: str, wanted: str) -> Iterator[str]:
+    """The phrases that would change the value if they were its unit."""
+    for phrase in dict.fromkeys(map(str.strip, re.split(r"""[,;:"'{}]""", text))):
+        found = _candidates(phrase, "dimensionless" if wanted == "-" else wanted)
+        found = {c: m for c, m in found.items() if phrase[1:] or not m.liberties}  # `T_c`
+        is_unit = _is_literal(phrase) and phrase not in ("a", "at", "as")
+        if is_unit and any(c != Conversion() and _is_sensible(c, 1) for c in found):
+            yield phrase
+
+
+def _is_sensible(conversion: Conversion, size: float | None) -> bool:
+    return 1 / _ABSURD < conversion.scale / (size or 1) < _ABSURD
+
+
+def _leading_unit(phrase: str) -> str:
+    """The longest run of first words that can be a unit: `deg C` in `deg C outside`."""
+    if re.fullmatch(r"[\d.]+", phrase) or re.match(rf"(?!1/|{POWER_OF_TEN})\d", phrase):
+        return ""  # a count, or the value again in another unit
+    words = phrase.split()[:8]
     for count in range(len(words), 0, -1):
         text, last = " ".join(words[:count]), words[count - 1]
-        is_spelt = text.isupper() or _is_literal(last)
+        is_spelt = (
+            count == 1 or text.isupper() or _is_literal(last.strip(")")) or last in ("Hg", "H2O")
+        )
         is_part = text != phrase and (text == "in" or not split_factor(text)[1])
-        is_count = re.match(rf"(?:in )?(?!1/|{POWER_OF_TEN})\d", text)
-        if not (is_part or is_count) and meanings(text) and (count == 1 or is_spelt):
+        if meanings(text) and is_spelt and not is_part:
             return text
     return ""
 
 
 def _is_literal(text: str) -> bool:
-    spellings = (text, text.lower()) if len(text) > 2 else (text,)
+    spellings = (text, text.lower()) if len(text) > 1 else (text,)
     return bool(text) and any(m.liberties == 0 for each in spellings for m in meanings(each))
 
 
@@ -209,25 +240,19 @@ def _is_ratio(unit: str) -> bool:
     return any(str(root) == "dimensionless" for root in roots)
 
 
-def _candidates(stated: str, wanted: str, literal: bool = False) -> dict[Conversion, Meaning]:
+def _candidates(stated: str, wanted: str) -> dict[Conversion, Meaning]:
     """The conversions of the most literal readings that measure what is wanted."""
     if not (stated and wanted):
         return {}
     targets = [m for m in meanings(wanted) if m.liberties <= meanings(wanted)[0].liberties + 1]
-    pairs = sorted(product(meanings(stated), targets), key=_liberties)
-    for liberties, group in groupby(pairs, _liberties):
-        if literal and liberties:
-            break
-        found = [each for pair in group for each in _conversion(*pair)]
+    pairs = [(a.liberties + b.liberties, a, b) for a in meanings(stated) for b in targets]
+    for fewest in sorted({liberties for liberties, _, _ in pairs}):
+        found = [each for count, a, b in pairs if count == fewest for each in _conversion(a, b)]
         # To pint a radian is 1, so it would make 1 rpm 0.105 per second.
         best = [f for f in found if f[2]] or [f for f in found if f[0] == Conversion()]
         if distinct := {f"{c.scale:.9e} {c.offset:.9e}": (c, meaning) for c, meaning, _ in best}:
             return dict(distinct.values())
     return {}
-
-
-def _liberties(pair: tuple[Meaning, Meaning]) -> int:
-    return pair[0].liberties + pair[1].liberties
 
 
 def _conversion(source: Meaning, target: Meaning) -> Iterator[tuple[Conversion, Meaning, bool]]:
@@ -238,11 +263,11 @@ def _conversion(source: Meaning, target: Meaning) -> Iterator[tuple[Conversion, 
     try:
         offset, far, near = (
             units.convert(value * source.factor, source.unit, target.unit) / target.factor
-            for value in (0.0, 2.0**20, 1.0)
+            for value in (0.0, 256.0, 1.0)
         )
-    except (pint.PintError, ArithmeticError):
+    except (pint.PintError, ArithmeticError, AssertionError):
         return
-    scale = (far - offset) / 2**20
+    scale = (far - offset) / 256
     scale = 1.0 if math.isclose(scale, 1, rel_tol=1e-12) else scale
     if math.isclose(near, scale + offset):  # unlike decibels
         is_alike = units.get_root_units(source.unit)[1] == units.get_root_units(target.unit)[1]

@@ -4,9 +4,10 @@ import io
 import re
 import warnings
 import zipfile
+from collections.abc import Iterator
 from itertools import islice
 from typing import Any
-from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, fromstring
 
 import openpyxl
 from openpyxl.utils import range_boundaries
@@ -20,14 +21,17 @@ from pyomo_sdasm.tables.cells import (
     Row,
     UnsavedFormula,
     as_cell,
-    limited,
+    filled,
     too_large,
 )
 
 _EXCEL_ROWS = 2**20
+_MAX_CELLS = 5_000_000
 # How a library marks a workbook whose formulas it has not worked out.
 _NOT_CALCULATED = re.compile(rb'fullCalcOnLoad="(?:1|true)"|calcOnSave="(?:0|false)"')
-_LITERAL = re.compile(r'"[^"]*"|\\.')  # in a number format
+_LITERAL = re.compile(r'"([^"]*)"|[\\_*].')  # in a number format
+
+_Rows = dict[int, list[Cell]]  # by the row's number
 
 
 def workbook_grids(data: bytes, name: str) -> list[Grid]:
@@ -37,21 +41,14 @@ def workbook_grids(data: bytes, name: str) -> list[Grid]:
             if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
                 raise too_large(name, f"{MAX_FILE_BYTES // 10**6} MB when unpacked")
             warnings.simplefilter("ignore")  # about styles and extensions, which we do not read
-            book, formulas = (
-                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=saved)
-                for saved in (True, False)
-            )
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             parts = (part for part in archive.namelist() if part.endswith("workbook.xml"))
             calculated = not any(_NOT_CALCULATED.search(archive.read(part)) for part in parts)
             sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-            grids = []
-            for sheet in sheets:
-                title = f"{name}, sheet {sheet.title}" if sheets[1:] else name
-                rows = _rows(sheet, formulas[sheet.title], title, calculated)
-                # openpyxl gives the layout only after making every cell of every merged range.
-                layout = ElementTree.fromstring(archive.read(sheet._worksheet_path))
-                grids.append(_as_shown(title, rows, layout))
-            return grids
+            titles = [f"{name}, sheet {sheet.title}" if sheets[1:] else name for sheet in sheets]
+            # openpyxl gives the layout only after making every cell of every merged range.
+            layouts = (fromstring(archive.read(sheet._worksheet_path)) for sheet in sheets)
+            return [_grid(*each, calculated) for each in zip(titles, sheets, layouts)]
     except InputError:
         raise
     except Exception as error:  # a damaged workbook raises whatever its parser meets
@@ -60,52 +57,67 @@ def workbook_grids(data: bytes, name: str) -> list[Grid]:
         ) from None
 
 
-def _rows(saved: Any, written: Any, name: str, calculated: bool) -> list[Row]:
-    """From one worksheet, opened for its saved values and for its formulas."""
-    for sheet in (saved, written):
-        sheet.reset_dimensions()  # some writers declare too small a range
-    worked_out = set()  # the columns in which a formula has a result other than 0
-
-    def cell(value: Any, formula: Any) -> Cell:
-        # A formula whose saved value is an empty text has the type of a text.
-        if formula.data_type == "f" and value.data_type == "n":
-            if value.value is None:
-                return UnsavedFormula(formula.value)
-            if value.value == 0 and not calculated:  # as XlsxWriter stores each
-                return _Zero(formula.value)
-            worked_out.add(formula.column - 1)
-        content = as_cell(value.value)
-        is_percent = isinstance(content, float) and "%" in _LITERAL.sub("", value.number_format)
-        return Percent(content) if is_percent else content
-
-    pairs = enumerate(islice(zip(saved.iter_rows(), written.iter_rows()), _EXCEL_ROWS), 1)
-    rows = list(limited((Row(n, list(map(cell, *pair))) for n, pair in pairs), name, _EXCEL_ROWS))
-    for row in rows:
-        for k in worked_out:
-            if k < len(row.cells) and isinstance(row.cells[k], _Zero):
-                row.cells[k] = 0.0
-    return rows
+def _grid(name: str, sheet: Any, layout: Element, calculated: bool) -> Grid:
+    sheet.reset_dimensions()  # some writers declare too small a range
+    rows: _Rows = {}
+    hidden, formats, count = {int(row.get("r", 0)) for row in _hidden(layout, "row")}, set(), 0
+    for number, cells in enumerate(islice(sheet.iter_rows(), _EXCEL_ROWS), 1):
+        if (count := count + len(cells)) > _MAX_CELLS:
+            raise too_large(name, f"{_MAX_CELLS} cells")
+        if numbers := [cell for cell in cells if isinstance(cell.value, int | float)]:
+            formats |= {cell.number_format for cell in numbers}
+            hidden |= {number for cell in numbers if cell.font.strike}
+        rows |= {number: list(map(_shown, cells))} if cells else {}
+    _mark_unsaved(rows, layout, calculated)
+    _spread_merged(rows, layout)
+    ranges = (range(int(col["min"]) - 1, int(col["max"])) for col in _hidden(layout, "col"))
+    prose = " ".join(f"({text})" for each in formats for text in _LITERAL.findall(each))  # 0 "kN"
+    found = list(filled(Row(*each) for each in rows.items()))
+    return Grid(name, found.copy, None, hidden, set().union(*ranges), prose)
 
 
-class _Zero(UnsavedFormula):
-    """A formula whose saved 0 is believed only if others in its column have results."""
+def _shown(cell: Any) -> Cell:
+    content = as_cell(cell.value)
+    is_percent = isinstance(content, float) and "%" in _LITERAL.sub("", cell.number_format)
+    return Percent(content) if is_percent else content
 
 
-def _as_shown(name: str, rows: list[Row], layout: ElementTree.Element) -> Grid:
-    """A merged cell holds for each row of numbers that it covers."""
-    by_number = {int(str(row.label)): row for row in rows}
+def _mark_unsaved(rows: _Rows, layout: Element, calculated: bool) -> None:
+    """openpyxl saves no value for a formula, and XlsxWriter saves 0. An empty text is a value.
+
+    Such a 0 is believed only if other formulas in its column have results.
+    """
+    formulas = [
+        (cells, column, f"={formula.text or ''}")
+        for cell in layout.iterfind(".//{*}c")
+        if (formula := cell.find("{*}f")) is not None and cell.get("t") != "str"
+        for cells, column in _within(
+            rows, formula.get("ref") if formula.get("t") == "array" else cell.get("r")
+        )
+    ]
+    believed = {column for cells, column, _ in formulas if calculated or cells[column]}
+    for cells, column, text in formulas:
+        if not (cells[column] or (cells[column] == 0 and column in believed)):
+            cells[column] = UnsavedFormula(text)
+
+
+def _spread_merged(rows: _Rows, layout: Element) -> None:
+    """A merged cell holds wherever it reaches, except in columns that hold nothing else."""
+    used = {k for cells in rows.values() for k, cell in enumerate(cells) if cell != ""}
     for merged in layout.iterfind(".//{*}mergeCell"):
-        left, top, _, bottom = range_boundaries(merged.attrib["ref"])
-        first = by_number[top].cells[left - 1 : left] if top in by_number else []
-        for number in range(top + 1, min(bottom, max(by_number)) + 1) if first else ():
-            cells = by_number[number].cells if number in by_number else []
-            if any(isinstance(cell, float) for cell in cells):
-                cells += [""] * (left - len(cells))
-                cells[left - 1] = first[0]
+        places = [place for place in _within(rows, merged.attrib["ref"]) if place[1] in used]
+        for cells, column in places[1:]:
+            cells[column] = places[0][0][places[0][1]]
 
-    def hidden(tag: str) -> list[dict[str, str]]:
-        found = layout.iterfind(f".//{{*}}{tag}")
-        return [each.attrib for each in found if each.get("hidden") in ("1", "true")]
 
-    columns = {k for each in hidden("col") for k in range(int(each["min"]) - 1, int(each["max"]))}
-    return Grid(name, rows.copy, None, {int(each.get("r", 0)) for each in hidden("row")}, columns)
+def _within(rows: _Rows, span: str | None) -> Iterator[tuple[list[Cell], int]]:
+    """The row and the column of each cell in a range such as B2:C4, in rows that exist."""
+    left, top, right, bottom = range_boundaries(span or "A1")
+    for cells in filter(None, map(rows.get, range(top, min(bottom, top + len(rows)) + 1))):
+        cells += [""] * (right - len(cells))
+        yield from ((cells, column) for column in range(left - 1, right))
+
+
+def _hidden(layout: Element, tag: str) -> list[dict[str, str]]:
+    found = layout.iterfind(f".//{{*}}{tag}")
+    return [each.attrib for each in found if each.get("hidden") in ("1", "true")]

@@ -90,7 +90,8 @@ NOTED = {
 
 
 def read(text, outputs=("CL", "CD"), units=None, **options):
-    return Printout(text, **options).outcome(("alpha",), outputs, units or {})
+    printout = Printout(text, trouble=logs.trouble([text]), **options)
+    return printout.outcome(("alpha",), outputs, units or {})
 
 
 @pytest.mark.parametrize("layout", SILENT)

@@ -114,7 +114,7 @@ def test_a_choice_is_noted(case, read):
         ("mach,alpha,CL,CD (wave),CD total" + lines("{},{},{},0,{}"), "could be CD; .*--name CD="),
         ("mach,alpha,CL / CD,CD" + lines(), "no column CL"),
         ("mach,AoA,CL,CD" + lines(), "--name alpha=TITLE"),
-        ("alpha,CL,CD\n1,2,3", "--constant mach=X"),
+        ("alpha,CL,CD\n1,2,3", "no column mach.*--constant NAME=X"),
         ("alpha \\ mach,0.5,1.5\n0,0.1,0.2", "one row per evaluation"),
         ("alpha,0.5,1.5\n0,0.1,0.2", "two-way table.* one row per evaluation"),
         ("mach,alpha [m],CL,CD" + lines(), "'m', which cannot be converted to the model's 'deg'"),

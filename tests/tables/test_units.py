@@ -125,7 +125,10 @@ def test_a_factor_in_a_title(title, rows_in):
         assert rows == [(5e5, 2)]
 
 
-@pytest.mark.parametrize("title", ["thrust_lbf", "T, kN", "F/kN", "Fx*1e3", "F [kN] (1000)"])
+@pytest.mark.parametrize(
+    "title",
+    ["thrust_lbf", "Thrust-lbf", "ThrustKN", "thrust_kn", "10F", "F/kN", "Fx*1e3", "F [kN] (1000)"],
+)
 def test_a_chosen_title_may_hide_a_unit(title, rows_in):
     with pytest.raises(InputError, match="--unit y=UNIT"):
         rows_in(f"x;{title}\n1;2", X, {"y": "N"}, names={"y": title})
