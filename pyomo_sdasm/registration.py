@@ -19,17 +19,21 @@ class _Solver:
 
 
 class _WhenImported:
-    """An import finder that acts once, and leaves the finding to the others."""
+    """An import finder that leaves the finding to the others, and stays until Pyomo is loaded."""
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         if name != _HOME:
             return None
         sys.meta_path.remove(self)
-        spec: Any = importlib.util.find_spec(name)
+        try:
+            spec: Any = importlib.util.find_spec(name)
+        finally:
+            sys.meta_path.insert(0, self)  # the caller may only be asking whether it exists
         execute = spec.loader.exec_module
 
         def execute_and_register(module: ModuleType) -> None:
             execute(module)
+            sys.meta_path[:] = [finder for finder in sys.meta_path if finder is not self]
             register()
 
         spec.loader.exec_module = execute_and_register

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping
+import time
+from contextlib import ExitStack
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -23,10 +24,11 @@ from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.nlp.program import Definitions, Program
 from pyomo_sdasm.nlp.scaled import Scaling
 from pyomo_sdasm.nlp.translation import BLOCKS, Translation, active, translate
-from pyomo_sdasm.nlp.user_options import parsed, solve_as_given
+from pyomo_sdasm.nlp.user_options import Options, parsed, solve_as_given
 from pyomo_sdasm.pyomo_private import keep_symbols, require_private_names
 from pyomo_sdasm.version import __version__
 
+_WITHOUT_EFFECT = {"file_determinism", "report_timing", "solnfile", "suffixes", "warmstart"}
 _CONDITIONS = {
     "Feasible_Point_Found": TerminationCondition.other,  # only to within constr_viol_tol, not tol
     "Infeasible_Problem_Detected": TerminationCondition.infeasible,
@@ -78,8 +80,8 @@ class Solver:
 
     name = type = "sdasm"
 
-    def __init__(self, options: Mapping[str, Any] | None = None, solver_io: str = "") -> None:
-        self.options = Bunch(**(options or {}))
+    def __init__(self, options: Options = None, solver_io: str = "", validate: bool = True) -> None:
+        self.options = Bunch(**parsed(options))
 
     def __enter__(self) -> Solver:
         return self
@@ -100,31 +102,48 @@ class Solver:
         """That of this package."""
         return (*map(int, __version__.split(".")[:3]), 0)
 
-    def set_options(self, options: str | Mapping[str, Any]) -> None:
-        self.options.update(parsed(options) if isinstance(options, str) else options)
+    def has_capability(self, capability: str) -> bool:
+        return capability in ("linear", "quadratic_objective", "quadratic_constraint")
+
+    def set_options(self, options: Options) -> None:
+        self.options.update(parsed(options))
 
     def solve(
         self,
         model: Any,
         tee: bool = False,
-        options: Mapping[str, Any] | None = None,
+        options: Options = None,
         load_solutions: bool = True,
         timelimit: float | None = None,
-        # These two are commonly passed. They have no effect, since no model file is written.
         symbolic_solver_labels: bool = False,
         keepfiles: bool = False,
         logfile: str | PathLike[str] | None = None,
         options_string: str = "",
+        **others: Any,
     ) -> SolverResults:
-        """Solve `model`. Its variables change only if IPOPT converges."""
-        settings = {"print_level": 5 if tee or logfile else 0, **self.options, **(options or {})}
+        """Solve `model`. Its variables change only if IPOPT converges.
+
+        Pyomo's keywords about files and warm starts have no effect: no model file is written, and
+        the variables' values are always the start.
+        """
+        if unknown := others.keys() - _WITHOUT_EFFECT:
+            raise TypeError(f"solve() has no keyword {min(unknown)!r}. Give IPOPT's in options=.")
+        if not model.is_constructed():
+            raise ModelError("The model is abstract. Solve the result of create_instance().")
+        settings = {"print_level": 5 if tee or logfile else 0, **self.options, **parsed(options)}
         settings |= parsed(options_string)
         if timelimit is not None:
             settings["max_wall_time"] = float(timelimit)
-        if not logfile:
-            return self._solve(model, settings, load_solutions)
-        with Path(logfile).open("w") as log, capture_output(TeeStream(log, *[sys.stdout] * tee)):
-            return self._solve(model, settings, load_solutions)
+        start = time.perf_counter()
+        with ExitStack() as stack:
+            if logfile:
+                log = stack.enter_context(Path(logfile).open("w"))
+                stack.enter_context(capture_output(TeeStream(log, *[sys.stdout] * tee)))
+            results = self._solve(model, settings, load_solutions)
+        results.solver.time = time.perf_counter() - start
+        for name, kind in (("variables", pyo.Var), ("constraints", pyo.Constraint)):
+            setattr(results.problem, f"number_of_{name}", len(list(active(model, kind))))
+        return results
 
     def _solve(self, model: Any, settings: dict[str, Any], load_solutions: bool) -> SolverResults:
         require_private_names()
@@ -151,9 +170,9 @@ class Solver:
 
 
 def _refuse_continuous(model: Any) -> None:
-    for time in model.component_objects(ContinuousSet, active=True):
-        if not time.get_discretization_info():
-            raise ModelError(f"'{time.name}' is not discretised. Apply 'dae.collocation' first.")
+    for axis in model.component_objects(ContinuousSet, active=True):
+        if not axis.get_discretization_info():
+            raise ModelError(f"'{axis.name}' is not discretised. Apply 'dae.collocation' first.")
 
 
 def _program(model: Any, translation: Translation) -> Program:

@@ -14,6 +14,8 @@ from pyomo_sdasm.nlp.ipopt import Ipopt, Solution
 from pyomo_sdasm.nlp.program import Program
 from pyomo_sdasm.nlp.scaled import Point, Scaling
 
+Options = str | Mapping[str, Any] | None
+
 _BOUND_RELAXATION, _VIOLATION = 1e-8, 1e-4  # IPOPT's defaults
 
 
@@ -36,8 +38,10 @@ def solve_as_given(
     return solution
 
 
-def parsed(text: str) -> dict[str, Any]:
-    """Options written as `tol=1e-9 max_iter=50`."""
+def parsed(text: Options) -> dict[str, Any]:
+    """Options in a mapping, or written as `tol=1e-9 max_iter=50`."""
+    if not isinstance(text, str):
+        return dict(text or {})
     try:
         pairs = [word.split("=", 1) for word in shlex.split(text)]
         return {name: _typed(value) for name, value in pairs}

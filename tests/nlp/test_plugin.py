@@ -27,6 +27,7 @@ def solved(m, **options):
         "import pyomo.environ as p, pyomo_sdasm",
         "import pyomo_sdasm, pyomo.environ as p",
         "import pyomo, pyomo_sdasm, pyomo.opt as p",
+        "import pyomo_sdasm, importlib.util as u; u.find_spec('pyomo.opt'); import pyomo.opt as p",
     ],
 )
 def test_importing_the_package_registers_the_solver(imports):
@@ -47,6 +48,15 @@ def test_the_usual_attributes_and_keywords(tee, tmp_path, capsys):
     assert solver.solve(priced(1)).solver.iterations == 1
     with pytest.raises(sd.InputError, match="Write options as"):
         solver.solve(priced(1), options_string="max_iter 1")
+
+
+def test_keywords_that_scripts_pass_to_other_solvers():
+    results = solved(priced(1), options="tol=1e-9", report_timing=True, warmstart=True)
+    assert (results.problem.number_of_constraints, results.solver.time > 0) == (2, True)
+    with pytest.raises(TypeError, match="no keyword 'tol'"):
+        solved(priced(1), tol=1e-9)
+    with pytest.raises(sd.ModelError, match="create_instance"):
+        solved(pyo.AbstractModel())
 
 
 def priced(sense, total=3.0, least=1.2, most=0.5, floor=0.1):
