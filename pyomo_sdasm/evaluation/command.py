@@ -43,7 +43,7 @@ class Command:
         result: The file that the program writes its outputs to; by default they are on stdout.
             Either holds a JSON object, `name = value` or `name: value` lines, or a table, whose
             last row counts.
-        timeout: Seconds after which the program's whole process group is ended.
+        timeout: Seconds after which the program and its children are ended.
         env: Variables to add to the environment.
         parse: `parse(folder)` returns the outputs, for any other format.
         names: For an output or a derivative, what the program calls it: `{"CL": "cl-wing"}`.

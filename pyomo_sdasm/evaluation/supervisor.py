@@ -58,9 +58,9 @@ def supervise(
                 return {"code": code, "seconds": seconds}
             break
         if timeout is not None and time.monotonic() - start > timeout:
-            _end_group(process, GRACE_SECONDS)
+            _end_session(process, GRACE_SECONDS)
             return {"timed_out": True, "seconds": time.monotonic() - start}
-    _end_group(process, _KILL_WAIT if _terminated else GRACE_SECONDS)
+    _end_session(process, _KILL_WAIT if _terminated else GRACE_SECONDS)
     return None
 
 
@@ -74,23 +74,38 @@ def _is_interrupted(code: int, seconds: float) -> bool:
     return bool(_terminated)
 
 
-def _end_group(process: subprocess.Popen[bytes], grace: float) -> None:
+def _end_session(process: subprocess.Popen[bytes], grace: float) -> None:
     """SIGTERM first lets a solver save its state, and mpirun end its remote ranks."""
     deadline = time.monotonic() + grace
-    with suppress(ProcessLookupError, PermissionError):
-        os.killpg(process.pid, signal.SIGTERM)
-        while time.monotonic() < deadline:  # for the whole group: a wrapper script ends at once
-            with suppress(ChildProcessError):
-                os.waitpid(-process.pid, os.WNOHANG)
-            os.killpg(process.pid, 0)
-            time.sleep(_POLL_SECONDS / 10)
-        os.killpg(process.pid, signal.SIGKILL)
+    _signal_session(process.pid, signal.SIGTERM)
+    # Wait for the whole session, since a wrapper script ends at once.
+    while time.monotonic() < deadline and _signal_session(process.pid, 0):
+        time.sleep(_POLL_SECONDS / 2)
+        with suppress(ChildProcessError):
+            while os.waitpid(-1, os.WNOHANG)[0]:
+                pass
+    _signal_session(process.pid, signal.SIGKILL)
     process.wait()
 
 
+def _signal_session(leader: int, number: int) -> bool:
+    """Whether any process got it. `timeout` and `mpirun` start process groups of their own."""
+    groups, is_alive = {leader}, False
+    for entry in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            if os.getsid(int(entry.name)) == leader:
+                groups.add(os.getpgid(int(entry.name)))
+    for group in groups:
+        with suppress(OSError):
+            os.killpg(group, number)
+            is_alive = True
+    return is_alive
+
+
 def main() -> None:
-    # SIGTERM from a shutdown or a batch system cancels the evaluation; the point has not failed.
-    signal.signal(signal.SIGTERM, lambda *_: _terminated.append(True))
+    # A signal from a shutdown or a batch system cancels the evaluation; the point has not failed.
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU):
+        signal.signal(number, lambda *_: _terminated.append(True))
     job = json.load(sys.stdin)
     # Leave the driver's process tree, which pools of workers kill as a whole.
     if os.fork():

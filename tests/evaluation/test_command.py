@@ -183,7 +183,16 @@ def test_a_template_on_standard_input_and_a_listed_exit_code(tmp_path):
         shell("true", exit_codes="2")
 
 
-def test_a_solver_under_a_wrapper_gets_its_grace_period(tmp_path):
-    solver = "trap 'sleep 0.3; touch saved; exit 1' TERM; while :; do sleep 0.05; done"
-    run(Command(["sh", "-c", 'sh -c "$0"; echo ended', solver], timeout=0.5), tmp_path)
+@pytest.mark.parametrize("launcher", ["", "timeout 20"])  # which starts another process group
+def test_a_solver_under_a_wrapper_gets_its_grace_period(launcher, tmp_path):
+    solver = "trap 'trap \"\" TERM; sleep .3; touch saved; exit' TERM; while :; do sleep .05; done"
+    wrapper = f'{launcher} sh -c "$0"; echo ended'
+    run(Command(["sh", "-c", wrapper, solver], timeout=0.5), tmp_path)
     assert (tmp_path / "saved").exists()
+
+
+@pytest.mark.parametrize("name", ["TERM", "INT", "USR1", "USR2", "XCPU"])
+def test_each_signal_of_a_batch_system_interrupts(name, tmp_path):
+    with pytest.raises(CancelledError):
+        run(shell(f"kill -{name} $PPID; echo y = 99"), tmp_path)
+    assert stored_outcome(tmp_path) is None
