@@ -39,8 +39,11 @@ _COUNT = re.compile(
     r"(?! ?(?:of\b|(?:iter\w*|steps|cycles)\b(?! ?\d))))|\d+",
     re.IGNORECASE,
 )
-_SAYS_WHEN = re.compile(r"(?i)\b(?:final|converged|results?|write|execute|output)\b")
-_MESSAGE = re.compile(r"(?i)final|initial|converg|result|\b\w{3,}ing \D|^\D*#\D*$|(?:\S+ ){5}")
+_SAYS_WHEN = re.compile(r"(?i)\b(?:final|converged)(?: results?)?\b")
+_MESSAGE = re.compile(
+    r"(?i)final|initial|converg|result|\w{3}ing \D|#|(?:\S+ ){5}|^(?=.*\d)(?:\S+ ){3}"
+)
+PHASE_OF_OBJECT = re.compile(r"(?<=\w) (?:write|execute)(?=:)")  # of a function object of OpenFOAM
 _LONGEST_LABEL = 120
 
 
@@ -112,7 +115,8 @@ def _captions(lines: Sequence[str]) -> Iterator[str]:
             indent = _indent(line) if indent is None else indent
             caption = caption if _indent(line) >= indent else ""
         elif re.search(r"[^\W\d_]{2}", line):
-            words = _words(line[-_LONGEST_LABEL:].partition("(")[0])
+            part = re.search(rf"(?i)\b{_PART}", line)
+            words = _words(part[0] if part else line[-_LONGEST_LABEL:].partition("(")[0])
             if indent is not None or re.search(r"\d", words) or not re.search(r"\d", caption):
                 caption, indent = "" if _MESSAGE.search(words) else words, None
         elif indent is not None and not line.strip():
@@ -148,7 +152,7 @@ def _assigned_values(lines: Sequence[str], captions: Sequence[str], first: int) 
     above = ""  # the last line of text
     for number, line in enumerate(lines[first:], first):
         if line.rstrip().endswith(":") and "=" not in line:
-            section, indent = _words(_SAYS_WHEN.sub("", line[-_LONGEST_LABEL:])), _indent(line)
+            section, indent = _words(PHASE_OF_OBJECT.sub("", line[-_LONGEST_LABEL:])), _indent(line)
         elif line.strip() and _indent(line) <= indent:
             section = ""
         if not _ASSIGNED_NUMBER.search(line) and re.search(r"[^\W\d_]{2}", line):

@@ -7,14 +7,20 @@ from typing import Any, NamedTuple
 
 from pyomo_sdasm.errors import InputError, quoted
 from pyomo_sdasm.evaluation.outcome import Outcome, missing_outputs, outcome_of
-from pyomo_sdasm.evaluation.printed_values import Form, Printed, is_descriptive, printed_values
+from pyomo_sdasm.evaluation.printed_values import (
+    PHASE_OF_OBJECT,
+    Form,
+    Printed,
+    is_descriptive,
+    printed_values,
+)
 from pyomo_sdasm.modeling.signature import derivative_names
+from pyomo_sdasm.tables.cells import INVISIBLE
 from pyomo_sdasm.tables.names import Match, caveat, fold, match, split_title, unit_text
 from pyomo_sdasm.tables.units import Conversion, Converter, Unsure, is_convertible, joined
 
 _WITH_UNIT = re.compile(r"([-+]?\d*\.?\d+(?:[eE][-+]?\d+)?) ?([^\d.,].*)")
 _UNITS_LINE = re.compile(r"(?i)units?\W?\s*[:=](\s*\{[^}]*|.*)")
-_COLOURS = re.compile(r"\x1b\[[\d;]*m")
 
 
 class Printout(dict[str, Any]):
@@ -32,7 +38,7 @@ class Printout(dict[str, Any]):
         units: Mapping[str, str] | None = None,
         trouble: str = "",
     ) -> None:
-        text = _COLOURS.sub("", text)
+        text = INVISIBLE.sub("", text)
         self._printed, self._names = printed_values(text, head), names or {}
         self._units, self._trouble, self._end = units or {}, trouble, text[-2000:]
         self._declared = ", ".join(dict.fromkeys(_UNITS_LINE.findall(text)))
@@ -194,7 +200,7 @@ def _source(printed: Printed) -> str:
 
 def _is_label(spelling: str, printed: Printed) -> bool:
     """Whether the user named it with its qualifier, or with words of what it stands under."""
-    heading, _, label = spelling.rpartition(":")
+    heading, _, label = PHASE_OF_OBJECT.sub("", spelling).rpartition(":")
     if fold(f" {heading} ") in fold(f" {printed.caption} {printed.heading} "):
         heading = ""
     return fold(f"{heading} {label}".strip()) == fold(printed.label)

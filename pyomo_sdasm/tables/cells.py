@@ -13,7 +13,7 @@ from pyomo_sdasm.errors import InputError
 
 MAX_FILE_BYTES = 20_000_000
 
-INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
+INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]|\x1b\\[[\\d;]*m")  # and colours
 WHITESPACE = " "
 DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)
 FAILED = "failed"
@@ -115,7 +115,7 @@ def _split_at(delimiter: str, lines: Iterable[str], name: str) -> Iterator[Row]:
         for cells in reader:
             if reader.line_num > number and _contains_rows(cells, delimiter):
                 raise csv.Error("a quotation mark is not closed")
-            if re.search(r"[\[({]", "".join(cells)):
+            if re.search(r"[\[({（［]", "".join(cells)):
                 cells = list(_whole_brackets(cells, delimiter))
             yield Row(number, [cell.strip() for cell in cells])
             number = reader.line_num + 1
@@ -134,7 +134,7 @@ def _whole_brackets(cells: list[str], delimiter: str) -> Iterator[str]:
 
 
 def _depth(text: str) -> int:
-    return sum(map(text.count, "([{")) - sum(map(text.count, ")]}")) - text.startswith('("')
+    return sum(map(text.count, "([{（［")) - sum(map(text.count, ")]}）］")) - text.startswith('("')
 
 
 def _contains_rows(cells: list[str], delimiter: str) -> bool:

@@ -54,7 +54,7 @@ class Sheet:
         self._quantities = list(dict.fromkeys(name for group in wanted.groups for name in group))
         self.notes: list[str] = []
         self.empty_rows: list[Row] = []  # among the numbers, with all their cells and no number
-        self._texts = [Row(0, [grid.prose])]  # all but the headers and the rows of data or units
+        self._texts = [Row(0, [""], line=grid.prose)]  # the rows without titles, data or units
         rows = list(self._read(header))
         self._add_mentioned_units([entry for entry, _, _ in rows], header)
         samples = [entry for entry, _, _ in rows if are_samples]

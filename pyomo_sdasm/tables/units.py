@@ -201,11 +201,12 @@ def _phrases(text: str) -> list[str]:
 
 def _rivals(text: str, wanted: str) -> Iterator[str]:
     """The phrases that would change the value if they were its unit."""
-    for phrase in dict.fromkeys(map(str.strip, re.split(r"""[,;:"'{}]""", text))):
+    phrases = set(map(str.strip, re.split(r"""[,;:"'{}]""", text)))
+    for phrase in sorted(phrases - {"a", "at", "as"}):  # which pint would take for units
         found = _candidates(phrase, "dimensionless" if wanted == "-" else wanted)
-        found = {c: m for c, m in found.items() if phrase[1:] or not m.liberties}  # `T_c`
-        is_unit = _is_literal(phrase) and phrase not in ("a", "at", "as")
-        if is_unit and any(c != Conversion() and _is_sensible(c, 1) for c in found):
+        # One letter counts only as it is written: `T_c` is not in degrees Celsius.
+        changes = {c for c, m in found.items() if phrase[1:] or not m.liberties} - {Conversion()}
+        if any(_is_sensible(c, 1) for c in changes) and _is_literal(phrase):
             yield phrase
 
 

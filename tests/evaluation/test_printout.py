@@ -52,6 +52,10 @@ SILENT = {
     "zones, then the total": "Zone 1\n CL = 1\nZone 2\n CL = 2\n" + PLAIN,
     "zones, a gap and the total": "Zone 1\nCL = 1\nZone 2\nCL = 2\n\n" + PLAIN,
     "a row of units": "t CL CD\n[s] [-] [-]\n1 0.48 0.033",
+    "a dictionary of Python": "{'CL': 0.48, 'CD': 0.033}",
+    "in a sentence": "(CL = 0.48), CD = 0.033.",
+    "numbered messages": "saved to out_1 ok\nCL = 0\nsaved to out_2 ok\n" + PLAIN,
+    "one function object": "coeffs a execute:\n CL = 0\ncoeffs a write:\n CL = 0.48\n CD = 0.033",
     "fluent console": " iter continuity CL CD time/iter\n 40 1e-6 4.8e-01 3.3e-02 0:00:04 60",
 }
 NOTED = {
@@ -139,6 +143,9 @@ def test_what_cannot_be_told_is_refused(text, cause):
         "Zone 1: CL = 0\nZone 2: CL = 0\nZone 1: CL = 0.48\nZone 2: CL = 0.1",
         "Zone 1 Cm = 0 CL = 0.48\nZone 2 Cm = 0 CL = 0.1",
         "Zone 1\niter CL Cm\n  9 0 0\n 10 0.48 0\nZone 2\niter CL Cm\n1 0 0\n2 0.1 0",
+        "Results for Zone 1\nCL = 0.48\nResults for Zone 2\nCL = 0.1",
+        "Zone = 1\nCL = 0.48\nZone = 2\nCL = 0.1",
+        "Zone #1 of 2\nCL = 0.48\nZone #2 of 2\nCL = 0.1",
         "iter,CL\nZone 1\n1,0\n2,0.48\nZone 2\n1,0\n2,0.1",
     ],
 )
@@ -212,6 +219,7 @@ def test_bad_options_are_refused_before_anything_runs(options, message):
     [
         ("forceCoeffs forceCoeffs{k} write:\n    CL : {value}\n\n", "forceCoeffs1: CL"),
         ("forceCoeffs wing_{k} execute:\n    CL = {value}\n", "wing_1: CL"),
+        ("coeffs part_{k} write:\n    CL = {value}\n", "coeffs part_1 write: CL"),
         ("--- Rotor {k} ---\nCL = {value}\n", "Rotor 1: CL"),
         ("Blade {k}: CL = {value}\n", "Blade 1: CL"),
         ("Element {k} iteration {step}: CL = {value}\n", "Element 1: CL"),
@@ -252,6 +260,13 @@ def test_titles_without_a_row_fail_at_that_point_only(text):
 LIMIT = "Maximum number of iterations reached (ITER = 50) before convergence.\n"
 
 
+@pytest.mark.parametrize(
+    "line", ["Unable to converge", "FOAM FATAL ERROR", "Time limit exceeded", "success: false"]
+)
+def test_words_of_trouble_after_the_values_get_a_note(line):
+    assert line in read(PLAIN + line).notes[0]
+
+
 def outcome_after(text, folder, **options):
     command = Command(["sh", "-c", 'echo "$0"; echo "$1" > forces', text, PLAIN], **options)
     return evaluate(Task(command, {"x": 1.0}, ("CL", "CD"), folder))
@@ -264,6 +279,9 @@ def outcome_after(text, folder, **options):
         SU2.replace("All convergence criteria satisfied.", LIMIT).replace("Yes", " No"),
         "Warning: iteration limit exceeded\n" + PLAIN,
         PLAIN + "Did not converge in 200 iterations",
+        PLAIN + "Maximum number of iterations has been exceeded.\nIterations: 400\nTime: 3.2 s",
+        PLAIN + "Terminated: iteration limit",
+        PLAIN + "Convergence not achieved within 100 iterations",
     ],
 )
 def test_a_solver_that_ran_out_of_iterations_has_failed(text, result, tmp_path):
@@ -282,6 +300,8 @@ def test_a_solver_that_ran_out_of_iterations_has_failed(text, result, tmp_path):
         "Maximum number of iterations: 500\n" + PLAIN,
         LIMIT + SU2,
         LIMIT + "Converged in 20 iterations\n" + PLAIN,
+        PLAIN + "Converged: stopped at 45 iterations",
+        "The solver stops if it does not converge in 500 iterations\n" + PLAIN,
         "Linear solver: too many iterations\n" + PLAIN,
     ],
 )

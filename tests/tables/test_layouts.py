@@ -80,6 +80,7 @@ def test_a_matrix_beneath_its_axes(rows_in):
     for text, names in [
         (matrix(), None),
         (matrix(body="1,3,5\n2,4,6", title="Cp against pitch and TSR"), None),
+        ("pitch 0 4\nTSR = [5, 7, 9]\nCp\n1 2\n3 4\n5 6", None),
         (rosco + "# Thrust coefficient\n0 0\n0 0\n0 0", {"Cp": "Power coefficient"}),
     ]:
         assert sorted(rows_in(text, *ROTOR, names=names)[0]) == sorted(right)
@@ -126,6 +127,37 @@ def test_a_merged_cell_holds_for_each_of_its_rows(workbook, rows_in):
     assert rows_in(file, *PUMP)[0] == [(10, 48), (20,), (30,)]
 
 
+def test_a_unit_that_is_merged_across_columns(tmp_path, rows_in):
+    with Workbook(tmp_path / "t.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.merge_range("A1:A2", "flow")
+        sheet.write_row("B1", ["L", "D"])
+        sheet.merge_range("B2:C2", "kN")
+        sheet.write_row("A3", [10, 1, 2])
+    assert rows_in(tmp_path / "t.xlsx", PUMP[0], {"L": "N", "D": "N"})[0] == [(10, 1000, 2000)]
+
+
+def test_each_cell_of_an_array_formula_needs_its_value(tmp_path, rows_in):
+    with Workbook(tmp_path / "t.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["flow", "head", "eta"])
+        sheet.write_column(1, 0, [10, 20])
+        sheet.write_array_formula("B2:C3", "{=A2:A3*2}")
+    with pytest.raises(InputError, match="column eta: the formula"):
+        rows_in(tmp_path / "t.xlsx", *PUMP)
+
+
+def test_a_unit_in_a_number_format_is_asked_about(workbook, rows_in):
+    file = workbook(lambda s, b: s.write("A2", 10, b.add_format({"num_format": '0 "m3/h"'})))
+    with pytest.raises(InputError, match="flow may be in 'm3/h'"):
+        rows_in(file, *PUMP)
+
+
+def test_row_names_without_a_title_do_not_shift_the_columns(rows_in):
+    with pytest.raises(InputError, match="expected 2 cells, found 3"):
+        rows_in('"alpha"\t"CL"\n"1"\t4\t0.5', *POLAR)
+
+
 @pytest.mark.parametrize("title", ["eta (%)", "eta"])
 @pytest.mark.parametrize(("form", "stored"), [("0.0%", 0.48), ('0"%"', 48)])
 def test_a_cell_counts_as_the_percentage_that_it_shows(title, form, stored, workbook, rows_in):
@@ -138,5 +170,7 @@ def test_a_cell_counts_as_the_percentage_that_it_shows(title, form, stored, work
 def test_what_is_hidden_gets_a_note(workbook, rows_in):
     file = workbook(lambda sheet, _: sheet.set_row(3, options={"hidden": True}))
     assert "row 4: read, though hidden" in rows_in(file, *PUMP)[1]
+    file = workbook(lambda s, b: s.write("B3", 60, b.add_format({"font_strikeout": True})))
+    assert "row 3: read, though hidden or struck out" in rows_in(file, *PUMP)[1]
     file = workbook(lambda sheet, _: sheet.set_column("B:B", options={"hidden": True}))
     assert "'eta (%)' was read, though hidden" in rows_in(file, *PUMP)[1]

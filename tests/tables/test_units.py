@@ -41,6 +41,9 @@ CONVERTED = {
     ("g", "m/s**2"): 2 * GRAVITY,
     ("%", "-"): 0.02,
     ("net kN", "N"): 2000,
+    ("ms-1", "km/h"): 7.2,
+    ("kW/(m K)", "W/m/K"): 2000,
+    ("oz-in", "N*m"): LBF / 8 * 0.0254,
     ("kN per engine", "N"): 2000,
     ("kN at 30 deg", "N"): 2000,
     ("converged", "N"): 2,
@@ -54,6 +57,8 @@ REFUSED = {
     ("rpm", "1/s"): "cannot be converted",
     ("psig", "Pa"): "cannot be converted",
     ("bar gauge", "Pa"): "several ways",
+    ("Nm3/h", "m**3/s"): "cannot be converted",
+    ("'000", ""): "several ways",
     ("Zoll", "m"): "not known as a unit",
     ("nm", "m"): "nanometer or nautical_mile",
     ("MPA", "Pa"): "megapascal|millipascal",
@@ -118,7 +123,58 @@ def test_a_second_number_is_not_guessed_at(text):
     assert printed(text, "N").values is None
 
 
-@pytest.mark.parametrize("title", ["Re/1e6", "Re / 10^6", "Re (10⁶)", "Re [millions]"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Forces in kN\ny = 2",
+        "Forces (kN)\nt y\n1 2",
+        "Units: kN\nz = 1\ny = 2",
+        "y = 2 # kN",
+        "y = 2 kN = 450 lbf",
+        '{"y": 2, "y_unit": "kN"}',
+    ],
+)
+def test_a_unit_near_a_printed_value_is_asked_about(text):
+    assert "y may be in 'kN'" in printed(text, "N").cause
+    assert printed(text, "kN").values == {"y": 2}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# All forces in kN\nx,y\n1,2",
+        "# y: kN\nx,y\n1,2",
+        "x,y\n1,2\nNote: y is in kN",
+        "x,y,unit\n1,2,kN",
+    ],
+)
+def test_a_unit_near_a_table_is_asked_about(text, rows_in):
+    with pytest.raises(InputError, match=r"y may be in 'kN'.*--unit y=UNIT"):
+        rows_in(text, X, {"y": "N"})
+    assert rows_in(text, X, {"y": "kN"})[0] == [(1, 2)]
+
+
+@pytest.mark.parametrize("title", ["T_c", "T_in", "T_max", "x1"])
+def test_a_subscript_is_no_unit(title, rows_in):
+    assert rows_in(f"x,{title}\n1,2", X, {"y": "K"}, names={"y": title})[0] == [(1, 2)]
+
+
+def test_a_difference_of_temperatures_is_asked_about(rows_in):
+    text = "x,dT (degF)\n1,18"
+    with pytest.raises(InputError, match="may be a difference"):
+        rows_in(text, X, {"dT": "K"})
+    assert rows_in(text, X, {"dT": "K"}, units={"dT": "delta_degF"})[0] == [(1, approx(10))]
+
+
+@pytest.mark.parametrize("title", ["Re", "Re (M)", "Re_M"])
+def test_values_far_below_the_domain_have_lost_a_factor(title, rows_in):
+    with pytest.raises(InputError, match="--unit Re=UNIT"):
+        rows_in(f"{title},y\n0.5,2", {"Re": (1e5, 8e6, "")}, {"y": ""}, names={"Re": title})
+
+
+@pytest.mark.parametrize(
+    "title", ["Re/1e6", "Re / 10^6", "Re (10⁶)", "Re in millions", "Re [millions]"]
+)
 def test_a_factor_in_a_title(title, rows_in):
     for names in (None, {"Re": title}):
         rows, _ = rows_in(f"{title},y\n0.5,2", {"Re": (1e5, 8e6, "")}, {"y": ""}, names=names)
