@@ -23,6 +23,12 @@ def effects(situation: Situation) -> Array:
     return (np.abs(weights.values) * np.abs(sizes).T).sum(axis=1)
 
 
+def stakes(situation: Situation) -> Array:
+    """For each point of the trajectory, how much an unseen feature there would matter."""
+    sizes = effects(situation)
+    return situation.quadrature if situation.anywhere and sizes.any() else sizes
+
+
 def reach(path: Array) -> float:
     """The distance in the unit cube beyond which a sample says little about the trajectory."""
     return _FAR * max(float(np.linalg.norm(np.ptp(path, axis=0))), 0.3)
@@ -37,7 +43,7 @@ class Gaps:
     def __init__(self, situation: Situation, taken: Array) -> None:
         domain, weights = situation.domain, situation.weights
         self._domain, self._path = domain, domain.to_unit(domain.clip(weights.points))
-        self._shares = (sizes := effects(situation)) / (sizes.sum() or 1.0)
+        self._shares = (sizes := stakes(situation)) / (sizes.sum() or 1.0)
         distances = cdist(self._path, domain.to_unit(taken))
         self._distances = distances.min(axis=1)
         far = reach(self._path)

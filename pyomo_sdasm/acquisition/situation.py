@@ -25,6 +25,7 @@ class Situation:
     solution_error: Callable[[Array], Array] | None = None
     # For each output, its explanations. The first one's error model is that in `errors`.
     explanations: Sequence[Sequence[Explanation]] = ()
+    anywhere: bool = False  # for a peak, which may really lie at a time that has no weight now
 
     def given(self, points: Array) -> Situation:
         """The situation once these points are evaluated."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from pyomo_sdasm.acquisition.exploration import effects, reach
+from pyomo_sdasm.acquisition.exploration import effects, reach, stakes
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.arrays import Array
 
@@ -44,7 +44,7 @@ def widest_gap(situation: Situation, good: Array) -> Array:
     """
     domain, count = situation.domain, len(situation.times)
     at = np.linspace(0, count - 1, _SUBDIVISIONS * (count - 1) + 1)
-    density = effects(situation) / np.where(situation.quadrature > 0, situation.quadrature, np.inf)
+    density = stakes(situation) / np.where(situation.quadrature > 0, situation.quadrature, np.inf)
     columns = (*situation.weights.points.T, density, situation.times)
     *inputs, density, times = (np.interp(at, np.arange(count), column) for column in columns)
     path = np.column_stack(inputs)

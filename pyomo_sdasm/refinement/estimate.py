@@ -120,7 +120,9 @@ class _Weigher:
     def quantity(self, target: Target, of: Sensitivity) -> Weighed:
         course = self.found.structure.quantities[self.case.quantities.index(target)]
         rivals = self._spread.peak_rivals(course, of) if len(course.rows) > 1 else ()
-        return max((self.weigh(target, of, r) for r in (None, *rivals)), key=lambda w: w.bound)
+        found = max((self.weigh(target, of, r) for r in (None, *rivals)), key=lambda w: w.bound)
+        situations = [replace(now, anywhere=len(course.rows) > 1) for now in found.situations]
+        return replace(found, situations=situations)
 
     def limit(self, target: Target, of: Sensitivity) -> tuple[Reading, list[Weighed]]:
         """One that is far from its bound needs no weights."""
