@@ -14,7 +14,7 @@ from pyomo_sdasm.solving.scaling import cost_size
 from pyomo_sdasm.solving.solver import Solver
 from pyomo_sdasm.structure.courses import Summit
 from pyomo_sdasm.structure.layout import Structure
-from pyomo_sdasm.structure.limits import Limit, limits_of
+from pyomo_sdasm.structure.limits import Limit, limits_of, variable_sizes
 from pyomo_sdasm.transcription.pipeline import Transcription
 
 SOLVER_ACCURACY = 1e-9  # relative
@@ -72,12 +72,11 @@ class MeshSolution:
             return {}
         function, timeline = self.structure.translation.function, self.structure.timeline
         values, jacobian = function.values(self.x), function.jacobian(self.x)
-        largest = np.zeros(len(self.structure.series))
-        np.maximum.at(largest, self.structure.series_of, np.abs(self.x))
+        sizes = variable_sizes(self.structure, self.x, jacobian)
         return {
             limit.key: Excess(
                 limit,
-                limit.size(jacobian, largest[self.structure.series_of]),
+                limit.size(values, jacobian, sizes),
                 limit.course.heights(values),
                 limit.course.summit(values, timeline),
             )
