@@ -26,7 +26,11 @@ def find(problem: Problem, structure: Structure) -> Iterator[str]:
 
 
 def _unused_outputs(structure: Structure) -> Iterator[str]:
-    uses = structure.incidence.getnnz(axis=0)
+    translation = structure.translation
+    bounds = np.isfinite([translation.lower, translation.upper])[
+        :, translation.first_variable_row :
+    ]
+    uses = structure.incidence.getnnz(axis=0) + bounds.any(axis=0)
     for slot in structure.slots:
         signature = slot.signature
         for name, columns in zip(signature.outputs, slot.outputs.T):

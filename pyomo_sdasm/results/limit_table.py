@@ -11,7 +11,7 @@ import pandas as pd
 from pyomo_sdasm.adaptation.mesh_solution import Excess, MeshSolution
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.results.time_tables import TimeTables
-from pyomo_sdasm.solving.limits import limit_name
+from pyomo_sdasm.solving.limits import VIOLATED, limit_name
 from pyomo_sdasm.structure.courses import Course
 from pyomo_sdasm.structure.series import unit_of
 
@@ -78,7 +78,8 @@ class LimitReview:
         bound = float(np.interp(position, course.positions, course.offsets))
         bound = bound if abs(bound) > np.finfo(float).tiny else 0.0  # as that of a replay's miss
         time = np.interp(position, np.arange(len(self._times)), self._times, left=np.nan)
-        numbers = bound, bound + course.side * summit.value, time, 0.0 - summit.value, each.error
+        margin = 0.0 if 0 <= each.excess.highest < VIOLATED else -summit.value  # not round-off
+        numbers = bound, bound + course.side * summit.value, time, margin, each.error
         return dict(zip(_COLUMNS, (*map(float, numbers), limit.side)))
 
     def units(self) -> dict[str, str]:

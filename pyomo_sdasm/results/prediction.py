@@ -23,12 +23,20 @@ def predicted(
     errors: bool = False,
 ) -> pd.DataFrame:
     """With the table's index."""
-    if isinstance(points, Mapping) and all(map(np.isscalar, points.values())):
-        points = [points]
-    points = pd.DataFrame(points)
-    if missing := [name for name in inputs if name not in points]:
-        raise InputError(f"The table lacks the input columns {', '.join(missing)}.")
-    numbers, titles = points[list(inputs)].to_numpy(dtype=float), list(outputs)
+    try:
+        is_one_point = isinstance(points, Mapping) and all(map(np.isscalar, points.values()))
+        points = pd.DataFrame([points] if is_one_point else points)
+        if missing := [name for name in inputs if name not in points]:
+            raise InputError(f"The table lacks the input columns {', '.join(missing)}.")
+        numbers = points[list(inputs)].to_numpy(dtype=float).reshape(len(points), len(inputs))
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The points must be a DataFrame or a dict with one column of numbers for each of"
+            f" {', '.join(inputs)} ({error})."
+        ) from None
+    titles = list(outputs)
     values = surrogate.jet(numbers, 0).values
     if errors:
         chunks = (numbers[start : start + _CHUNK] for start in range(0, len(numbers), _CHUNK))

@@ -15,7 +15,7 @@ from pyomo_sdasm.structure.matching import match, unmatched
 from pyomo_sdasm.structure.series import Series
 
 # Matching costs that are added to those of the roles, which run from 0 to 20.
-_SETS_STATE, _DECLARED = 5, 1e6
+_INVERTS, _SETS_STATE, _DECLARED = 3, 5, 1e6
 
 _PROBES = 5  # times at which to look, since a control may act for a part of the time only
 
@@ -77,7 +77,8 @@ def _free_at(structure: Structure, position: int, declared: set[Series]) -> list
 
     Where there is a choice, a state is determined by its collocation equation, not by one of the
     user's. An equation `y == ...` is taken to define y, and a variable with two bounds is more
-    likely to be a control. So is a function's input without time.
+    likely to be a control. So is a function's input without time. A function is not solved
+    backwards for its input, which would make the slack of a limit on its output the control.
     """
     rows, columns = structure.equations_at(position)
     incidence, role = structure.incidence[rows][:, columns], structure.role[columns]
@@ -91,6 +92,9 @@ def _free_at(structure: Structure, position: int, declared: set[Series]) -> list
         costs += 1.5 * np.isin(columns, slot.inputs)
     written = sparse.diags(1.0 * ~structure.collocation[rows])
     sets_state = written @ incidence.multiply(role == Role.STATE)
-    matched = match(incidence, incidence.multiply(costs) + _SETS_STATE * sets_state)
+    boxes = sparse.diags(1.0 * np.isin(rows, [k for s in structure.slots for k in s.rows.flat]))
+    inverts = boxes @ incidence.multiply(role != Role.OUTPUT)
+    costs = incidence.multiply(costs) + _SETS_STATE * sets_state + _INVERTS * inverts
+    matched = match(incidence, costs)
     free = unmatched(matched, len(columns)) & structure.used[columns]
     return [series[k] for k in np.flatnonzero(free)]

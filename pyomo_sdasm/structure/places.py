@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from pyomo.core.base.constraint import Constraint
 from pyomo.core.base.expression import ExpressionData
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.var import VarData
@@ -72,7 +73,10 @@ def series_in(given: Any, times: Sequence[Any], what: str) -> list[Series]:
     """Each series of a component or a slice that varies in time."""
     _require_components(given, what)
     found = list(_series_by_index(given, times, what).values())
-    if any(series.time is None for series in found):
+    firsts = [series.first for series in found]
+    if times and any(getattr(m, "model", times[0].model)() is not times[0].model() for m in firsts):
+        raise ModelError(f"{what} is of another model. Take it from the one in the Problem.")
+    if any(s.time is None or getattr(s.first, "ctype", 0) is Constraint for s in found):
         raise ModelError(
             f"{what} needs a Var or an Expression that is indexed by time, and {found[0].name} is"
             " not."

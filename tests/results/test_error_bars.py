@@ -91,6 +91,62 @@ def test_converged_means_that_the_true_function_keeps_the_limit(seed):
     assert worst - 1 <= limit.error_estimate - limit.margin <= 1e-3
 
 
+def stress(w, h):
+    return 600 / (w * h * h) * (1 + 0.15 * np.sin(3 * w) * np.cos(2 * h))
+
+
+@pytest.mark.parametrize("form", ["output", "slack", "margin of a margin"])
+def test_a_limit_on_a_margin_that_is_zero_at_the_optimum(form):
+    m = pyo.ConcreteModel()
+    m.w, m.h = (pyo.Var(bounds=(1, 4), initialize=2) for _ in "wh")
+    m.g, m.slack, m.share = pyo.Var(), pyo.Var(), pyo.Var()
+    m.slender, m.area = pyo.Constraint(expr=m.h <= 2 * m.w), pyo.Objective(expr=m.w * m.h)
+    allowed = 40 * (form == "output")
+    m.rest = pyo.Constraint(expr=m.g + m.slack == 40 - allowed)
+    m.scaled = pyo.Constraint(expr=m.share == m.slack / 40)
+    {"output": m.g.setub, "slack": m.slack.setlb}.get(form, m.share.setlb)(0)
+    ports = {"w": m.w, "h": m.h}, {"g": m.g}, dict.fromkeys("wh", (1, 4))
+    beam = sd.ComponentFunction("beam", *ports, lambda w, h: {"g": stress(w, h) - allowed})
+    result = sd.refine(sd.Problem(m, [beam]), 15, rtol=1e-3)
+    assert result.status == "converged"
+    assert not any("violate" in text or "not used" in text for text in result.warnings)
+    assert stress(result.parameters["w"], result.parameters["h"]) == approx(40, rel=1e-3)
+    assert 0 <= result.limits.margin.iloc[0] < 1e-5
+
+
+def test_a_bound_that_is_switched_off_at_other_times_keeps_its_tolerance():
+    m = (problem := flights.pump()).model
+    m.limit.deactivate()
+    m.late = pyo.Constraint(m.t, rule=lambda m, t: m.cavitation[t] <= (1 if t > 0.1 else 1e6))
+    assert any("may violate constraint 'late'" in w for w in sd.refine(problem, 9).warnings)
+
+
+def test_the_slack_of_a_limit_is_not_the_control():
+    m = (problem := flights.pump()).model
+    m.limit.deactivate(), m.flow.setub(None)
+    m.slack = pyo.Var(m.t, bounds=(0, 1))
+    m.rest = pyo.Constraint(m.t, rule=lambda m, t: m.cavitation[t] + m.slack[t] == 1)
+    assert sd.check(problem).controls == ("flow",)
+
+
+def test_a_higher_peak_is_found_where_the_first_samples_show_none():
+    def load(x):
+        return {"q": np.exp(-(((x - 0.25) / 0.15) ** 2)) + 1.02 * np.exp(-((10 * x - 7.8) ** 2))}
+
+    m = small_models.timed()
+    m.x, m.q = pyo.Var(m.t), pyo.Var(m.t)
+    ode(m.x, lambda t: 1 - 0.1 * m.q[t]), m.x[0].fix(0)
+    law = sd.ComponentFunction("load", {"x": m.x}, {"q": m.q}, {"x": (0, 1.1)}, load)
+    result = sd.refine(sd.Problem(m, [law], sd.Peak(m.q), nfe=5), 40, rtol=1e-2, seed=2)
+    assert (result.status, result.qoi) == ("converged", approx(1.02, rel=1e-2))
+
+
+@pytest.mark.parametrize("points", [{"v": ["fast"]}, 300, "table.csv", {"v": [1], "w": [1, 2]}])
+def test_what_cannot_be_predicted(shell, points):
+    with pytest.raises(sd.InputError, match="one column of numbers for each of v"):
+        shell[0].predict(points)
+
+
 def test_a_distant_limit_costs_nothing():
     problem = flights.pump(most=3)
     with_limit = sd.refine(problem, 40, rtol=1e-3)
@@ -152,6 +208,8 @@ def test_the_errors_of_an_optimum_cover_it():
         ({}, {"rtol": {"hot": 1e-3}}, "at least one quantity"),
         ({"qoi": lambda m: sd.Peak(m.mass)}, {}, "indexed by time"),
         ({"qoi": lambda m: sd.Peak(m.x[10] + 1)}, {}, "indexed by time|component"),
+        ({"qoi": lambda m: sd.Peak(m.hot)}, {}, "a Var or an Expression"),
+        ({"qoi": lambda m: sd.Peak(flights.shell().model.x)}, {}, "another model"),
         ({"qoi": lambda m: sd.Peak(m.x[10])}, {}, "indexed by time"),
     ],
 )
