@@ -14,7 +14,8 @@ NO_MATHS = 'class="tex2jax_ignore mathjax_ignore"'
 
 
 def number(value: float, form: str) -> str:
-    return format(value, form) if math.isfinite(value) else "-"
+    text = format(value, form) if math.isfinite(value) else "-"
+    return f"{float(text):g}" if form[-1] == "g" and "e+" in text and abs(value) < 1e6 else text
 
 
 def ranges(by_name: Mapping[str, Sequence[float]]) -> str:
