@@ -55,8 +55,8 @@ def plot_convergence(
     if len(answers) and (tolerance := allowed(answers.iloc[-1])):
         ax.axhline(tolerance, color=GREEN, linewidth=1, label="tolerance")
     mesh_error = result.quantities["mesh_error"].get(name, 0) if name else result.mesh_error
-    if mesh_error > 0:
-        _mark_mesh_error(ax, mesh_error)
+    if mesh_error > max(0.1 * ax.get_ylim()[0], 0):  # further down, it would squeeze the curves
+        ax.axhline(mesh_error, color=INK, linestyle=(0, (4, 3)), linewidth=0.9, label="mesh error")
     return _by_step(ax, history)
 
 
@@ -69,11 +69,6 @@ def _steps(result: Result, quantity: str | None) -> tuple[pd.DataFrame, str, str
     if name != names[0]:
         history = history.assign(**{c: history[f"{c}[{name}]"] for c in ("qoi", "error_estimate")})
     return history, name, result.units.get(name)
-
-
-def _mark_mesh_error(ax: Axes, error: float) -> None:
-    if error > 0.1 * ax.get_ylim()[0]:  # far below the curves, it would only squeeze them
-        ax.axhline(error, color=INK, linestyle=(0, (4, 3)), linewidth=0.9, label="mesh error")
 
 
 def _by_step(ax: Axes, history: pd.DataFrame) -> Axes:

@@ -33,14 +33,13 @@ def plot_cases(
     given = list(table.columns[: table.columns.get_loc("status")])
     varying = [column for column in given if table[column].nunique() > 1]
     against = against or (varying[0] if len(varying) == 1 else None)
-    ax, label, missing = (
-        style.blank(ax),
-        style.label(name, result.units.get(name)),
-        table[name].isna(),
-    )
+    label, missing = style.label(name, result.units.get(name)), table[name].isna()
+    ax = style.blank(ax)
     note = f"{missing.sum()} without an answer"
     if against is None:
-        ax.hist(table[name].dropna(), min(int(len(table) ** 0.5) + 2, 40), color=BLUE, alpha=0.7)
+        bins = min(int(len(table) ** 0.5) + 2, 40)
+        ax.hist(table[name].dropna(), bins, color=BLUE, alpha=0.7, edgecolor="white")
+        ax.locator_params(axis="y", integer=True)
         ax.axvline(result.quantities["value"][name], color=INK, linewidth=1, label="as written")
         ax.plot([], [], "x", color=RED, label=note if missing.any() else None)
         ax.set(xlabel=label, ylabel="cases")
@@ -64,11 +63,8 @@ def plot_envelope(result: Result, name: str, *, ax: Axes | None = None) -> Axes:
     style.require(result.cases, result, "cases")
     style.one_of(name, variables(result, result.trajectory), "variable")
     time = result.trajectory.columns[0]
-    if not (
-        curves := [
-            path[np.argsort(path[:, 0], kind="stable")] for path in paths(result, [time, name])
-        ]
-    ):
+    curves = [path[np.argsort(path[:, 0], kind="stable")] for path in paths(result, [time, name])]
+    if not curves:
         raise InputError(f"This result ({result.status}) has no solved case to plot.")
     grid = np.linspace(min(c[0, 0] for c in curves), max(c[-1, 0] for c in curves), _TIMES)
     values = np.array([np.interp(grid, c[:, 0], c[:, 1], np.nan, np.nan) for c in curves])

@@ -18,14 +18,16 @@ from pyomo_sdasm.report.timeline import element_ends, phases
 from pyomo_sdasm.report.trajectories import stem
 from pyomo_sdasm.results.next_command import next_command
 from pyomo_sdasm.results.result import FAILURES, NUMBERS, Result, with_quantities
-from pyomo_sdasm.rows import Row
+from pyomo_sdasm.rows import Row, number
 from pyomo_sdasm.runs.settings import OTHERS, by_name
 from pyomo_sdasm.runs.writing import write_atomically
 
 _MOST_ROWS = 200
+_LIMIT = {"margin": "margin", "error": "error_estimate", "worst value": "value", "time": "time"}
 _ERRORS = ("error_estimate", "change", "predicted bound", "mesh_error")
-_FORMS = {"qoi": ".10g"} | dict.fromkeys(_ERRORS, ".1e")
-_LIMIT_FORMS = {"error": ".2g", "margin": ".3g", "time": ".5g"}
+_FORMS = {"qoi": ".10g"} | dict.fromkeys(_ERRORS, ".1e")  # of the steps
+_SUMMARY_FORMS = {"margin": ".3g", "time": ".5g"}
+_SUMMARY_FORMS |= dict.fromkeys(("error", "surrogate's error", "mesh's error"), ".2g")
 
 
 class _Column(NamedTuple):
@@ -49,17 +51,9 @@ def write_report(result: Result, file: str | os.PathLike[str], title: str = "Res
         }
         result = with_quantities(result, {first: latest[list(NUMBERS)].tolist()} | rows)
     with matplotlib.style.context(["default", panels.SETTINGS]):
-        groups = {
-            "limits": list(panels.limits(result)),
-            "cases": list(panels.cases(result)),
-            "convergence": list(panels.convergence(result)),
-            "trajectories": list(panels.trajectories(result)),
-            "mesh": list(panels.mesh(result)),
-            "samples": list(panels.samples(result)),
-            "weights": list(panels.weights(result)),
-            "remaining": list(panels.remaining_error(result)),
-        }
+        groups = panels.sections(result)
     facts, meshes, steps = list(_facts(result)), list(_meshes(result)), _steps(result.history)
+    names = result._context.quantities
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -73,10 +67,11 @@ def write_report(result: Result, file: str | os.PathLike[str], title: str = "Res
         facts=[facts, meshes] if phases(result) else [facts + meshes],
         to_go=result._to_go(),
         next_command=next_command(result),
-        limits=_table(_limits(result), {}, _LIMIT_FORMS),
-        parameters=_table(_parameters(result), {}, _LIMIT_FORMS),
-        worst_cases=_table(_worst_cases(result), {}, _LIMIT_FORMS),
-        cases=_table(_cases(result), result.units, _case_forms(result)),
+        quantities=_table(_quantities(result), {}, _SUMMARY_FORMS),
+        parameters=_table(_parameters(result), {}, _SUMMARY_FORMS),
+        limits=_table(_limits(result.limits.to_dict("index"), result), {}, _SUMMARY_FORMS),
+        worst_cases=_table(_limits(_worst_cases(result), result), {}, _SUMMARY_FORMS),
+        cases=_table(_cases(result), result.units, {stem(f"{n}_error"): ".2g" for n in names}),
         case_counts=result.cases["status"].value_counts().items() if len(result.cases) else (),
         status_class=_status_class(result),
         groups=groups,
@@ -95,10 +90,10 @@ def _facts(result: Result) -> Iterator[Row]:
     if context.quantity:
         yield "Quantity of interest (QoI)", context.quantity
     given = [
-        f"{kind} = {number:g}" + f" for {name}" * (name != OTHERS)
+        f"{kind} = {size:g}" + f" for {name}" * (name != OTHERS)
         for kind in ("rtol", "atol")
-        for name, number in by_name(getattr(context, kind)).items()
-        if number
+        for name, size in by_name(getattr(context, kind)).items()
+        if size
     ]
     is_named = isinstance(context.rtol, dict) or isinstance(context.atol, dict)
     yield "Tolerance", (", " if is_named else " or ").join(given) or "none"
@@ -106,30 +101,42 @@ def _facts(result: Result) -> Iterator[Row]:
         yield "Seed", str(context.seed)
 
 
-def _limits(result: Result) -> pd.DataFrame:
-    """The nearest to their bounds."""
-    table = result.limits.head(_MOST_ROWS).reset_index()
-    table = table.assign(unit=[result.units.get(name, "") for name in table["limit"]])
-    table = table.rename(columns={"value": "worst value", "error_estimate": "error"})
-    return table[["limit", "side", "bound", "worst value", "error", "margin", "unit", "time"]]
+def _quantities(result: Result) -> pd.DataFrame:
+    rows = [
+        (name, _answer(*numbers), *numbers[1:], result.units.get(name, ""))
+        for name, *numbers in result.quantities.itertuples()
+    ]
+    titles = ["quantity", "value", "surrogate's error", "mesh's error", "unit"]
+    return pd.DataFrame(rows, columns=titles)
 
 
 def _parameters(result: Result) -> pd.DataFrame:
+    errors = {name: result.parameter_errors.get(name, math.nan) for name in result.parameters}
     rows = [
-        (name, value, result.parameter_errors.get(name, math.nan), result.units.get(name, ""))
+        (name, _answer(value, errors[name]), errors[name], result.units.get(name, ""))
         for name, value in result.parameters.items()
     ]
     return pd.DataFrame(rows, columns=["variable", "value", "error", "unit"])
 
 
-def _worst_cases(result: Result) -> pd.DataFrame:
+def _limits(rows: Mapping[Any, Mapping[Any, Any]], result: Result) -> pd.DataFrame:
+    """The nearest to their bounds. The margin comes early, so that a phone shows it."""
+    cells = []
+    for name, row in list(rows.items())[:_MOST_ROWS]:
+        bound = f"{'≤' if row['side'] == 'upper' else '≥'} {row['bound']:.6g}"
+        bound += f" {result.units.get(name, '')}"
+        cells.append((name, row.get("case", ""), bound, *(row[part] for part in _LIMIT.values())))
+    return pd.DataFrame(cells, columns=["limit", "worst case", "bound", *_LIMIT])
+
+
+def _worst_cases(result: Result) -> dict[str, dict[str, Any]]:
     """For each limit, the case with the least margin."""
     worst: dict[str, dict[str, Any]] = {}
     for label, outcome in zip(result.cases.index, result._cases.outcomes()):
         for name, row in outcome.limits.items():
             if row["margin"] < worst.get(name, {"margin": math.inf})["margin"]:
-                worst[name] = {"limit": name, "worst case": str(label), **row}
-    return pd.DataFrame(worst.values()).rename(columns={"error_estimate": "error"})
+                worst[name] = {"case": str(label), **row}
+    return worst
 
 
 def _cases(result: Result) -> pd.DataFrame:
@@ -138,10 +145,6 @@ def _cases(result: Result) -> pd.DataFrame:
         return result.cases
     table = result.cases.sort_values("cause", key=lambda causes: causes != "", kind="stable")
     return table.rename(index=str).reset_index(names="case" if "case" not in table else "#")
-
-
-def _case_forms(result: Result) -> dict[str, str]:
-    return {stem(f"{name}_error"): ".2g" for name in result._context.quantities}
 
 
 def _meshes(result: Result) -> Iterator[Row]:
@@ -192,16 +195,15 @@ def _answer(qoi: float, *errors: float) -> str:
 def _status_class(result: Result) -> str:
     if result.status in FAILURES:
         return "bad"
-    return "open" if result.status in ("waiting", "unfinished") else "good"
+    is_short = result._context.tolerance and result.status not in ("converged", "solved")
+    return "open" if is_short or result.status in ("waiting", "unfinished") else "good"
 
 
 def _table(frame: pd.DataFrame, units: Mapping[str, str], forms: Mapping[str, str]) -> _Table:
     """The last rows, without the columns that are empty."""
     filled = [name for name in frame if (frame[name].notna() & frame[name].ne("")).any()]
-    columns = [
-        _Column(name, units.get(name, ""), "number" if frame[name].dtype.kind in "if" else "text")
-        for name in filled
-    ]
+    numbers = {"value", *frame.select_dtypes("number")}
+    columns = [_Column(n, units.get(n, ""), "number" if n in numbers else "text") for n in filled]
     rows = [
         [_cell(row[name], forms.get(stem(name), ".6g")) for name in filled]
         for row in frame.tail(_MOST_ROWS).to_dict("records")
@@ -210,6 +212,4 @@ def _table(frame: pd.DataFrame, units: Mapping[str, str], forms: Mapping[str, st
 
 
 def _cell(value: Any, form: str = ".6g") -> str:
-    if isinstance(value, float):
-        return format(value, form) if math.isfinite(value) else "–"
-    return str(value)
+    return number(value, form) if isinstance(value, float) else str(value)

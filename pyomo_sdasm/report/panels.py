@@ -1,12 +1,12 @@
 """The figures of the report page, each a small picture that the browser lays out."""
 
 import base64
-import functools
 import io
 import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,8 @@ from pyomo_sdasm.report.trajectories import (
 )
 from pyomo_sdasm.results.result import Result
 
+Plot = Callable[..., Any]  # takes a result and ax=
+
 # The text of a picture stays text, so that the browser finds a font for names in any script.
 SETTINGS: Any = {
     "font.size": 9,
@@ -38,25 +40,21 @@ SETTINGS: Any = {
     "svg.hashsalt": "sdasm",
 }
 
-_INCHES = {"phone": (4.0, 2.8), "third": (3.7, 2.3), "half": (5.5, 3.3), "whole": (11, 3.0)}
+_INCHES = {"third": (3.7, 2.3), "half": (4.6, 2.8)}  # both stay legible on a phone
 _MOST_PANELS = 24
 _SHORT = 0.1  # a phase with a smaller share of the time gets panels of its own
 _LONGEST_LABEL = 32
 _MOST_INPUTS = 6
 _CLOSE = 0.6  # a trajectory that covers less of an input's domain gets a close-up
 # Fixed margins line panels up, and take half the time of a layout engine.
-_MARGINS = {
-    "third": {"left": 0.22, "right": 0.96, "bottom": 0.2, "top": 0.91},
-    "whole": {"left": 0.08, "right": 0.985, "bottom": 0.16, "top": 0.91},
-}
+_MARGINS = {"third": {"left": 0.22, "right": 0.96, "bottom": 0.2, "top": 0.91}}
 
 
 @dataclass(frozen=True)
 class Panel:
     source: str  # a data URL
     description: str
-    width: str  # third, half, whole, or grid, which scrolls on a phone
-    for_phones: str = ""  # the same, drawn narrower
+    width: str  # third, half, or grid, which scrolls on a phone
     caption: str = ""  # a name that is too long for its axis
 
 
@@ -68,26 +66,38 @@ class Group:
     folded: bool = False
 
 
-def convergence(result: Result) -> Iterator[Group]:
-    if len(result.history) and result.history["qoi"].notna().any():
-        names = [None, *result._context.quantities[1:_MOST_PANELS]]
-        plots = [
-            functools.partial(p, quantity=n) for n in names for p in (plot_qoi, plot_convergence)
-        ]
-        yield Group("", [_panel("half", plot, result) for plot in plots])
+def sections(result: Result) -> dict[str, list[Group]]:
+    """By the names that the page uses. A section is empty if the result has nothing for it."""
+    first, *others = result._context.quantities or ["qoi"]
+    has_answers = len(result.history) and result.history["qoi"].notna().any()
+    has_cases = len(result.cases) and result.cases[first].notna().any()
+    has_weights = np.any(result.sensitivity.get("quadrature", 0) > 0) and len(result.samples)
+    elements = sum(len(ends) - 1 for ends in element_ends(result))
+    steps = [partial(p, quantity=n) for n in (None, *others) for p in (plot_qoi, plot_convergence)]
+    cases = [partial(plot_cases, quantity=name) for name in (first, *others)]
+    cases += [partial(plot_envelope, name=name) for name in _main_variables(result)]
+    plots: dict[str, Sequence[Plot]] = {
+        "limits": [partial(plot_limit, name=name) for name in timed_limits(result)],
+        "cases": cases if has_cases else [],
+        "convergence": steps if has_answers else [],
+        "mesh": [plot_mesh] if elements > sum(result._context.first_nfe) else [],
+        "remaining": [plot_remaining_error] if has_weights else [],
+    }
+    widths = {"convergence": "half"}
+    found = {n: [_group("", result, p, widths.get(n, ""))] if p else [] for n, p in plots.items()}
+    return found | {
+        "trajectories": list(_trajectories(result)),
+        "samples": [_samples(result, s) for s in result._signatures if len(result.samples)],
+        "weights": [_weights(result, s) for s in result._signatures if len(result.sensitivity)],
+    }
 
 
-def limits(result: Result) -> Iterator[Group]:
-    if names := timed_limits(result):
-        yield Group("", [_panel(_width(len(names)), plot_limit, result, name) for name in names])
-
-
-def cases(result: Result) -> Iterator[Group]:
-    if len(result.cases) and result.cases[result._context.quantities[0]].notna().any():
-        names = result._context.quantities[:_MOST_PANELS]
-        yield Group("", [_panel(_width(len(names)), plot_cases, result, name) for name in names])
-        names = _main_variables(result)[:_MOST_PANELS]
-        yield Group("", [_panel(_width(len(names)), plot_envelope, result, name) for name in names])
+def _group(title: str, result: Result, plots: Sequence[Plot], width: str = "") -> Group:
+    """By default, with the width that fills the rows."""
+    width = width or ("half" if len(plots) in (1, 2, 4) else "third")
+    note = f"These are the first {_MOST_PANELS} of {len(plots)}. The run's CSV files hold them all."
+    panels = [_panel(width, plot, result) for plot in plots[:_MOST_PANELS]]
+    return Group(title, panels, note if len(plots) > _MOST_PANELS else "")
 
 
 def _main_variables(result: Result) -> list[str]:
@@ -100,8 +110,8 @@ def _main_variables(result: Result) -> list[str]:
     ]
 
 
-def trajectories(result: Result) -> Iterator[Group]:
-    names, main = variables(result, result.trajectory), _main_variables(result)
+def _trajectories(result: Result) -> Iterator[Group]:
+    main = _main_variables(result)
     if main:
         yield _by_family("", plot_trajectory, result, main)
     for phase, times in phases(result).items():
@@ -109,43 +119,37 @@ def trajectories(result: Result) -> Iterator[Group]:
             rows = result.trajectory.loc[times.index]
             alone = replace(result, trajectory=rows, _limit_curves=rows.iloc[:, :0])
             if own := [name for name in main if rows[name].notna().any()]:
-                group = _by_family(f"The short phase {phase}", plot_trajectory, alone, own)
-                yield replace(group, folded=False)
-    if others := [name for name in names if name not in main]:
-        yield _by_family("Other variables and expressions", plot_trajectory, result, others)
-    if costates := variables(result, result.costates):
-        yield _by_family("Costates", plot_costates, result, costates)
+                yield _by_family(f"The short phase {phase}", plot_trajectory, alone, own)
+    others = [name for name in variables(result, result.trajectory) if name not in main]
+    for title, plot, names in (
+        ("Other variables and expressions", plot_trajectory, others),
+        ("Costates", plot_costates, variables(result, result.costates)),
+    ):
+        if names:
+            yield replace(_by_family(title, plot, result, names), folded=True)
 
 
-def _by_family(title: str, plot: Callable[..., Any], result: Result, names: Sequence[str]) -> Group:
+def _by_family(title: str, plot: Plot, result: Result, names: Sequence[str]) -> Group:
     """The members of an indexed variable share a panel."""
     families: dict[tuple[str, Any], list[str]] = {}
     for name in names:
         families.setdefault((stem(name), result.units.get(name)), []).append(name)
-    shown = list(families.values())[:_MOST_PANELS]
-    panels = [_panel(_width(len(shown)), plot, result, *family) for family in shown]
-    return Group(title, panels, _left_out(len(families)), folded=bool(title))
+    plots = [lambda r, ax, own=own: plot(r, *own, ax=ax) for own in families.values()]
+    return _group(title, result, plots)
 
 
-def samples(result: Result) -> Iterator[Group]:
-    for signature in result._signatures if len(result.samples) else ():
-        inputs, name, note = signature.inputs, signature.name, ""
-        if len(inputs) == 1:
-            outputs, note = signature.outputs[:_MOST_PANELS], _left_out(len(signature.outputs))
-            width = "half" if outputs[1:] else "whole"
-            panels = [_panel(width, plot_samples, result, *inputs, y, name) for y in outputs]
-        elif len(inputs) == 2:
-            close = _covered_share(result, signature).min() < _CLOSE
-            plots = [plot_samples, plot_close_up] if close else [plot_samples]
-            panels = [_panel(_width(len(plots)), plot, result, *inputs, name) for plot in plots]
-        else:
-            most_varied = np.argsort(-_covered_share(result, signature), kind="stable")[
-                :_MOST_INPUTS
-            ]
-            panels = [_pairs(result, signature, [inputs[index] for index in sorted(most_varied)])]
-            if len(inputs) > _MOST_INPUTS:
-                note = f"Of the {len(inputs)} inputs, these {_MOST_INPUTS} vary the most."
-        yield Group(_heading(signature), panels, note)
+def _samples(result: Result, signature: Signature) -> Group:
+    inputs, title = signature.inputs, _heading(signature)
+    covered = _covered_share(result, signature)
+    if len(inputs) > 2:
+        most_varied = np.argsort(-covered, kind="stable")[:_MOST_INPUTS]
+        note = f"Of the {len(inputs)} inputs, these {_MOST_INPUTS} vary the most."
+        panel = _pairs(result, signature, [inputs[index] for index in sorted(most_varied)])
+        return Group(title, [panel], note if len(inputs) > _MOST_INPUTS else "")
+    pairs: list[tuple[Plot, str]] = [(plot_samples, y) for y in inputs[1:] or signature.outputs]
+    pairs += [(plot_close_up, y) for y in inputs[1:] if covered.min() < _CLOSE]
+    plots = [partial(plot, x=inputs[0], y=y, function=signature.name) for plot, y in pairs]
+    return _group(title, result, plots, "half")
 
 
 def _covered_share(result: Result, signature: Signature) -> Array:
@@ -172,52 +176,18 @@ def _pairs(result: Result, signature: Signature, names: Sequence[str]) -> Panel:
     return Panel(_data_url(figure), f"Samples of {signature.name}, by pairs of inputs", "grid")
 
 
-def weights(result: Result) -> Iterator[Group]:
-    for signature in result._signatures if len(result.sensitivity) else ():
-        outputs = signature.outputs[:_MOST_PANELS]
-        width = _width(len(outputs))
-        panels = [_panel(width, plot_sensitivity, result, y, signature.name) for y in outputs]
-        yield Group(_heading(signature), panels, _left_out(len(signature.outputs)))
-
-
-def remaining_error(result: Result) -> Iterator[Group]:
-    if np.any(result.sensitivity.get("quadrature", 0) > 0) and len(result.samples):
-        yield Group("", [_panel("whole", plot_remaining_error, result)])
-
-
-def mesh(result: Result) -> Iterator[Group]:
-    """Only where it was adapted."""
-    if sum(len(ends) - 1 for ends in element_ends(result)) > sum(result._context.first_nfe):
-        yield Group("", [_panel("whole", plot_mesh, result)])
-
-
-def _width(count: int) -> str:
-    """So that a few panels fill their rows."""
-    return {1: "whole", 2: "half", 4: "half"}.get(count, "third")
+def _weights(result: Result, signature: Signature) -> Group:
+    plot = partial(plot_sensitivity, function=signature.name)
+    return _group(_heading(signature), result, [partial(plot, output=y) for y in signature.outputs])
 
 
 def _heading(signature: Signature) -> str:
     return f"{signature.name}({', '.join(signature.inputs)}) → {', '.join(signature.outputs)}"
 
 
-def _left_out(count: int) -> str:
-    if count <= _MOST_PANELS:
-        return ""
-    return f"These are the first {_MOST_PANELS} of {count}. The run's CSV files hold them all."
-
-
-def _panel(width: str, plot: Callable[..., Any], *arguments: Any) -> Panel:
-    panel = _drawn(width, plot, arguments)
-    return (
-        panel
-        if width == "third"
-        else replace(panel, for_phones=_drawn("phone", plot, arguments).source)
-    )
-
-
-def _drawn(width: str, plot: Callable[..., Any], arguments: Sequence[Any]) -> Panel:
+def _panel(width: str, plot: Plot, result: Result) -> Panel:
     figure = Figure(_INCHES[width], layout=None if width in _MARGINS else "constrained")
-    ax = plot(*arguments, ax=figure.subplots(gridspec_kw=_MARGINS.get(width)))
+    ax = plot(result, ax=figure.subplots(gridspec_kw=_MARGINS.get(width)))
     x, y = (text.replace(r"\$", "$") for text in (ax.get_xlabel(), ax.get_ylabel()))
     lines = _wrapped(y, int(11.5 * figure.get_figheight()))
     is_cut = len(lines) > 2 or len(x) > _LONGEST_LABEL

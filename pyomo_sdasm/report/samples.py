@@ -51,13 +51,7 @@ def plot_samples(
     draw_samples(ax, result, signature, x, y)
     _number(ax, samples_of(result, signature), x, y)
     spacing = {"columnspacing": 1.0, "handlelength": 1.3, "handletextpad": 0.4, "borderpad": 0}
-    style.legend(
-        ax,
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=5 if ax.figure.bbox.width > 5 * ax.figure.dpi else 3,
-        **spacing,
-    )
+    style.legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=4, **spacing)
     return ax
 
 
@@ -82,7 +76,7 @@ def draw_samples(ax: Axes, result: Result, signature: Signature, x: str, y: str)
     draw_paths(ax, result, x, y)
     is_curve = len(path) and signature.inputs == (x,) and y != x
     if len(path) and path[x].count() == path[x].isna().sum() + 1:  # one point at each place
-        ax.plot(path[x], path[y], "o", color=GREY, markersize=14, alpha=0.5, label="solution")
+        ax.plot(path[x], path[y], "o", color=GREY, markersize=11, alpha=0.5, label="solution")
     elif is_curve:
         visited = _curve(result, signature, y, path[x].min(), path[x].max())
         ax.plot(*visited, color=GREY, lw=6, alpha=0.4, solid_capstyle="butt", label="trajectory")
@@ -100,6 +94,8 @@ def draw_samples(ax: Axes, result: Result, signature: Signature, x: str, y: str)
             ax.plot(points[x], foot, linestyle="", transform=edge, label=kind, **look)
         elif len(points):
             ax.plot(points[x], points[y], linestyle="", label=kind, **look)
+    if samples[y].isna().all():
+        ax.set_yticks([])
     domain = dict(zip(signature.inputs, zip(signature.lower, signature.upper)))
     dotted: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": ":", "zorder": 1}
     if x in domain and y in domain:

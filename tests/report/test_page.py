@@ -45,10 +45,6 @@ onload = () => found.textContent = JSON.stringify(cases.map(frame => {
     images: images.length,
     broken: images.filter(image => !image.naturalWidth).length,
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
-    unfilled: [...page.querySelectorAll("body > .panels")].filter(row => {
-      const right = Math.max(...[...row.children].map(each => each.getBoundingClientRect().right));
-      return right < row.getBoundingClientRect().right - 5;
-    }).length,
     foreign: page.querySelectorAll("script, b, i, svg, link, [href]").length,
   };
 }));
@@ -77,7 +73,7 @@ def test_a_page_has_the_sections_that_its_run_can_fill(result_of, page_of, name)
     assert re.findall("<h2>(.*)</h2>", page) == SECTIONS[name]
     assert result.message in html.unescape(page)
     assert ("no answer" in page) == (SECTIONS[name] == ["Samples", "Record"])
-    assert not re.search(r"\bnan\b|https?:", re.sub('src(set)?="data:.*?"', "", page))
+    assert not re.search(r"\bnan\b|https?:", re.sub('src="data:.*?"', "", page))
 
 
 def facts(page):
@@ -97,7 +93,10 @@ def test_a_page_has_each_phase_and_each_quantity(page_of):
     page = page_of("branches")
     assert facts(page)["Phase left"] == "1 to 4, in 2 elements of 3 points"
     assert facts(page)["Phase right"] == "1 to 2, in 3 elements of 2 points"
-    assert re.findall(r'<tr><th class="text">(\w+)</th><td>', page) == ["short", "long"]
+    assert re.findall(r'<tr><td class="text">(\w+)<', page) == [
+        "short",
+        "long",
+    ]
     words = set.union(*words_in_pictures(page))
     assert {"trunk", "left", "right", "error in short", "error in long"} <= words
 
@@ -189,7 +188,6 @@ def test_in_a_browser_every_picture_loads_and_fits(chromium, page_of, tmp_path):
             "images": page_of(name).count("<img "),
             "broken": 0,
             "overflow": 0,
-            "unfilled": 0,
             "foreign": 0,
         }
         for name, _ in cases
@@ -205,6 +203,11 @@ def test_a_page_shows_the_limits_the_cases_and_the_next_command(page_of, result_
     assert "sd.ask(problem" in page_of("waiting")
     assert "Once that is fixed: <code>sd.resume" in page_of("all failures")
     assert "[K]" in page_of("long names")
+
+
+def test_a_run_that_misses_its_tolerance_does_not_look_converged(page_of):
+    assert 'class="status open">budget spent' in page_of("cases")
+    assert 'class="status good">budget spent' in page_of("one input")
 
 
 def test_the_headline_has_no_digits_beyond_the_mesh_error(result_of, tmp_path):
