@@ -16,7 +16,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pyomo_sdasm.cli.startup import speed_up_imports
 from pyomo_sdasm.errors import InputError, ModelError
 
 if TYPE_CHECKING:
@@ -38,17 +37,13 @@ class Source:
 
     @classmethod
     def parse(cls, model: str, assignments: Sequence[str] = (), cases: Any = None) -> Source:
-        return replace(cls._found(model, assignments), cases=cases)
-
-    @classmethod
-    def _found(cls, model: str, assignments: Sequence[str]) -> Source:
         if model in bundled():
-            return cls(model, list(assignments))
+            return cls(model, list(assignments), cases)
         file, colon, function = model.rpartition(":")
         if not (colon and function.isidentifier()):
             file, function = model, "problem"
         if Path(file).is_file():
-            return cls(f"{Path(file).resolve()}:{function}", list(assignments))
+            return cls(f"{Path(file).resolve()}:{function}", list(assignments), cases)
         if file.endswith(".py"):
             raise InputError(
                 f"There is no file {file}. Check the path, or create it with `sdasm new`."
@@ -74,13 +69,13 @@ class Source:
             except (OSError, ValueError, LookupError, TypeError):
                 raise InputError(f"{folder} has lost its cases. Give them with --cases.") from None
         replayed = stored.get("replayed") and (folder / str(stored["replayed"])).resolve()
-        return replace(cls._model_of_run(folder, model), cases=cases, replayed=replayed)
+        return replace(cls._model_of_run(folder, stored, model), cases=cases, replayed=replayed)
 
     @classmethod
-    def _model_of_run(cls, folder: Path, model: str | None) -> Source:
-        from pyomo_sdasm.runs.folder import Run, damaged
+    def _model_of_run(cls, folder: Path, stored: dict[str, Any], model: str | None) -> Source:
+        from pyomo_sdasm.runs.folder import damaged
 
-        if not (stored := Run.read(folder).model):
+        if not stored:
             if model is None:
                 raise InputError(
                     f"{folder} was started from Python, so it does not know its model. Name the"
@@ -154,7 +149,6 @@ class Source:
         return dict(map(_assignment, self.assignments))
 
     def load(self) -> Problem:
-        speed_up_imports()
         from pyomo_sdasm.modeling.problem import Problem
 
         arguments = self._arguments()

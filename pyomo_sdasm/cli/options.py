@@ -13,6 +13,7 @@ from typing import Any
 
 import click
 
+from pyomo_sdasm.cli.startup import speed_up_imports
 from pyomo_sdasm.errors import EvaluationError, InputError, SdasmError
 from pyomo_sdasm.rows import in_a_command
 
@@ -20,6 +21,7 @@ Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 BAD_INPUT, NO_ANSWER, INTERRUPTED = 2, 1, 130
 
+PATH = click.Path(path_type=Path)
 _RUN_FOLDER = "pyomo_sdasm.folder"
 
 
@@ -33,7 +35,7 @@ def _count_or_file(_: click.Context, __: click.Parameter, text: str | None) -> i
     return int(text) if text.removeprefix("-").isdecimal() else Path(text).absolute()
 
 
-def _option(kind: type, metavar: str, flag: str, text: str) -> Decorator:
+def _option(kind: Any, metavar: str, flag: str, text: str) -> Decorator:
     return click.option(flag, type=kind, metavar=metavar, help=text)
 
 
@@ -56,12 +58,15 @@ def _repeated(flag: str, name: str, metavar: str, text: str) -> Decorator:
     return click.option(flag, name, multiple=True, metavar=metavar, help=text)
 
 
+def out(default: str) -> Decorator:
+    return _option(PATH, "DIR", "--out", f"A new folder.  [default: runs/{default}]")
+
+
 _count = functools.partial(_option, int, "N")
 _name = functools.partial(_option, str, "NAME")
-model = together(
-    click.argument("model"),
-    _repeated("--set", "assignments", "KEY=VALUE", "An argument for the model's function."),
-)
+assignments = _repeated("--set", "assignments", "KEY=VALUE", "An argument of the model's function.")
+model = together(click.argument("model"), assignments)
+folder = click.argument("folder", metavar="DIR", type=PATH)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object on stdout.")
 preset = click.option("--preset", metavar="NAME", help="'paper' for the paper's own settings.")
 sensitivity = _name("--sensitivity", "For optimal control: direct (default) or tracking.")
@@ -152,6 +157,7 @@ def explained(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         try:
+            speed_up_imports()
             return command(**arguments)
         except BrokenPipeError:  # the reader closed the pipe; click exits quietly
             raise

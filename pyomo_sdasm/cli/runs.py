@@ -9,11 +9,15 @@ import click
 
 from pyomo_sdasm.cli import options
 from pyomo_sdasm.cli.loading import Source, bundled
-from pyomo_sdasm.cli.options import explained, new_folder, resumable, stdout_kept_clean, table_from
-from pyomo_sdasm.cli.startup import speed_up_imports
+from pyomo_sdasm.cli.options import (
+    PATH,
+    explained,
+    new_folder,
+    resumable,
+    stdout_kept_clean,
+    table_from,
+)
 
-_PATH = click.Path(path_type=Path)
-_folder = click.argument("folder", metavar="DIR", type=_PATH)
 _moved_model = click.option(
     "--model", metavar="MODEL", help="The run's model, if it has moved or the run began in Python."
 )
@@ -25,21 +29,11 @@ _moved_model = click.option(
 @options.stopping
 @options.method
 @options.reading
-@click.option(
-    "--out", type=_PATH, metavar="DIR", help="A new folder for the run.  [default: runs/MODEL-N]"
-)
+@options.out("MODEL-N")
 @options.parallel
 @options.as_json
 @explained
-def refine(
-    model: str,
-    assignments: list[str],
-    out: Path | None,
-    workers: int | None,
-    scheduler: str | None,
-    as_json: bool,
-    **settings: Any,
-) -> None:
+def refine(model: str, assignments: list[str], out: Path | None, **settings: Any) -> None:
     """Solve MODEL from few evaluations of its true function.
 
     \b
@@ -52,31 +46,31 @@ def refine(
     if settings["budget"] is None and (settings["rtol"] or settings["atol"]):
         settings["budget"] = source.budget
     settings["initial"] = table_from(settings["initial"], settings)
-    _refine(source, source.title, out, workers, scheduler, as_json, settings)
+    _run(source, source.title, out, settings)
 
 
-def _refine(
-    source: Source,
-    title: str,
-    out: Path | None,
-    workers: int | None,
-    scheduler: str | None,
-    as_json: bool,
-    settings: dict[str, Any],
+def _run(
+    source: Source, title: str, out: Path | None, settings: dict[str, Any], is_new: bool = True
 ) -> None:
+    """`settings` also has the options for the workers and for JSON."""
+    workers, scheduler, as_json = map(settings.pop, ("workers", "scheduler", "as_json"))
     with stdout_kept_clean(), new_folder(out, title) as folder:
         path = folder.absolute()  # now, since a model file may change the working directory
-        problem = source.load()
+        problem, model = source.load(), source.to_data(path)
         from pyomo_sdasm.cli.display import finish, run_with_table
         from pyomo_sdasm.evaluation.executors import open_executor
-        from pyomo_sdasm.workflow.open_run import new_study
+        from pyomo_sdasm.workflow.open_run import new_study, old_study
 
         with (
             open_executor(workers, scheduler) as (executor, workers),
-            new_study(problem, path, settings, workers, source.to_data(path)) as study,
+            new_study(problem, path, settings, workers, model)
+            if is_new
+            else old_study(problem, path, settings) as study,
         ):
+            study.run.model = model
             resumable(folder)
-            result = run_with_table(study, executor, workers, f"Refining {title} in {folder}")
+            heading = f"{'Refining' if is_new else 'Resuming'} {title} in {folder}"
+            result = run_with_table(study, executor, workers, heading)
     finish(result, as_json, folder)
 
 
@@ -88,14 +82,7 @@ def _refine(
 @options.parallel
 @options.as_json
 @explained
-def solve(
-    model: str,
-    assignments: list[str],
-    workers: int | None,
-    scheduler: str | None,
-    as_json: bool,
-    **settings: Any,
-) -> None:
+def solve(model: str, assignments: list[str], as_json: bool, **settings: Any) -> None:
     """Solve MODEL with the true function itself, if that is cheap.
 
     \b
@@ -112,7 +99,7 @@ def solve(
         from pyomo_sdasm.runs.settings import Settings
         from pyomo_sdasm.workflow.exact_solve import solve_exactly
 
-        with open_executor(workers, scheduler) as opened:
+        with open_executor(settings.pop("workers"), settings.pop("scheduler")) as opened:
             result = solve_exactly(problem, Settings(**settings), Sweeper(*opened))
     finish(result, as_json)
     if result.status == "mesh_limit":  # unlike a run, it cannot be resumed
@@ -120,21 +107,14 @@ def solve(
 
 
 @click.command()
-@_folder
+@options.folder
 @options.cases
 @options.stopping
 @_moved_model
 @options.parallel
 @options.as_json
 @explained
-def resume(
-    folder: Path,
-    model: str | None,
-    workers: int | None,
-    scheduler: str | None,
-    as_json: bool,
-    **settings: Any,
-) -> None:
+def resume(folder: Path, model: str | None, **settings: Any) -> None:
     """Continue the run in DIR, or extend its budget.
 
     No finished evaluation is repeated. Options that you leave out keep the run's own values,
@@ -145,30 +125,15 @@ def resume(
       sdasm resume runs/glider-1
       sdasm resume runs/glider-1 --budget 30 --rtol 1e-5
     """
-    speed_up_imports()
-    source, path = Source.of_run(folder, model, settings.pop("cases")), folder.absolute()
+    source = Source.of_run(folder, model, settings.pop("cases"))
     resumable(folder)
-    with stdout_kept_clean():
-        problem = source.load()
-        from pyomo_sdasm.cli.display import finish, run_with_table
-        from pyomo_sdasm.evaluation.executors import open_executor
-        from pyomo_sdasm.workflow.open_run import old_study
-
-        with (
-            open_executor(workers, scheduler) as (executor, workers),
-            old_study(problem, path, settings) as study,
-        ):
-            study.run.model = source.to_data(path)
-            result = run_with_table(
-                study, executor, workers, f"Resuming {source.title} in {folder}"
-            )
-    finish(result, as_json, folder)
+    _run(source, source.title, folder, settings, is_new=False)
 
 
 @click.command()
 @options.model
 @click.option(
-    "--out", type=_PATH, metavar="DIR", required=True, help="The run; the first ask starts it."
+    "--out", type=PATH, metavar="DIR", required=True, help="The run; the first ask starts it."
 )
 @click.option("-n", "count", type=int, metavar="K", help="Have K points outstanding.")
 @options.cases
@@ -188,11 +153,8 @@ def ask(model: str, assignments: list[str], out: Path, count: int | None, **sett
       sdasm ask glider.py --out runs/cfd --budget 30 > todo.csv
       sdasm ask glider.py --out runs/cfd -n 4 > todo.csv
     """
-    speed_up_imports()
-    source, path = (
-        Source.parse(model, assignments, settings.pop("cases")).in_run(out),
-        out.absolute(),
-    )
+    source = Source.parse(model, assignments, settings.pop("cases")).in_run(out)
+    path = out.absolute()
     with stdout_kept_clean():
         problem = source.load()
         settings["initial"] = table_from(settings["initial"], settings)
@@ -209,8 +171,8 @@ def ask(model: str, assignments: list[str], out: Path, count: int | None, **sett
 
 
 @click.command()
-@_folder
-@click.argument("file", type=_PATH)
+@options.folder
+@click.argument("file", type=PATH)
 @click.option("--replace", is_flag=True, help="Let rows correct or withdraw the run's samples.")
 @options.reading
 @options.cases
@@ -231,7 +193,6 @@ def tell(
       sdasm tell runs/cfd polar.txt --name alpha=AoA --constant mach=0.6
       sdasm tell runs/cfd corrected.csv --replace
     """
-    speed_up_imports()
     from pyomo_sdasm.cli.display import finish
     from pyomo_sdasm.workflow.open_run import record_table, update
 
@@ -251,28 +212,15 @@ def tell(
 
 
 @click.command()
-@_folder
+@options.folder
 @options.cases
 @options.stopping
 @_moved_model
-@click.option(
-    "--out",
-    type=_PATH,
-    metavar="DIR",
-    help="A new folder for the run.  [default: runs/DIR-replay-N]",
-)
+@options.out("DIR-replay-N")
 @options.parallel
 @options.as_json
 @explained
-def replay(
-    folder: Path,
-    model: str | None,
-    out: Path | None,
-    workers: int | None,
-    scheduler: str | None,
-    as_json: bool,
-    **settings: Any,
-) -> None:
+def replay(folder: Path, model: str | None, out: Path | None, **settings: Any) -> None:
     """Fly the plan of the control problem in DIR, as a simulation from the same samples.
 
     It has the run's tolerances, unless you give others. End conditions become limits named miss.
@@ -282,7 +230,6 @@ def replay(
       sdasm replay runs/glider-1 --budget 0
       sdasm replay runs/glider-1 --cases dispersions.csv
     """
-    speed_up_imports()
     from pyomo_sdasm.runs.folder import Run
 
     source = dataclasses.replace(
@@ -291,12 +238,12 @@ def replay(
     if settings["rtol"] is None and settings["atol"] is None:
         settings |= {name: Run.read(folder).settings.get(name) for name in ("rtol", "atol")}
     settings["initial"] = folder.absolute() / "samples.csv"
-    _refine(source, f"{folder.resolve().name}-replay", out, workers, scheduler, as_json, settings)
+    _run(source, f"{folder.resolve().name}-replay", out, settings)
 
 
 @click.command()
-@_folder
-@click.argument("file", type=_PATH)
+@options.folder
+@click.argument("file", type=PATH)
 @click.option("--function", metavar="NAME", help="Which component function, if there are several.")
 @options.columns
 @explained

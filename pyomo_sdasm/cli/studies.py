@@ -14,7 +14,7 @@ import click
 
 from pyomo_sdasm.cli import options
 from pyomo_sdasm.cli.loading import Source
-from pyomo_sdasm.cli.options import explained, new_folder, printable, stdout_kept_clean
+from pyomo_sdasm.cli.options import PATH, explained, new_folder, printable, stdout_kept_clean
 from pyomo_sdasm.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from pyomo_sdasm.comparison.trial import Trial
     from pyomo_sdasm.modeling.problem import Problem
 
-_PATH = click.Path(path_type=Path)
 _PAPER = {"simulation": ("hypersonic-sim", 1), "control": ("hypersonic-ocp", 4)}  # first figures
 _DPI = 150
 _MOST_SIZES = 6
@@ -60,9 +59,7 @@ def _counts(context: Any, option: Any, texts: Sequence[str]) -> list[int] | None
 @options.preset
 @click.option("--initial", type=int, metavar="N", help="The size of the initial design.")
 @options.sensitivity
-@click.option(
-    "--out", type=_PATH, metavar="DIR", help="A new folder.  [default: runs/MODEL-compare-N]"
-)
+@options.out("MODEL-compare-N")
 @options.parallel
 @options.as_json
 @explained
@@ -114,8 +111,8 @@ def compare(
 
 
 @click.command()
-@click.argument("folder", metavar="DIR", type=_PATH)
-@click.option("--out", type=_PATH, metavar="FILE", help="A new file.  [default: DIR/report.html]")
+@options.folder
+@click.option("--out", type=PATH, metavar="FILE", help="A new file.  [default: DIR/report.html]")
 @explained
 def report(folder: Path, out: Path | None) -> None:
     """Show the run in DIR as one self-contained HTML page.
@@ -141,10 +138,8 @@ def report(folder: Path, out: Path | None) -> None:
 @click.command()
 @click.option("--only", type=click.Choice(list(_PAPER)), help="Draw that problem's three figures.")
 @click.option("--seed", default=0, show_default=True, metavar="S", help="Of the random samples.")
-@click.option(
-    "--set", "assignments", multiple=True, metavar="KEY=VALUE", help="An argument for the models."
-)
-@click.option("--out", type=_PATH, metavar="DIR", help="A new folder.  [default: runs/paper-N]")
+@options.assignments
+@options.out("paper-N")
 @options.parallel
 @explained
 def paper(

@@ -23,9 +23,7 @@ _LONGEST_NAME = 150
 class Plan:
     """What the replay of a result adds to a problem."""
 
-    breaks: tuple[
-        tuple[float, ...], ...
-    ] = ()  # for each phase, the times at which controls may jump
+    breaks: tuple[tuple[float, ...], ...] = ()  # of each phase: where controls may jump
     notes: tuple[str, ...] = ()
 
 

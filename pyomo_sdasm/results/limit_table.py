@@ -68,16 +68,13 @@ class LimitReview:
     def _tables(self) -> TimeTables:
         return TimeTables(self._found.structure, self._found.x)
 
-    @property
-    def _times(self) -> Array:
-        return self._tables.times
-
     def _row(self, each: _Reviewed) -> dict[str, Any]:
         limit, summit = each.excess.limit, each.excess.summit
         course, position = limit.course, summit.position
         bound = float(np.interp(position, course.positions, course.offsets))
         bound = bound if abs(bound) > np.finfo(float).tiny else 0.0  # as that of a replay's miss
-        time = np.interp(position, np.arange(len(self._times)), self._times, left=np.nan)
+        times = self._tables.times
+        time = np.interp(position, np.arange(len(times)), times, left=np.nan)
         margin = 0.0 if 0 <= each.excess.highest < VIOLATED else -summit.value  # not round-off
         numbers = bound, bound + course.side * summit.value, time, margin, each.error
         return dict(zip(_COLUMNS, (*map(float, numbers), limit.side)))
@@ -109,7 +106,7 @@ class LimitReview:
                 ("error", each.errors),
                 ("bound", course.offsets),
             ):
-                columns[f"{part} {name}"] = column = np.full(len(self._times), np.nan)
+                columns[f"{part} {name}"] = column = np.full(len(self._tables.times), np.nan)
                 column[course.positions] = numbers
         return self._tables.frame(columns) if columns else pd.DataFrame()
 

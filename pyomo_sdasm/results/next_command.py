@@ -13,21 +13,17 @@ def next_command(result: Result) -> str:
     if context.budget is None or status not in (*FAILURES, "budget_spent", "waiting", "unfinished"):
         return ""
     more = max(result.evaluations // 2, 5)
-    budget = (
-        context.budget + more
-        if status == "budget_spent" or result.evaluations >= context.budget
-        else 0
-    )
+    is_spent = status == "budget_spent" or result.evaluations >= context.budget
+    budget = context.budget + more if is_spent else 0
     if folder is None:
         return f"sd.refine(problem, budget={more}, initial=result.samples)"
     with suppress(ValueError):
         folder = folder.relative_to(Path.cwd())
     if not context.source:
+        both = f"problem, {str(folder)!r}"
         if status == "waiting":
-            return (
-                f"sd.ask(problem, {str(folder)!r}), then sd.tell(problem, {str(folder)!r}, results)"
-            )
-        return f"sd.resume(problem, {str(folder)!r}{f', budget={budget}' * bool(budget)})"
+            return f"sd.ask({both}), then sd.tell({both}, results)"
+        return f"sd.resume({both}{f', budget={budget}' * bool(budget)})"
     if status == "waiting":
         model, out = map(in_a_command, (result._model, folder))
         return f"sdasm ask {model} --out {out}, then sdasm tell {out} results.csv"

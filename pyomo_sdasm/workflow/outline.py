@@ -43,9 +43,8 @@ class Outline:
     cases: str = ""
 
     def _rows(self) -> list[Row]:
-        rows = [("problem", self.goal), ("mesh", self.mesh)] + [("cases", self.cases)] * bool(
-            self.cases
-        )
+        rows = [("problem", self.goal), ("mesh", self.mesh)]
+        rows += [("cases", self.cases)] if self.cases else []
         for kind in ("states", "controls", "algebraics", "parameters"):
             rows.append((kind, listed(getattr(self, kind), _MOST_NAMES) or "none"))
         rows += [("function", function) for function in self.functions]
