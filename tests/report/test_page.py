@@ -93,10 +93,7 @@ def test_a_page_has_each_phase_and_each_quantity(page_of):
     page = page_of("branches")
     assert facts(page)["Phase left"] == "1 to 4, in 2 elements of 3 points"
     assert facts(page)["Phase right"] == "1 to 2, in 3 elements of 2 points"
-    assert re.findall(r'<tr><td class="text">(\w+)<', page) == [
-        "short",
-        "long",
-    ]
+    assert re.findall(r'<tr><td class="text">(\w+)<', page) == ["short", "long"]
     words = set.union(*words_in_pictures(page))
     assert {"trunk", "left", "right", "error in short", "error in long"} <= words
 
