@@ -1,8 +1,15 @@
-"""What a user may add to a true function: its derivatives, or a cheap model."""
+"""What a user may add to a true function: its derivatives, a cheap code or old results."""
 
 import zlib
 
 import numpy as np
+import pandas as pd
+from rough_problems import with_functions
+from scipy.stats import qmc
+
+import pyomo_sdasm as sd
+
+CHEAP_COST = 0.05
 
 
 def _unit(function, inputs):
@@ -19,7 +26,7 @@ def _wave(function, name, frequency):
     return lambda inputs: np.sin(direction @ _unit(function, inputs) + phase)
 
 
-def gradients(function):
+def gradients(problem, function, seed):
     """Derivatives by central differences, in place of an adjoint solver."""
 
     def truth(**inputs):
@@ -33,24 +40,49 @@ def gradients(function):
     return {"truth": truth, "gradients": True}
 
 
-def cheap(function):
-    """A cheap model with the right features, which is 10% to 20% too low."""
+def similar(function):
+    """A function with the right features, which is 5% to 15% too low."""
     waves = {name: _wave(function, name, 3.0) for name in function.outputs}
 
     def rough(**inputs):
         true = function.truth(**inputs)
-        return {name: true[name] * (0.85 + 0.05 * wave(inputs)) for name, wave in waves.items()}
+        return {name: true[name] * (0.9 + 0.05 * wave(inputs)) for name, wave in waves.items()}
 
-    return {"cheap": rough}
+    return rough
 
 
-def useless(function):
-    """A cheap model of the right size that is otherwise unrelated to the true function."""
+def unrelated(function):
+    """A function of the right size that is otherwise unrelated to the true one."""
     middle = function.truth(**{name: np.mean(ends) for name, ends in function.domain.items()})
     waves = {name: _wave(function, name, 9.0) for name in function.outputs}
-    return {
-        "cheap": lambda **at: {n: middle[n] * (1 + 0.7 * wave(at)) for n, wave in waves.items()}
-    }
+    return lambda **at: {n: middle[n] * (1 + 0.7 * wave(at)) for n, wave in waves.items()}
 
 
-AIDS = {"gradients": gradients, "cheap": cheap, "useless": useless}
+def table(problem, function, seed, kind=similar):
+    """100 rows for each input, across the whole domain."""
+    old, (lower, upper) = kind(function), np.transpose(list(function.domain.values()))
+    unit = qmc.LatinHypercube(len(lower), seed=seed).random(100 * len(lower))
+    rows = [dict(zip(function.domain, point)) for point in qmc.scale(unit, lower, upper).tolist()]
+    return {"cheap": pd.DataFrame([row | old(**row) for row in rows])}
+
+
+def old_run(problem, function, seed):
+    """The result of the same problem with a similar function."""
+    earlier = with_functions(problem, lambda function: {"truth": similar(function)})
+    return {"cheap": sd.refine(earlier, 100, seed=seed + 1, rtol=1e-4, mesh_check=False)}
+
+
+def code(kind, cost=None):
+    return lambda problem, function, seed: {"cheap": kind(function), "cheap_cost": cost}
+
+
+AIDS = {
+    "gradients": gradients,
+    "free": code(similar),
+    "free-useless": code(unrelated),
+    "table": table,
+    "table-useless": lambda *given: table(*given, unrelated),
+    "old-run": old_run,
+    "paid": code(similar, CHEAP_COST),
+    "paid-useless": code(unrelated, CHEAP_COST),
+}

@@ -42,7 +42,7 @@ def reference(name):
 def ours(name, seed, aid=None):
     case, (problem, exact) = CASES[name], reference(name)
     problem = with_functions(problem, lambda function: {"truth": case.distort(function.truth)})
-    problem = with_functions(problem, AIDS[aid]) if aid else problem
+    problem = with_functions(problem, lambda f: AIDS[aid](problem, f, seed)) if aid else problem
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RuntimeWarning)
         result = sd.refine(problem, LIMIT, seed=seed, rtol=case.rtol, mesh_check=False)
@@ -50,7 +50,7 @@ def ours(name, seed, aid=None):
     return {
         "status": result.status,
         "rtol": case.rtol,
-        "evaluations": steps.evaluations.tolist(),
+        "evaluations": steps.get("cost", steps.evaluations).tolist(),
         "errors": (abs(steps.qoi - exact.qoi) / abs(exact.qoi)).tolist(),
         "estimates": (steps.error_estimate / abs(exact.qoi)).tolist(),
         "warnings": result.warnings,

@@ -11,6 +11,7 @@ import importlib.util
 
 import numpy as np
 import pandas as pd
+from aids import AIDS
 from baselines import evaluations_to_target
 from jobs import CASES, HELD_OUT, ROUGH, ROUND_OFF, SMOOTH, baseline, geometric_mean, ours, study
 
@@ -78,6 +79,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--only", nargs="+", default=list(CASES), choices=CASES, metavar="NAME")
+    parser.add_argument("--aids", nargs="+", default=list(AIDS), choices=AIDS, metavar="AID")
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
     parts = options.parts or (PARTS[:2] if options.quick else PARTS)
@@ -95,7 +97,7 @@ def main():
             show(f"Nothing declared, {part}", found, more)
     if runs:
         show_kinds(runs)
-    for aid in ("gradients", "cheap", "useless") if "aids" in parts else ():
+    for aid in options.aids if "aids" in parts else ():
         several = [n for n in smooth if len(CASES[n].build().functions[0].inputs) > 1]
         chosen = several if aid == "gradients" else smooth
         unaided = pd.DataFrame(

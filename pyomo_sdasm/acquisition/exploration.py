@@ -43,7 +43,8 @@ class Gaps:
     def __init__(self, situation: Situation, taken: Array) -> None:
         domain, weights = situation.domain, situation.weights
         self._domain, self._path = domain, domain.to_unit(domain.clip(weights.points))
-        self._shares = (sizes := stakes(situation)) / (sizes.sum() or 1.0)
+        sizes = stakes(situation)
+        self._shares = sizes * domain.allows(domain.clip(weights.points)) / (sizes.sum() or 1.0)
         distances = cdist(self._path, domain.to_unit(taken))
         self._distances = distances.min(axis=1)
         far = reach(self._path)

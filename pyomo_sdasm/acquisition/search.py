@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist, pdist
 
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.arrays import Array, Mask
+from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.surrogates.protocol import Domain
 
 Scorer = Callable[[Array], Array]
@@ -19,6 +20,7 @@ _NEAR = 0.02  # in domain widths: the distance from the trajectory that halves a
 _RELATIVE = 30.0  # within 1/30 of a width from zero or an edge, separations are relative
 _ROUNDINGS, _MAX_EXCLUSION = 10, 5e-3  # see `_distinct`; the latter is in domain widths
 _BATCH = 1000
+_SEARCHED, _HALVINGS = 10_000, 12  # to find valid points
 
 
 def latin_hypercube(count: int, inputs: int, rng: np.random.Generator, tries: int = 1) -> Array:
@@ -59,11 +61,12 @@ class TriedPoints:
         return gaps.max(axis=2).min(axis=1, initial=1.0)
 
     def gain_factor(self, candidates: Array) -> Array:
-        """From 0 to 1. It is 0 at duplicates, and small closer to a failure than to a sample."""
+        """From 0 to 1. It is 0 at duplicates and where not valid, and small near a failure."""
         clearance = np.maximum(self.clearance(candidates), 1e-300)
         to_failures = self.distance(candidates, self.failed)
         odds = np.minimum(to_failures / (1.5 * clearance[:, None]), 1e3) ** 6
         allowed = (self.separation(candidates) > _DUPLICATE) & (to_failures > 1e-2).all(axis=1)
+        allowed &= self.domain.allows(candidates)
         return allowed * self._distinct(candidates) * (odds / (1 + odds)).prod(axis=1)
 
     def _distinct(self, candidates: Array) -> Array:
@@ -80,8 +83,34 @@ class TriedPoints:
 
     def farthest_point(self, rng: np.random.Generator) -> Array:
         """A point far from all others, for when there is no solution to guide the choice."""
-        candidates = self.domain.from_unit(latin_hypercube(200, len(self.domain.lower), rng))
+        candidates = self._valid_points(self.taken, rng)
         return candidates[np.argmax(self.clearance(candidates) * self.gain_factor(candidates))]
+
+    def valid_point_near(self, point: Array, path: Array, rng: np.random.Generator) -> Array:
+        """In place of one that is not valid."""
+        candidates = self._valid_points(np.vstack([self.taken, self.domain.clip(path)]), rng)
+        gaps, clear = self.distance(candidates, point[None])[:, 0], self.clearance(candidates)
+        return candidates[np.argmax(clear / (gaps + clear))]
+
+    def _valid_points(self, likely: Array, rng: np.random.Generator) -> Array:
+        """Across the domain. One that is not valid is moved towards a `likely` one until it is."""
+        domain = self.domain
+        points = domain.from_unit(latin_hypercube(200, len(domain.lower), rng))
+        if (valid := domain.allows(points)).all():
+            return points
+        anywhere = domain.from_unit(latin_hypercube(_SEARCHED, len(domain.lower), rng))
+        anchors = likely[domain.allows(likely)]
+        anchors = anchors if len(anchors) else anywhere[domain.allows(anywhere)]
+        for _ in range(_HALVINGS if len(anchors) else 0):
+            ends = anchors[np.arange(len(points)) % len(anchors)]
+            points[~valid] = (points + ends)[~valid] / 2
+            valid[~valid] = domain.allows(points[~valid])
+        if not valid.any():
+            raise ModelError(
+                "valid= is False at nearly every point that was tried. Check it and its units, or"
+                " narrow the domain."
+            )
+        return points[valid]
 
 
 def discounted(score: Scorer, situation: Situation, tried: TriedPoints) -> Scorer:

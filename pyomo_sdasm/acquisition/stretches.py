@@ -16,7 +16,7 @@ _MATTERS = 0.05  # of the mean effect for each unit of time
 
 @dataclass(frozen=True)
 class Blind:
-    """Where the trajectory is far from all good samples, and nearer to a failed evaluation."""
+    """Where the trajectory is far from all good samples, and not valid or nearer to a failure."""
 
     points: Array
     error: float  # the whole effect of the outputs there, since nothing is known of them
@@ -28,12 +28,16 @@ def blind_stretch(situation: Situation, good: Array, failed: Array) -> Blind:
     domain, points = situation.domain, situation.weights.points
     path, good, failed = map(domain.to_unit, (domain.clip(points), good, failed))
     far, to_failed = reach(path), cdist(path, failed).min(axis=1, initial=np.inf)
-    if not (blind := cdist(path, good).min(axis=1) > np.maximum(to_failed, far)).any():
+    valid = domain.allows(domain.clip(points))
+    if not (blind := cdist(path, good).min(axis=1) > np.where(valid, to_failed, 0).clip(far)).any():
         return Blind(points[:0], 0.0, points[:0], 0)
     near, failures = (KDTree(path[blind]).query(each)[0] < far for each in (path, failed))
     error = float(effects(situation)[blind].sum())
     return Blind(
-        points[blind], error, domain.clip(points[near & (to_failed > far / 2)]), int(failures.sum())
+        points[blind],
+        error,
+        domain.clip(points[near & valid & (to_failed > far / 2)]),
+        int(failures.sum()),
     )
 
 

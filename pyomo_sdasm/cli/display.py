@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 from pyomo_sdasm.cli.options import NO_ANSWER, printable, resume_command, warn
+from pyomo_sdasm.modeling.signature import TRUE
 from pyomo_sdasm.refinement.ask_tell import Study
 from pyomo_sdasm.refinement.sweep import progress_text
 from pyomo_sdasm.results.forecast import Forecast
@@ -66,8 +67,9 @@ class StepTable:
             step = None
         # The step shares the row of the last evaluation, unless that one has failed.
         beside = new.pop() if step and new and new[-1].status == "ok" else None
-        for count, sample in enumerate(new, ledger.evaluations - len(new) - bool(beside) + 1):
-            self._evaluation_row(ledger, sample, count)
+        for sample in new:
+            later = (s.order > sample.order and s.fidelity == TRUE for s in finished)
+            self._evaluation_row(ledger, sample, ledger.evaluations - sum(later))
         if step is not None:
             where = point(ledger, [beside]) if beside else f"({step.samples} samples)"
             self._step_row(study, step, forecast.brief if forecast and running else "", where)

@@ -10,6 +10,7 @@ import pyomo.core as pyo
 from pyomo_sdasm.surrogates.features import PLATEAU, Break, Feature, Logarithm, Multiples
 from pyomo_sdasm.surrogates.interpolant import Interpolant, KernelSurrogate
 from pyomo_sdasm.surrogates.kernels import Gaussian, Kernel, Matern, Rough, Wendland
+from pyomo_sdasm.surrogates.prior import Expansion
 from pyomo_sdasm.surrogates.protocol import Domain, Probes
 from pyomo_sdasm.surrogates.radial import Radial
 
@@ -29,14 +30,21 @@ def expressions(surrogate: KernelSurrogate, inputs: Sequence[Any]) -> list[Any]:
 
 
 def _outputs(part: Interpolant, inputs: Sequence[Any]) -> list[Any]:
-    prior, warped = part.kernel.prior, list(inputs)
+    baseline = _outputs(part.baseline, inputs)[0] if part.baseline else 0.0
+    sums = [part.offset + total for total in _sums(part.expansion, inputs, baseline)]
+    if isinstance(correction := part.expansion.inherited, Expansion):
+        sums = [total + more for total, more in zip(sums, _sums(correction, inputs, 0.0))]
+    return [part.sign * pyo.exp(total) for total in sums] if part.sign else sums
+
+
+def _sums(expansion: Expansion, inputs: Sequence[Any], baseline: Any) -> list[Any]:
+    prior, warped = expansion.prior, list(inputs)
     for log in prior.warp.logarithms:
         warped[log.index] = _logarithm(log, inputs)
-    centres = prior.warp.probes(part.kernel.samples)
+    centres = prior.warp.probes(expansion.centres)
     basis = [sum(terms) for terms in zip(*(_radial(r, centres, warped) for r in prior.radials))]
     lifted = _lifted(prior.trend.domain, warped)
     basis += [lifted[i] * lifted[j] for i, j in zip(*prior.trend.pairs)][: len(prior.trend.degrees)]
-    baseline = _outputs(part.baseline, inputs)[0] if part.baseline else 0.0
     factors = [0.0] * len(basis)  # of the baseline, which is long and so is written once
     for feature in prior.features:
         columns = _columns(feature, inputs)
@@ -45,12 +53,10 @@ def _outputs(part: Interpolant, inputs: Sequence[Any]) -> list[Any]:
             basis + (none if of_baseline else columns),
             factors + (columns if of_baseline else none),
         )
-
-    sums = [
-        part.offset + _dot(column, basis) + baseline * (1 + _dot(column, factors))
-        for column in np.vstack([part.expansion.radial, part.expansion.basis]).T.tolist()
+    return [
+        _dot(column, basis) + baseline * (1 + _dot(column, factors))
+        for column in np.vstack([expansion.radial, expansion.basis]).T.tolist()
     ]
-    return [part.sign * pyo.exp(total) for total in sums] if part.sign else sums
 
 
 def _dot(numbers: Sequence[float], terms: Sequence[Any]) -> Any:

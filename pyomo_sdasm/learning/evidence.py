@@ -3,7 +3,7 @@
 A view of the output, scaled to unit spread, is modelled as
 
     sigma * (a radial part with one length per input) + a quadratic trend + features
-    + a ripple + noise
+    + a ripple + noise + the error of any cheap model's surrogate
 
 The priors matter only while samples are few. They expect features somewhat wider than the domain,
 but allow ones a hundred times narrower, and inputs that have no effect.
@@ -72,6 +72,8 @@ class Fit:
         if hypothesis.ripple:
             radials.append(replace(_ripple(hypothesis), size=found[RIPPLE] / sigma))
         prior = Prior(tuple(radials), trend, hypothesis.warp, hypothesis.features, sizes)
+        if view.baseline:
+            prior = replace(prior, cheap=view.baseline.kernel, inherited=view.inherited / spread)
         unknown = sum((found[n] / sigma) ** 2 * n.rows(view) for n in hypothesis.noises)
         noise = view.noise / spread**2 + unknown
         next_noise = [float(np.median(noise[view.kind < 0]))]
@@ -155,6 +157,10 @@ class Evidence:
         self._ripple = (
             _ripple(hypothesis).matrix(self._probes, self._probes) if hypothesis.ripple else None
         )
+        self._inherited: Array | float = 0.0
+        if view.baseline:
+            covariance = view.baseline.kernel.covariance(view.probes, view.probes)
+            self._inherited = (view.inherited / view.scale) ** 2 * covariance
         none = np.zeros(len(self._y))
         self._noises = np.array(
             [n.rows(view) if isinstance(n, Noise) else none for n in self.names]
@@ -205,7 +211,7 @@ class Evidence:
         noise = (self._known + found**2 @ self._noises) / sigma**2
         gram, by_length = radial.gram(self._probes)
         ripple = 0.0 if self._ripple is None else (found[-1] / sigma) ** 2 * self._ripple
-        lower, _ = factor(gram + ripple, noise)
+        lower, _ = factor(gram + (ripple + self._inherited / sigma**2), noise)
         inverse, _ = lapack.dtrtri(lower, lower=True)
         sizes = self._fixed * np.exp(theta @ self._groups) / sigma
         packed, reflectors, *_ = lapack.dgeqrf(
@@ -235,6 +241,7 @@ class Evidence:
         gradient += self._noises @ w.diagonal() * (found / sigma) ** 2
         gradient[:d] += w.ravel() @ by_length.reshape(n * n, d) / 2
         gradient[d] += n - misfit - by_size.sum() - noise @ w.diagonal()
+        gradient[d] -= np.sum(w * self._inherited) / sigma**2
 
         # The Hessian is close to the average information, (dK alpha)' K^-1 (dK alpha) / 2.
         dk_alpha = 2 * self._noises * alpha * (found[:, None] / sigma) ** 2

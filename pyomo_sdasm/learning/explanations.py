@@ -82,18 +82,14 @@ def explain(output: Output, kernel: Kernel | None = None) -> list[Explained]:
 
 
 def plain_interpolants(output: Output) -> list[Interpolant]:
-    """Smooth fits of a cheap model's many samples: of its values, and of their logarithm."""
+    """Fits of a cheap model's many samples, smooth or with scatter: as they are, and as logs."""
     found = []
     for view in views(output, always_logarithm=True):
         scales = on_each_scale(output, view, Matern(3.5))
-        best = _best(
-            [Evidence(hypothesis, _SCREENING_SAMPLES).maximise({}) for hypothesis in scales]
-        )
-        found.append(
-            Evidence(best.hypothesis, 2 * _SCREENING_SAMPLES)
-            .maximise(best.parameters)
-            .interpolant(1.0, False)
-        )
+        first = _best([Evidence(each, _SCREENING_SAMPLES).maximise({}) for each in scales])
+        variants = first.hypothesis, first.hypothesis.plus(SCATTER)
+        fits = [Evidence(h, 2 * _SCREENING_SAMPLES).maximise(first.parameters) for h in variants]
+        found.append(_best(fits).interpolant(1.0, False))
     return found
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pyomo_sdasm.arrays import Array, Indices
+from pyomo_sdasm.surrogates.conditioning import ROUND_OFF
 from pyomo_sdasm.surrogates.features import Logarithm, Warp
 from pyomo_sdasm.surrogates.interpolant import Interpolant
 from pyomo_sdasm.surrogates.protocol import Domain, Probes
@@ -47,6 +48,7 @@ class View:
     size: float  # the output's mean magnitude on this scale; 1 for a logarithm
     baseline: Interpolant | None
     cost: float  # minus the log density that goes with the change of variable
+    inherited: float = 0.0  # the baseline's own error is this times the root of its k_Y
 
     @cached_property
     def outlying(self) -> Indices:
@@ -97,8 +99,12 @@ def _view(output: Output, sign: int, baseline: Interpolant | None) -> View:
         # A zero at an origin gets the likelihood of a value that is predicted to 1%.
         cost = np.log(sizes).sum() + dropped.sum() * np.log(0.01 * sizes.max())
     size = 1.0 if sign else np.abs(data[is_value]).mean()
+    inherited = 0.0
     if baseline is not None:
-        data = data - probes.read(baseline)[:, 0]
+        cheap = probes.read(baseline)[:, 0]
+        factor = 1.0 if sign else np.clip(size / (np.abs(cheap[is_value]).mean() or 1.0), 1e-3, 1e3)
+        data, inherited = data - cheap, float(factor * baseline.errors[0].spread)
+        noise = noise + ROUND_OFF * inherited**2
     offset = float(data[is_value].mean())
     data = data - offset * is_value
     # A few values that happen to be alike do not show that the output is flat.
@@ -106,7 +112,8 @@ def _view(output: Output, sign: int, baseline: Interpolant | None) -> View:
     scale = max(data[is_value].std(), least, np.sqrt(np.median(noise)))
     if not is_value.all():
         scale = max(scale, np.median(np.abs(data[~is_value])) / 4)
-    return View(probes, data, sample, kind, noise, sign, offset, scale or 1.0, size, baseline, cost)
+    scales = sign, offset, scale or 1.0, size
+    return View(probes, data, sample, kind, noise, *scales, baseline, cost, inherited)
 
 
 def rounding_steps(values: Array) -> Array:

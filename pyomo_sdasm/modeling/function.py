@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -10,7 +11,7 @@ from pyomo.core.base.external import ExternalFunction
 
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.modeling.external import Callbacks
-from pyomo_sdasm.modeling.signature import is_list, is_name
+from pyomo_sdasm.modeling.signature import FIDELITY, Signature, is_list, is_name
 from pyomo_sdasm.pyomo_private import has_gradient
 
 MAX_INPUTS = 20
@@ -53,7 +54,11 @@ class ComponentFunction:
             "dCL/dalpha". Any of them may be missing at any point. By default False, unless the
             truth is an ExternalFunction's and that has a gradient.
         cheap: A fast, rough version of `truth`, such as a handbook's formula. It is called
-            thousands of times, costs no budget, and may leave out some outputs.
+            thousands of times, costs no budget, and may leave out some outputs. Or the results of
+            a similar function: a DataFrame, a file, a `Table` or a `Result`.
+        cheap_cost: The cost of one call of `cheap`, as a share of a true evaluation. It is then
+            called only where that pays, counts against the budget, and may be a `Command`.
+        valid: Takes the inputs as keywords, and says whether the function may be evaluated there.
         cost: The cost of one evaluation, relative to the problem's other functions.
     """
 
@@ -65,8 +70,10 @@ class ComponentFunction:
     _: KW_ONLY
     noise: float | str | Mapping[str, float | str] | None = None
     gradients: bool = _UNSAID
-    cheap: Callable[..., Mapping[str, float]] | None = None
+    cheap: Any = None
     cost: float = 1.0
+    cheap_cost: float | None = None
+    valid: Callable[..., bool] | None = None
 
     def __post_init__(self) -> None:
         if not is_name(self.name):
@@ -83,7 +90,7 @@ class ComponentFunction:
         if len(self.inputs) > MAX_INPUTS:
             self._refuse(f"has {len(self.inputs)} inputs, and the limit is {MAX_INPUTS}")
         for name in [*self.inputs, *self.outputs]:
-            if name.lower() in _RESERVED:
+            if name.lower() in _RESERVED or (name.lower() == FIDELITY and self.cheap_cost):
                 self._refuse(f"cannot use the name '{name}', which tables reserve. Choose another")
             if name in self.inputs and name in self.outputs:
                 self._refuse(f"has '{name}' as both an input and an output. Rename one")
@@ -92,15 +99,19 @@ class ComponentFunction:
                 "takes True or False as gradients. Return the derivatives from truth, under names"
                 f" such as 'd{next(iter(self.outputs))}/d{next(iter(self.inputs))}'"
             )
-        if not (self.cheap is None or callable(self.cheap)):
-            self._refuse(
-                f"takes a function of its inputs as cheap, not {type(self.cheap).__name__}"
-            )
+        if not (self.valid is None or callable(self.valid)):
+            self._refuse(f"takes a function of its inputs as valid, not {self.valid!r}")
+        self._check_cheap()
         if not (isinstance(self.cost, numbers.Real) and 0 < self.cost < math.inf):
             self._refuse(f"needs a positive number as its cost, not {self.cost!r}")
         self._check_lists()
         self._check_domain()
         self._deviations()
+
+    @property
+    def _codes(self) -> dict[Signature, Any]:
+        """What a run evaluates: the truth, and any cheap code that is paid for."""
+        return dict(zip(Signature.of(self).codes, (self.truth, self.cheap)))
 
     def _refuse(self, fault: str) -> None:
         raise ModelError(f"Component function '{self.name}' {fault}.")
@@ -125,6 +136,28 @@ class ComponentFunction:
             object.__setattr__(self, "truth", Callbacks(tuple(inputs), dict(outputs), slopes))
             if self.gradients is _UNSAID:
                 object.__setattr__(self, "gradients", slopes)
+
+    def _check_cheap(self) -> None:
+        cheap, cost = self.cheap, self.cheap_cost
+        if not callable(cheap) and hasattr(getattr(cheap, "samples", None), "columns"):  # a Result
+            object.__setattr__(self, "cheap", cheap := cheap.samples)
+        is_table = isinstance(cheap, str | os.PathLike) or any(
+            hasattr(cheap, member) for member in ("columns", "source")
+        )
+        if not (cheap is None or callable(cheap) or is_table):
+            self._refuse(
+                "takes a function of its inputs as cheap, or a table or a Result, not"
+                f" {type(cheap).__name__}"
+            )
+        if cost is None:
+            return
+        if not (isinstance(cost, numbers.Real) and 0 < cost < 1):
+            self._refuse(
+                f"needs a number between 0 and 1 as cheap_cost, not {cost!r}. It is the share of"
+                " one true evaluation. Leave it out if the cheap model is free"
+            )
+        if not callable(cheap) and (cheap is not None or self.truth is not None):
+            self._refuse("has a cheap_cost, so cheap must be a function or a Command")
 
     def _check_lists(self) -> None:
         ports = {**self.inputs, **self.outputs}

@@ -1,13 +1,16 @@
 """A component function's names and domain, without Pyomo."""
 
 import functools
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.surrogates.protocol import Domain
+
+FIDELITY, TRUE, CHEAP = "fidelity", "true", "cheap"  # a column of tables, and its values
 
 
 @dataclass(frozen=True)
@@ -21,13 +24,37 @@ class Signature:
     upper: tuple[float, ...]
     noise: tuple[float | None, ...] = ()
     gradients: bool = False
+    cheap_cost: float | None = None  # if it has a cheap code that is paid for
+    fidelity: str = TRUE
+    valid: Callable[..., object] | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, function: Any) -> "Signature":
         ranges = [map(float, (function.domain or {})[name]) for name in function.inputs]
         names = tuple(function.inputs), tuple(function.outputs)
         lower, upper = zip(*ranges)
-        return cls(function.name, *names, lower, upper, function._deviations(), function.gradients)
+        cost = function.cheap_cost and float(function.cheap_cost)
+        noise, gradients, valid = function._deviations(), function.gradients, function.valid
+        return cls(function.name, *names, lower, upper, noise, gradients, cost, TRUE, valid)
+
+    @property
+    def cheaper(self) -> "Signature":
+        """Of its cheap code, whose samples are kept apart from the true ones."""
+        return replace(self, fidelity=CHEAP, gradients=False)
+
+    @property
+    def share(self) -> float:
+        """The cost of an evaluation, in true ones."""
+        return self.cheap_cost if self.cheap_cost and self.fidelity == CHEAP else 1.0
+
+    @property
+    def title(self) -> str:
+        return f"the cheap code of '{self.name}'" if self.fidelity == CHEAP else f"'{self.name}'"
+
+    @property
+    def codes(self) -> list["Signature"]:
+        """Those that a run evaluates and records."""
+        return [self, self.cheaper] if self.cheap_cost else [self]
 
     def __str__(self) -> str:
         ranges = zip(self.inputs, self.lower, self.upper)
@@ -53,7 +80,20 @@ class Signature:
 
     @property
     def domain(self) -> Domain:
-        return Domain(np.array(self.lower), np.array(self.upper))
+        return Domain(np.array(self.lower), np.array(self.upper), self.valid and self._is_valid)
+
+    def _is_valid(self, point: list[float]) -> bool:
+        inputs = dict(zip(self.inputs, point))
+        try:
+            if self.valid and (answer := self.valid(**inputs)) in (True, False):
+                return bool(answer)
+            fault = f"returned {answer!r}"
+        except Exception as error:  # the user's code
+            fault = f"raised {error!r}"
+        raise ModelError(
+            f"valid= of '{self.name}' {fault} at {inputs}. It must take the inputs as keywords, and"
+            " return True or False anywhere in the domain."
+        )
 
 
 @functools.cache  # `solve` asks at each of its thousands of calls

@@ -60,7 +60,7 @@ class Study:
         reached = Start(answer.solution.point, self.state.solution.structure.ends)
         keep_starts(self.run.path, step.step, start, reached if answer.solved else start)
         if repeated:  # failures may have been counted since
-            step = replace(step, evaluations=ledger.steps[-1].evaluations)
+            step = step.counted_as(ledger.steps[-1])
             same = list(ledger.steps[-1].readings) == list(step.readings)
             if same and ledger.select("pending") and ledger.same_model_from < step.step:
                 step = ledger.steps[-1]  # it has been acted on, so its record stands
@@ -83,7 +83,7 @@ class Study:
                 self._with_cases(state, past, self.sweep.outcomes),
                 False,
             )
-            ledger.steps[-1] = replace(self.state.step, evaluations=ledger.steps[-1].evaluations)
+            ledger.steps[-1] = self.state.step.counted_as(ledger.steps[-1])
         return True
 
     def _can_step(self) -> bool:
@@ -150,7 +150,7 @@ class Study:
         ledger, retries = self.ledger, self.settings.retries
         return [
             sample
-            for function in ledger.signatures
+            for function in ledger.codes
             for sample in ledger.standing_failures(function)
             if sample.origin != "imported"
             and (sample.fatal or ledger.retries_before(sample) < retries)

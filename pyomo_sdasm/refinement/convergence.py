@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
+from pyomo_sdasm.modeling.signature import CHEAP
 from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.estimate import State, Weighed
 from pyomo_sdasm.refinement.schedule import has_enough_samples
@@ -126,14 +127,19 @@ def _is_confirmed(ledger: Ledger, target: Target, twice: bool) -> bool:
     """Whether the last step used all samples, and changed the target no more than was expected.
 
     With `twice`, the step before must have met the tolerance too, so that a new sample tested that.
+    Only a true sample is a test, so steps that added cheap ones alone count as part of the last.
     """
-    if len(ledger.comparable_steps) < 2 or ledger.steps[-1].samples != len(ledger.select("ok")):
+    steps = ledger.comparable_steps
+    last = len(steps) - 1
+    while last > 0 and steps[last].adds_only_cheap_to(steps[last - 1]):
+        last -= 1
+    if last < 1 or steps[-1].samples != len(ledger.select("ok")):
         return False
-    before, now = (step[target.name] for step in ledger.steps[-2:])
-    tolerance = target.tolerance(now.qoi)
+    before, change = steps[last - 1][target.name], sum(s[target.name].change for s in steps[last:])
+    tolerance = target.tolerance(steps[-1][target.name].qoi)
     if twice:
-        return before.error_estimate <= tolerance >= now.change
-    return now.change <= min(3 * tolerance, max(tolerance, before.error_estimate))
+        return before.error_estimate <= tolerance >= change
+    return change <= min(3 * tolerance, max(tolerance, before.error_estimate))
 
 
 def limited_by_mesh(targets: Sequence[Target], step: Step) -> Verdict | None:
@@ -151,12 +157,13 @@ def limited_by_mesh(targets: Sequence[Target], step: Step) -> Verdict | None:
 
 def failed_evaluations(ledger: Ledger, settings: Settings) -> Verdict | None:
     """If failures must stop the run. Then even pending requests must not be started."""
-    for function in ledger.signatures:
-        streak = ledger.streak(function)
+    for function in ledger.codes:
+        streak, is_cheap = ledger.streak(function), function.fidelity == CHEAP
         if fatal := [sample for sample in streak if sample.fatal]:
-            return evaluation_failed("The true function must be fixed first", ledger, fatal[0])
+            which = "cheap code" if is_cheap else "true function"
+            return evaluation_failed(f"The {which} must be fixed first", ledger, fatal[0])
         points = sum(ledger.retries_before(sample) >= settings.retries for sample in streak)
-        if points >= settings.max_failures:
+        if points >= settings.max_failures and not is_cheap:  # the run goes on without that
             many = f"{len(streak)} evaluations in a row failed. The last"
             opening = many if streak[1:] else "An evaluation failed"
             return evaluation_failed(opening, ledger, streak[-1])

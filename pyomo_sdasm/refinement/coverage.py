@@ -28,11 +28,14 @@ def widest_gaps(ledger: Ledger, state: State) -> dict[str, dict[str, list[float]
 def blind_stretches(ledger: Ledger, state: State) -> Iterator[str]:
     for k, function in enumerate(ledger.signatures):
         if blind := [w.blind[k].points for w in state.weighed if w.blind[k].error]:
+            points, domain = np.vstack(blind), function.domain
+            cause, remedy = "evaluations fail", "Make the function work there"
+            if not domain.allows(domain.clip(points)).all():
+                cause, remedy = "valid= is False", "Keep the model out of there by a constraint"
             yield (
                 f"The trajectory has no data of '{function.name}' for"
-                f" {ranges(_extent(function, np.vstack(blind)))}, where evaluations fail. The"
-                " answer there is an extrapolation. Make the function work there, or give samples"
-                " from another source with tell."
+                f" {ranges(_extent(function, points))}, where {cause}. The answer there is an"
+                f" extrapolation. {remedy}, or give samples from another source with tell."
             )
 
 

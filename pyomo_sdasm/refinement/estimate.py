@@ -150,7 +150,6 @@ class _Weigher:
             situations.append(now)
         bounds = [case.method.bound(situation) for situation in situations]
         bound = sum(each.estimate for each in bounds)
-        bound += sum(fit.cheap_error(now.weights) for fit, now in zip(fits, situations))
         blind = [_blind(case, ledger, *pair) for pair in zip(ledger.signatures, situations)]
         set_aside = [fit.set_aside for fit in fits]
         return Weighed(

@@ -1,21 +1,28 @@
 """The surrogates for a ledger's samples."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.learning.explanations import Explained, explain
+from pyomo_sdasm.arrays import Array, Indices
+from pyomo_sdasm.learning.explanations import Explained, explain, plain_interpolants
 from pyomo_sdasm.learning.fixed import interpolate
 from pyomo_sdasm.learning.views import Output
 from pyomo_sdasm.modeling.function import ComponentFunction
 from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.refinement.cheap_model import CheapModel
 from pyomo_sdasm.refinement.method import Method
+from pyomo_sdasm.runs.cheap_tables import FEWEST_ROWS
 from pyomo_sdasm.runs.ledger import Ledger
-from pyomo_sdasm.surrogates.interpolant import KernelSurrogate
-from pyomo_sdasm.surrogates.protocol import Weights
+from pyomo_sdasm.spreading import spread_out
+from pyomo_sdasm.surrogates.interpolant import Interpolant, KernelSurrogate
+from pyomo_sdasm.surrogates.protocol import Domain
+
+Baselines = list[list[Interpolant]]  # for each output, its `Output.cheap`
+
+_MOST_ROWS = 300  # of a cheap table. Each evaluation of the surrogate costs in proportion.
 
 
 @dataclass(frozen=True)
@@ -24,7 +31,6 @@ class Fitted:
 
     surrogate: KernelSurrogate
     explained: Sequence[Sequence[Explained]] = ()  # for each output; none with the paper's preset
-    cheap: CheapModel | None = None
 
     @property
     def set_aside(self) -> set[int]:
@@ -32,22 +38,17 @@ class Fitted:
         noises = (noise for output in self.explained for noise in output[0].fit.hypothesis.noises)
         return {noise.sample for noise in noises if noise.sample is not None}
 
-    def cheap_error(self, weights: Weights) -> float:
-        """The error in the QoI from interpolating the cheap model, which true samples miss."""
-        return sum(
-            self.cheap.error(weights, output, replace(part.baseline, sign=part.sign))
-            for output, part in enumerate(self.surrogate.parts)
-            if self.cheap and part.baseline
-        )
-
 
 class Fitter:
-    """Fits the surrogates."""
+    """Fits the surrogates. Making it refuses a cheap model that returns nothing."""
 
     def __init__(self, method: Method, functions: Sequence[ComponentFunction]) -> None:
         self._method = method
-        given = functions if method.safeguards else ()
-        self.cheap = {f.name: CheapModel(Signature.of(f), f.cheap) for f in given if f.cheap}
+        free = (
+            f for f in functions if callable(f.cheap) and not f.cheap_cost and method.safeguards
+        )
+        self._free = {f.name: CheapModel(Signature.of(f), f.cheap) for f in free}
+        self._last: dict[str, tuple[bytes, Baselines]] = {}
 
     def fit(self, function: Signature, ledger: Ledger, path: Array | None) -> Fitted:
         """`path` has the function's inputs on the last trajectory, if there is one."""
@@ -56,14 +57,45 @@ class Fitter:
         if kernel is not None and not self._method.safeguards:
             first = self._method.design_size(function)
             return Fitted(interpolate(domain, points, values, kernel, first))
-        gradients, cheap = ledger.gradients(function), self.cheap.get(function.name)
+        gradients, baselines = ledger.gradients(function), self.baselines(function, ledger, path)
         explained = []
         with np.errstate(all="ignore"):  # a hypothesis that overflows is never the best
-            baselines = cheap.surrogates(points, path) if cheap else [[] for _ in function.outputs]
             for i, noise in enumerate(function.noise):
                 slopes = gradients[:, i] if function.gradients else None
                 output = Output(domain, points, values[:, i], slopes, noise, baselines[i])
                 explained.append(explain(output, kernel))
         explanations = [[each.explanation for each in output] for output in explained]
         parts = tuple(each[0].interpolant for each in explained)
-        return Fitted(KernelSurrogate(parts, domain, points, explanations), explained, cheap)
+        return Fitted(KernelSurrogate(parts, domain, points, explanations), explained)
+
+    @np.errstate(all="ignore")
+    def baselines(self, function: Signature, ledger: Ledger, path: Array | None) -> Baselines:
+        """The surrogates of its cheap samples, be they free, from a table or paid for."""
+        true, d = ledger.points(function, "ok"), len(function.inputs)
+        if free := self._free.get(function.name):
+            rows = free.samples(true, path)
+        else:
+            good = ledger.select("ok", function=function.cheaper)
+            paid = [[*sample.inputs, *(sample.outputs or ())] for sample in good]
+            rows = np.reshape(
+                ledger.cheap_tables.get(function.name, paid), (-1, len(function.columns))
+            )
+            rows = rows[_nearest(function.domain, rows[:, :d], true if path is None else path)]
+        if self._last.get(function.name, (None,))[0] != rows.tobytes():
+            outputs = (
+                Output(function.domain, rows[np.isfinite(v), :d], v[np.isfinite(v)])
+                for v in rows.T[d:]
+            )
+            fits = [plain_interpolants(o) if len(o.values) >= FEWEST_ROWS else [] for o in outputs]
+            self._last[function.name] = rows.tobytes(), fits
+        return self._last[function.name][1]
+
+
+def _nearest(domain: Domain, points: Array, path: Array) -> Indices:
+    """At most _MOST_ROWS: half lie around each point of the path, and the others far apart."""
+    if len(points) <= _MOST_ROWS:
+        return np.arange(len(points))
+    unit = domain.to_unit(points)
+    neighbours = KDTree(unit).query(domain.to_unit(domain.clip(path)), _MOST_ROWS // 2)[1]
+    near = list(dict.fromkeys(neighbours.T.ravel().tolist()))[: _MOST_ROWS // 2]
+    return np.sort(spread_out(unit, _MOST_ROWS, near or [0])[0])

@@ -9,6 +9,7 @@ from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.refinement.ask_tell import Study
 from pyomo_sdasm.refinement.convergence import FEWEST_SAMPLES
 from pyomo_sdasm.refinement.next_point import random_source
+from pyomo_sdasm.surrogates.interpolant import SideBySide
 
 _SHRINK = 0.6  # the factor on a design point's distance from the start of the path
 _EDGE = 0.02  # in domain widths: a margin from edges and zero, where functions often fail or vanish
@@ -48,6 +49,12 @@ def request_design(study: Study, workers: int = 1) -> None:
                 path = np.where(path == 0, _EDGE * function.domain.width, path)
                 unit = _design_along(function.domain.to_unit(path), unit)
             for point in function.domain.from_unit(unit):
+                if not function.domain.allows(point[None]).item():
+                    paths = paths or _expected_paths(study)
+                    rng = random_source(settings.seed, ledger)
+                    point = ledger.tried(function).valid_point_near(
+                        point, paths[function.name], rng
+                    )
                 ledger.request(function, point, "design")
 
 
@@ -55,7 +62,10 @@ def _expected_paths(study: Study) -> dict[str, Array]:
     """Each function's inputs over time, from the cheap models or else from the model's guess."""
     solver, slots = study.case.own, study.case.own.structure.slots
     x = solver.given if solver.structure.timeline.is_given else solver.consistent
-    cheap = [alone for model in study.fitter.cheap.values() if (alone := model.alone())]
+    baselines = (study.fitter.baselines(f, study.ledger, None) for f in study.ledger.signatures)
+    cheap = [
+        SideBySide(tuple(each[0] for each in outputs)) for outputs in baselines if all(outputs)
+    ]
     if len(cheap) == len(slots) and (answer := solver.solve(cheap)).solved:
         x = answer.solution.x
     return {slot.signature.name: x[slot.inputs] for slot in slots}

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyomo_sdasm.acquisition.cheap_code import for_cheap_code
 from pyomo_sdasm.acquisition.exploration import Gaps, Uncertainty, reach
+from pyomo_sdasm.acquisition.mixture import MixtureBound
 from pyomo_sdasm.acquisition.search import Scorer, by_varying_controls, discounted
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.adaptation.mesh_solution import SOLVER_ACCURACY
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.modeling.signature import Signature
+from pyomo_sdasm.modeling.signature import TRUE, Signature
 from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.estimate import Weighed
 from pyomo_sdasm.refinement.verdicts import Reason
@@ -23,6 +25,7 @@ _UNSAMPLED = 0.05  # the share of the weight that may lie far from all samples
 _EDGE_DISTANCE = 0.02  # in domain widths: the least distance outside the domain, and from a sample
 _BESIDE = 0.2  # of a sample's `reach`
 _SPOT_CHECKS = 3
+_CHEAP_DESIGN = 4  # first samples of a cheap code, beyond one for each input
 _ROUND_OFF = 1e-5  # relative: a smaller estimate may be the surrogate's own round-off
 _NEGLIGIBLE = 1e-3  # a gain, as a share of the bound
 
@@ -57,13 +60,15 @@ class Chooser:
             return self.before_stopping()
         tolerance = self._weighed.target.tolerance(self._reading.qoi)
         blind = self._weighed.blind_error > max(self._weighed.bound, tolerance)
-        if blind and ((choice := self._among_failures()) or tolerance):
+        # A poor surrogate may be all that leads the trajectory to where it is not valid.
+        settled = self._weighed.bound <= tolerance or any(b.failures for b in self._weighed.blind)
+        if blind and ((choice := self._among_failures()) or (tolerance and settled)):
             return choice  # if there is none, no other point can lead to convergence
         if reason is Reason.UNCONFIRMED and (test := self.before_stopping()):
             return test
-        recent = [sample.origin for sample in self._ledger.samples[1 - _EXPLORE_EVERY :]]
-        due = recent == ["refine"] * (_EXPLORE_EVERY - 1)
-        return (
+        origins = [sample.origin for sample in self._ledger.samples if sample.fidelity == TRUE]
+        due = origins[1 - _EXPLORE_EVERY :] == ["refine"] * (_EXPLORE_EVERY - 1)
+        choice = (
             (due and self._exploration())
             or self._refinement()
             or self._exploration()
@@ -71,6 +76,39 @@ class Chooser:
             or self._at_the_edge()
             or self._anywhere()
         )
+        may_be_cheap = reason is Reason.ABOVE_TOLERANCE and self._method.strategy is MixtureBound
+        return self._best([*filter(None, [choice]), *(self._cheap(choice) if may_be_cheap else ())])
+
+    def _cheap(self, true: Choice | None) -> Iterator[Choice]:
+        """The best point for each cheap code that works, if a true evaluation can still follow."""
+        ledger, settings = self._ledger, self._settings
+        left = settings.budget - ledger.cost("ok", "failed", "pending") - 1
+        least = _NEGLIGIBLE * self._weighed.bound
+        for function, now in self._situations():
+            code, known = function.cheaper, ledger.points(function.cheaper, "ok", "pending")
+            if not 0 < (function.cheap_cost or 0.0) <= left:
+                continue
+            if len(ledger.streak(code)) >= settings.max_failures * (1 + settings.retries):
+                continue
+            if len(known) < len(function.inputs) + _CHEAP_DESIGN:
+                yield from self._cheap_design(code, now)
+            elif true is None or true.origin == "refine":
+                now = for_cheap_code(now, ledger.points(code, "pending"))
+                bound = MixtureBound(now)
+                point, found = self._search(code, now, discounted(bound, now, ledger.tried(code)))
+                if found > 0 and (gain := float(bound(point[None])[0])) > least:
+                    yield Choice(code, point, "refine", gain)
+
+    def _cheap_design(self, code: Signature, now: Situation) -> Iterator[Choice]:
+        """A gain needs a first surrogate of the cheap code: at the true samples, then in gaps."""
+        tried = self._ledger.tried(code)
+        true = code.domain.clip(self._ledger.points(self._ledger.signature(code.name), "ok"))
+        twins = true[tried.gain_factor(true) > 0.5][: 3 - min(len(tried.taken), 3)]
+        if len(twins):
+            yield Choice(code, twins[0], "design", math.inf)
+            return
+        point, gain = self._search(code, now, Gaps(now, np.vstack([true[:1], tried.taken])))
+        yield from [Choice(code, point, "design", math.inf)] if gain > 0 else []
 
     def before_stopping(self) -> Choice | None:
         """A point that the bound does not ask for, but that `converged` needs."""
@@ -210,7 +248,11 @@ class Chooser:
     def _best(self, choices: list[Choice]) -> Choice | None:
         """The choice with the largest gain per unit of cost."""
         costs = {f.name: f.cost for f in self._case.problem.functions}
-        return max(choices, key=lambda c: c.gain / costs[c.function.name], default=None)
+
+        def cost(code: Signature) -> float:
+            return costs[code.name] * code.share
+
+        return max(choices, key=lambda choice: choice.gain / cost(choice.function), default=None)
 
     def _by_bound(self) -> Choice | None:
         """The point that most reduces the bound, unless the reduction is negligible.

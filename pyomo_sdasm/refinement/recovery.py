@@ -35,5 +35,5 @@ def last_solved(
             effect += float((now.weights.values * (after - before)).sum())
         estimate = max(reading.error_estimate, 2 * abs(effect))
         readings[weighed.target.name] = replace(reading, error_estimate=estimate)
-    step = replace(state.step, readings=readings, evaluations=solved[-1].evaluations)
+    step = replace(state.step, readings=readings).counted_as(solved[-1])
     return replace(state, step=step), left_out

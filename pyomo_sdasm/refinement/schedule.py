@@ -44,8 +44,7 @@ class Schedule:
 
     @property
     def _budget_is_spent(self) -> bool:
-        spent = sum(sample.origin != "imported" for sample in self.ledger.select("ok"))
-        return spent >= self.case.method.settings.budget
+        return self.ledger.cost("ok") + 1 > self.case.method.settings.budget
 
     def met(self, step: Step) -> bool:
         return surrogates_meet(self.case.targets, step)

@@ -29,9 +29,9 @@ class StaleRows:
 
     def __call__(self, ledger: Ledger) -> frozenset[int]:
         whole = replace(ledger, left_out=frozenset())
-        stale = {f.name for f in whole.signatures if self._contradicted(f, whole)}
-        imported = (sample for sample in whole.select("ok") if sample.origin == "imported")
-        return frozenset(sample.number for sample in imported if sample.function in stale)
+        stale = (f for f in whole.signatures if self._contradicted(f, whole))
+        samples = (sample for f in stale for sample in whole.select("ok", function=f))
+        return frozenset(sample.number for sample in samples if sample.origin == "imported")
 
     def _contradicted(self, function: Signature, ledger: Ledger) -> bool:
         """By nearly all evaluations, or at any time by a third of them that lie close to rows.

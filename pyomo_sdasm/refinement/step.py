@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
+from pyomo_sdasm.modeling.signature import CHEAP
 from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.estimate import State, weigh
 from pyomo_sdasm.refinement.fitting import Fitter
@@ -40,7 +41,8 @@ def take_step(case: Case, fitter: Fitter, ledger: Ledger, start: Start | None) -
         state = _on_the_same_mesh(schedule, state, start) or _adapted(schedule, state)
     if schedule.restarts(state.step):
         state = _restarted(schedule, state)
-    return state
+    cheap = sum(sample.fidelity == CHEAP for sample in ledger.select("ok"))
+    return replace(state, step=replace(state.step, cheap=cheap, cost=ledger.cost("ok", "failed")))
 
 
 def _last(schedule: Schedule, name: str) -> dict[str, float]:

@@ -137,6 +137,6 @@ def _fingerprint(nominal: Case, members: Members) -> bytes:
     model = ledger.components, ledger.quantities, list(nominal.problem.cases.columns)
     options = settings.rtol, settings.atol, settings.mesh_check, members.start.ends, __version__
     return (
-        json.dumps([samples, model, options, str(ledger.signatures)]).encode()
+        json.dumps([samples, ledger.cheap_tables, model, options, str(ledger.signatures)]).encode()
         + members.start.point.x.tobytes()
     )

@@ -27,6 +27,7 @@ NUMBERS = ("qoi", "error_estimate", "mesh_error")
 
 _SHARED_BY_CASES = (
     "evaluations",
+    "cost",
     "samples",
     "roles",
     "units",
@@ -80,6 +81,7 @@ class Result:
         error_estimate: Of the surrogate's effect on `qoi`; absolute, in the same units.
         mesh_error: An estimate of the mesh's effect, or NaN if none was made.
         evaluations: How many true evaluations were spent.
+        cost: Those, plus each evaluation of a cheap code times its `cheap_cost`.
         warnings: What to know before trusting the answer.
         history: A row for each step.
         samples: A row for each evaluation, failed and imported ones too.
@@ -127,6 +129,7 @@ class Result:
     parameter_errors: Mapping[str, float] = field(default_factory=dict)
     derivatives: pd.DataFrame = field(default_factory=pd.DataFrame)
     cases: pd.DataFrame = field(default_factory=pd.DataFrame)
+    cost: float = 0.0
     _cases: Cases = field(default_factory=Cases)
     _folder: Path | None = None
     _model: str = ""  # as the command line names it
@@ -167,6 +170,8 @@ class Result:
             yield "widest gap", f"{function}: {ranges(gap)}"
         yield from self._case_rows()
         yield "evaluations", str(self.evaluations)
+        if self.cost > self.evaluations:
+            yield "cost", f"{self.cost:.4g} true evaluations, with those of the cheap code"
         if forecast := self._to_go():
             yield "to go", str(forecast)
 
@@ -202,7 +207,7 @@ class Result:
 
         Of `trajectory_errors` it has the largest in each column.
         """
-        names = ("status", "message", *NUMBERS, "evaluations")
+        names = ("status", "message", *NUMBERS, "evaluations", "cost")
         plain = without_nan({name: getattr(self, name) for name in names})
         if list(self.quantities.index) not in ([], ["qoi"]):
             plain["quantities"] = without_nan(self.quantities.to_dict("index"))

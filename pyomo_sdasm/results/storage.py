@@ -50,6 +50,7 @@ def so_far(run: Run) -> Result:
         "unfinished",
         "The run is still going, or was cut short: resume it.",
         evaluations=run.ledger.evaluations,
+        cost=run.ledger.cost("ok", "failed"),
         samples=pd.DataFrame(samples, columns=sample_names),
         history=pd.DataFrame(steps, columns=step_names),
         units={name: unit for name, unit in units.items() if unit},

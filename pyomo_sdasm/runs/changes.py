@@ -25,7 +25,7 @@ def follow_model(
     run: Run,
     functions: Sequence[Signature],
     units: dict[str, dict[str, str]],
-    truths: Sequence[Truth | None],
+    truths: Mapping[Signature, Truth | None],
     reread: bool,
 ) -> None:
     """Bring the record in line with the model, or refuse. No program is run.
@@ -39,14 +39,18 @@ def follow_model(
     for old, new in zip(ledger.signatures, functions):
         _require_same_units(run, new, units[new.name])
         _require_no_narrower(run, old, new)
+        if not new.cheap_cost and ledger.select("ok", "failed", "pending", function=old.cheaper):
+            raise _refusal(run, f"'{old.name}' had a cheap_cost, and now has none", "")
     ledger.units = units
-    for old, new, truth in zip(ledger.signatures, functions, truths):
-        outcomes = reread_outputs(run, new, truth) if reread or old.outputs != new.outputs else {}
-        if old.outputs != new.outputs:
-            _change_outputs(run, old, new, outcomes)
+    for old, new in zip(ledger.signatures, functions):
+        changed = old.outputs != new.outputs
+        found = {c: reread_outputs(run, c, truths[c]) for c in new.codes if reread or changed}
+        for code in new.codes if changed else ():
+            _change_outputs(run, old, code, found[code])
         ledger.signatures = [new if f is old else f for f in ledger.signatures]
-        if isinstance(truth, Command):
-            apply_rereads(run, truth, outcomes)
+        for code, outcomes in found.items():
+            if isinstance(truth := truths[code], Command):
+                apply_rereads(run, truth, outcomes)
 
 
 def follow_components(ledger: Ledger, model: Any) -> None:
@@ -121,7 +125,7 @@ def _change_outputs(
 ) -> None:
     """Each good sample must have the new outputs, in the record or in its program's kept output."""
     kept = new.possible_derivatives
-    for sample in run.ledger.select("ok", function=old):
+    for sample in run.ledger.select("ok", function=new):
         outcome, had = outcomes.get(sample.number, Outcome(None)), run.ledger.values_of(sample)
         values = (outcome.values or {}) | had
         if missing := [name for name in new.outputs if name not in values]:

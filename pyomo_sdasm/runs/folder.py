@@ -6,7 +6,7 @@ import functools
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, get_type_hints
 
@@ -54,7 +54,7 @@ class Run:
             "format": FORMAT,
             "model": self.model,
             "settings": self.settings,
-            "functions": [asdict(signature) for signature in ledger.signatures],
+            "functions": [_signature_data(signature) for signature in ledger.signatures],
             "samples": [_sample_data(sample, ledger.targets[0]) for sample in ledger.samples],
             "forgiven": ledger.counted_after,
             "notes": ledger.notes,
@@ -63,6 +63,7 @@ class Run:
             "components": ledger.components,
             "same_model_from": ledger.same_model_from,
             "working": ledger.working,
+            "cheap_tables": ledger.cheap_tables,
             "steps": [_step_data(step, ledger.targets) for step in ledger.steps],
             "result": self.summary,
         }
@@ -134,6 +135,10 @@ def _ledger(data: dict[str, Any]) -> Ledger:
     ledger.components = {name: str(mark) for name, mark in data.get("components", {}).items()}
     ledger.same_model_from = int(data.get("same_model_from", 0))
     ledger.working = [str(key) for key in data.get("working", ())]
+    for name, rows in data.get("cheap_tables", {}).items():
+        if not all(_are_numbers(row, len(functions[name].columns)) for row in rows):
+            raise ValueError(f"the cheap table of '{name}' is malformed")
+        ledger.cheap_tables[name] = rows
     ledger.steps = [_step(entry, ledger.targets[0]) for entry in data["steps"]]
     for sample in samples:
         sample.quantity = sample.quantity or ledger.targets[0]
@@ -166,9 +171,18 @@ def _step(entry: dict[str, Any], first: str) -> Step:
     return _entry(Step, entry | {"readings": readings})
 
 
-def _signature(name: str, gradients: bool = False, **lists: Any) -> Signature:
+def _signature_data(signature: Signature) -> dict[str, Any]:
+    return {
+        key: value for key, value in vars(signature).items() if key not in ("fidelity", "valid")
+    }
+
+
+def _signature(
+    name: str, gradients: bool = False, cheap_cost: float | None = None, **lists: Any
+) -> Signature:
     tuples: dict[str, Any] = {key: tuple(items) for key, items in lists.items()}
-    signature = Signature(name, gradients=bool(gradients), **tuples)
+    cost = cheap_cost and float(cheap_cost)
+    signature = Signature(name, gradients=bool(gradients), cheap_cost=cost, **tuples)
     size = len(signature.inputs)
     if not (size and _are_numbers(signature.lower, size) and _are_numbers(signature.upper, size)):
         raise ValueError(f"the domain of '{name}' is malformed")
@@ -189,6 +203,7 @@ def _is_valid(sample: Sample, function: Signature) -> bool:
     outputs = len(function.outputs) if sample.status == "ok" else 0
     return (
         sample.status in ("pending", "ok", "failed")
+        and sample.fidelity in [code.fidelity for code in function.codes]
         and _are_numbers(sample.inputs, len(function.inputs))
         and _are_numbers(sample.outputs or (), outputs)
         and all(map(math.isfinite, sample.derivatives.values()))

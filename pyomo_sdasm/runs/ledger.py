@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_sdasm.acquisition.search import TriedPoints
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.modeling.signature import Signature
+from pyomo_sdasm.modeling.signature import CHEAP, FIDELITY, TRUE, Signature
 from pyomo_sdasm.runs.steps import Step
 from pyomo_sdasm.structure.limits import LIMIT
 
@@ -40,6 +40,7 @@ class Sample:
     rounding: Sequence[float] = ()  # if it came from a table, how far each input may be rounded
     notes: Sequence[str] = ()  # what was chosen or converted in reading its program's output
     replaced: list[dict[str, Any]] = field(default_factory=list)  # before each correction
+    fidelity: str = TRUE  # or CHEAP, if it is of the function's cheap code
 
     @property
     def from_table(self) -> bool:
@@ -58,6 +59,7 @@ class Ledger:
     components: dict[str, str] = field(default_factory=dict)  # likewise, of the model's
     same_model_from: int = 0  # the first step of the model as it is now
     working: list[str] = field(default_factory=list)  # the hashes of the cases that guide samples
+    cheap_tables: dict[str, list[list[float]]] = field(default_factory=dict)  # inputs and outputs
     left_out: frozenset[int] = frozenset()  # the numbers of good samples that are not to be used
 
     @property
@@ -96,12 +98,26 @@ class Ledger:
     def signature(self, name: str) -> Signature:
         return next(signature for signature in self.signatures if signature.name == name)
 
+    @property
+    def codes(self) -> list[Signature]:
+        return [code for function in self.signatures for code in function.codes]
+
+    @property
+    def has_cheap_code(self) -> bool:
+        return any(function.cheap_cost for function in self.signatures)
+
+    def code_of(self, sample: Sample) -> Signature:
+        function = self.signature(sample.function)
+        return function.cheaper if sample.fidelity == CHEAP else function
+
     def select(self, *statuses: str, function: Signature | None = None) -> list[Sample]:
+        """Of one function's true or cheap code, or else of all."""
+        code = function and (function.name, function.fidelity)
         return [
             sample
             for sample in self.samples
             if sample.status in statuses
-            and (function is None or sample.function == function.name)
+            and code in (None, (sample.function, sample.fidelity))
             and sample.number not in self.left_out
         ]
 
@@ -142,14 +158,22 @@ class Ledger:
             if sample.number not in retried and tuple(sample.inputs) not in good
         ]
 
+    def cost(self, *statuses: str) -> float:
+        """Of these samples, in true evaluations."""
+        shares = {function.name: function.cheap_cost or 0.0 for function in self.signatures}
+        own = (s for s in self.samples if s.status in statuses and s.origin != "imported")
+        return round(sum(shares[s.function] if s.fidelity == CHEAP else 1.0 for s in own), 9)
+
     @property
     def asked(self) -> int:
-        """What counts against the budget, finished or not."""
-        return sum(sample.origin != "imported" for sample in self.samples)
+        """The true evaluations of the budget that are no longer whole, finished or not."""
+        return math.ceil(self.cost("ok", "failed", "pending"))
 
     @property
     def evaluations(self) -> int:
-        return self.asked - len(self.select("pending"))
+        """The finished true ones."""
+        finished = (s for s in self.samples if s.status != "pending" and s.origin != "imported")
+        return sum(sample.fidelity == TRUE for sample in finished)
 
     @property
     def failures(self) -> list[Sample]:
@@ -159,6 +183,7 @@ class Ledger:
     def request(self, function: Signature, point: Any, origin: str) -> Sample:
         number, inputs = len(self.samples) + 1, [float(value) for value in point]
         sample = Sample(number, function.name, inputs, origin, len(self.steps))
+        sample.fidelity = function.fidelity
         self.samples.append(sample)
         return sample
 
@@ -189,7 +214,7 @@ class Ledger:
                 sample.step, sample.forecast = first, None
 
     def retry(self, failed: Sample) -> None:
-        again = self.request(self.signature(failed.function), failed.inputs, "retry")
+        again = self.request(self.code_of(failed), failed.inputs, "retry")
         again.retry_of = failed.number
 
     def retries_before(self, sample: Sample) -> int:
@@ -204,7 +229,7 @@ class Ledger:
     def streak(self, function: Signature) -> list[Sample]:
         """The function's failures since its last success and since the count was last reset."""
         since = max([self.counted_after, *(s.order for s in self.select("ok", function=function))])
-        failures = [s for s in self.failures if s.function == function.name and s.order > since]
+        failures = [s for s in self.failures if self.code_of(s) == function and s.order > since]
         return sorted(failures, key=lambda sample: sample.order)
 
     def inputs_of(self, sample: Sample) -> dict[str, float]:
@@ -225,18 +250,18 @@ class Ledger:
     def warnings(self) -> Iterator[str]:
         """The notes on how the samples were read."""
         yield from self.notes
-        for function in self.signatures:
+        for function in self.codes:
             good = self.select("ok", function=function)
             finished = self.select("ok", "failed", function=function)
             for note in dict.fromkeys(note for sample in finished for note in sample.notes):
-                yield f"In the output of '{function.name}', {note}."
+                yield f"In the output of {function.title}, {note}."
             given = [name for sample in good for name in sample.derivatives]
             if function.gradients and good and not given:
                 yield (
                     f"'{function.name}' has gradients=True, but no sample has a derivative. Give"
                     f" them under names such as {function.derivatives[0]}."
                 )
-            elif given and not function.gradients:
+            elif given and not function.gradients and function.fidelity == TRUE:
                 yield (
                     f"Samples of '{function.name}' have derivatives, such as {given[0]}, which are"
                     " not used. To use them, declare gradients=True and resume."
@@ -253,9 +278,10 @@ class Ledger:
             cells = self.inputs_of(sample) | self.values_of(sample)
             numbers = [cells.get(name, math.nan) for name in names]
             notes = [sample.status, sample.origin, sample.step, sample.cause]
-            return [sample.function, *numbers, *notes]
+            return [sample.function, *[sample.fidelity] * two, *numbers, *notes]
 
-        columns = ["function", *names, "status", "origin", "step", "cause"]
+        two = self.has_cheap_code
+        columns = ["function", *[FIDELITY] * two, *names, "status", "origin", "step", "cause"]
         return columns, [row(sample) for sample in self.samples]
 
     def history(self) -> Rows:
@@ -268,7 +294,8 @@ class Ledger:
             forecast = next(iter(self.forecasts(first, step.step + 1)), math.nan)
             mesh = [fields["mesh_error"], step.elements or math.nan]
             further = [getattr(step[target], name) for name, target in more]
-            return [*map(fields.get, _HISTORY), forecast, *mesh, *further]
+            return [*map(fields.get, _HISTORY), forecast, *mesh, *further, *[step.cost] * two]
 
-        titles = [f"{name}[{target}]" for name, target in more]
+        two = self.has_cheap_code
+        titles = [f"{name}[{target}]" for name, target in more] + ["cost"] * two
         return [*_HISTORY, "forecast", "mesh_error", "elements", *titles], [*map(row, self.steps)]

@@ -30,7 +30,7 @@ def collect(run: Run) -> None:
 
 
 def record(run: Run, sample: Sample, outcome: Outcome) -> None:
-    ledger, function = run.ledger, run.ledger.signature(sample.function)
+    ledger, function = run.ledger, run.ledger.code_of(sample)
     if outcome.values and not outcome.values.keys() >= set(function.outputs):
         outcome = outcome_of(outcome.values, function.outputs)  # they changed while it was running
     ledger.settle(sample, _outputs(function, outcome.values), outcome.cause)
@@ -51,7 +51,7 @@ def _is_fatal(run: Run, sample: Sample, outcome: Outcome) -> bool:
     if not (outcome.fatal and outcome.incomplete):
         return outcome.fatal
     ledger = run.ledger
-    good = ledger.select("ok", function=ledger.signature(sample.function))
+    good = ledger.select("ok", function=ledger.code_of(sample))
     resumed = sample.order <= ledger.counted_after
     return not (resumed or any(other.origin != "imported" for other in good))
 
@@ -70,7 +70,7 @@ def apply_rereads(run: Run, command: Command, outcomes: Mapping[int, Outcome]) -
     ledger, changed = run.ledger, []
     samples = [s for s in ledger.samples if s.number in outcomes and not s.from_table]
     for sample in samples:
-        outcome, function = outcomes[sample.number], ledger.signature(sample.function)
+        outcome, function = outcomes[sample.number], ledger.code_of(sample)
         old, new = ledger.values_of(sample), outcome.values or {}
         if old and not new and not command._reported_failure(run.folder_of(sample)):
             # The files may have been deleted, or the new parser may be the one at fault.
@@ -93,7 +93,7 @@ def apply_rereads(run: Run, command: Command, outcomes: Mapping[int, Outcome]) -
 
 
 def _is_superseded(ledger: Ledger, failed: Sample) -> bool:
-    others = ledger.select("ok", "pending", function=ledger.signature(failed.function))
+    others = ledger.select("ok", "pending", function=ledger.code_of(failed))
     return any(other.inputs == failed.inputs for other in others)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,15 @@ class Step:
     elements: int = 0
     rivals: Sequence[float] = ()  # the objective at worse optima, to which other starts led
     readings: Mapping[str, Reading] = field(default_factory=dict)  # by the target's name
+    cheap: int = 0  # how many of its samples are of cheap codes
+    cost: float = math.nan  # of all evaluations before it, in true ones
 
     def __getitem__(self, target: str) -> Reading:
         return self.readings.get(target, Reading())
+
+    def counted_as(self, recorded: "Step") -> "Step":
+        """For a step that is taken again, perhaps after further failures."""
+        return replace(self, evaluations=recorded.evaluations, cost=recorded.cost)
+
+    def adds_only_cheap_to(self, before: "Step") -> bool:
+        return self.samples - before.samples == self.cheap - before.cheap > 0

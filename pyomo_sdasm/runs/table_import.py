@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import InputError
-from pyomo_sdasm.modeling.signature import Signature
+from pyomo_sdasm.modeling.signature import CHEAP, FIDELITY, TRUE, Signature
 from pyomo_sdasm.runs.ledger import Ledger, Sample
 from pyomo_sdasm.tables.number_formats import rounding
 from pyomo_sdasm.tables.records import MAX_SAMPLES, Record, read_table
@@ -88,8 +88,16 @@ def import_table(ledger: Ledger, table: Any, answering: bool, replace: bool = Fa
         earlier = (f"{table.title}:", f"{table.title},")
         ledger.notes = [note for note in ledger.notes if not note.startswith(earlier)]
     ledger.note(*notes)
-    for function in ledger.signatures:
-        rows = _rows([record for record in records if record.function == function.name], function)
+    for record in records if answering else ():
+        cheaper = ledger.signature(record.function).cheaper
+        if not record.fidelity and ledger.select("pending", function=cheaper):
+            raise InputError(
+                f"{record.where}: a point of the cheap code is outstanding, so each row must say"
+                f" which code it is from. Keep the column {FIDELITY} of ask, with {TRUE} or"
+                f" {CHEAP}."
+            )
+    for function in ledger.codes:
+        rows = _rows([r for r in records if r.code == (function.name, function.fidelity)], function)
         if replace:
             corrected = _replace(ledger, function, rows)
             rows = [row for row in rows if row not in corrected]

@@ -12,6 +12,7 @@ from pyomo_sdasm.surrogates.protocol import Probes
 # Added to the Gram matrix, relative to its diagonal. It bounds the coefficients, and so the
 # round-off, however closely samples cluster. It costs about 3e-7 of the radial part's size.
 NUGGET = 1e-13
+ROUND_OFF = 10 * NUGGET  # a variance of k_Y is known no better than this
 
 _CHUNK = 2048
 _CACHED = 100_000
@@ -87,13 +88,16 @@ class Conditioned:
         return self.prior.matrix(left, right) - v.T @ v_right + w.T @ w_right
 
     def variance(self, probes: Probes) -> Array:
-        variance = self.prior.diagonal(probes)
-        for start in range(0, len(probes), _CHUNK):
-            v, w = self.bases(
-                probes.take(slice(start, start + _CHUNK)) if len(probes) > _CHUNK else probes
-            )
-            variance[start : start + _CHUNK] += (w**2).sum(axis=0) - (v**2).sum(axis=0)
-        return np.maximum(variance, 0.0)
+        if len(probes) <= _CHUNK:
+            return np.maximum(self.blocks(probes, 1)[:, 0, 0], 0.0)
+        chunks = (probes.take(slice(k, k + _CHUNK)) for k in range(0, len(probes), _CHUNK))
+        return np.concatenate([self.variance(chunk) for chunk in chunks])
+
+    def blocks(self, probes: Probes, size: int, prior: Array | None = None) -> Array:
+        """The covariances within each group of `size` measurements at one point."""
+        prior = self.prior.blocks(probes, size) if prior is None else prior
+        v, w = (part.T.reshape(len(prior), size, len(part)) for part in self.bases(probes))
+        return w @ w.swapaxes(1, 2) - v @ v.swapaxes(1, 2) + prior
 
     def reduction(self, probes: Probes, new: Probes, noise: Array) -> Array:
         """The fall in each variance if one group of the `new` measurements is taken.
@@ -103,15 +107,23 @@ class Conditioned:
         size = len(noise)
         (v, w), (v_new, w_new) = self.bases(probes), self.bases(new)
         cross = self.prior.matrix(probes, new) - v.T @ v_new + w.T @ w_new
-        prior = self.prior.diagonal(new).reshape(-1, size)
-        v_new, w_new = (part.T.reshape(len(prior), size, -1) for part in (v_new, w_new))
-        own = w_new @ w_new.swapaxes(1, 2) - v_new @ v_new.swapaxes(1, 2)
-        own += prior[:, :, None] * np.eye(size)
+        own = self.blocks(new, size, prior := self.prior.blocks(new, size))
         known = own[:, 0, 0] < 2 * self.nugget
-        own += (noise + 3 * self.nugget * prior)[:, :, None] * np.eye(size)
+        own += (noise + 3 * self.nugget * prior) * np.eye(size)
         cross = cross.T.reshape(len(prior), size, -1)
         solved = cross / own if size == 1 else np.linalg.solve(own, cross)
         return np.where(known, 0.0, (cross * solved).sum(axis=1).T)
+
+    def cheap_reduction(self, probes: Probes, new: Probes, noise: float) -> Array:
+        """Likewise if the cheap code is evaluated at one `new` point, with its kernel's `noise`."""
+        if (cheap := self.prior.cheap) is None:
+            return 0 * self.covariance(probes, new)
+        size, (v, w) = self.prior.inherited, self.bases(probes)
+        v_new = forward(self._lower, size * cheap.covariance(self.samples, new))
+        w_new = forward(self._u.T, -self._basis.T @ v_new)
+        cross = size * cheap.covariance(probes, new) - v.T @ v_new + w.T @ w_new
+        own = cheap.blocks(new, 1)[:, 0, 0] - (v_new**2).sum(axis=0) + (w_new**2).sum(axis=0)
+        return cross**2 / (np.maximum(own, 0.0) + noise + ROUND_OFF)
 
     def noise_variance(self, measurement: Probes) -> float:
         """What the samples' noise adds to the variance of one summed measurement."""

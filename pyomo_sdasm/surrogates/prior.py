@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -82,11 +83,21 @@ class Quadratics:
         return Jet(*(values, gradients, self.hessians)[: order + 1])
 
 
+class Posterior(Protocol):
+    """What a prior needs of another kernel that is conditioned on its own samples."""
+
+    def covariance(self, left: Probes, right: Probes) -> Array: ...
+    def blocks(self, probes: Probes, size: int) -> Array: ...
+    def representer(self, measurement: Probes) -> Smooth: ...
+
+
 @dataclass(frozen=True)
 class Prior:
     """k(y, z) = the sum of the radials at (u(y), u(z)) + sum_j sizes[j]^2 f_j(y) f_j(z).
 
     u is the warp. The f_j are the trend's monomials in u, and then the columns of the features.
+    An output that builds on a cheap model's surrogate inherits the error of that. So it also has
+    the term inherited^2 k_Y of the `cheap` kernel, which makes this co-kriging of the two codes.
     """
 
     radials: tuple[Radial, ...]
@@ -94,19 +105,25 @@ class Prior:
     warp: Warp = _NO_WARP
     features: tuple[Feature, ...] = ()
     feature_sizes: tuple[float, ...] = ()  # for each column
+    cheap: Posterior | None = None
+    inherited: float = 0.0
 
     @property
     def sizes(self) -> Array:
         return np.append(self.trend.coefficient_sizes, self.feature_sizes)
 
     def matrix(self, left: Probes, right: Probes) -> Array:
-        """The kernel matrix of the radial part alone."""
-        left, right = self.warp.probes(left), self.warp.probes(right)
-        return functools.reduce(np.add, (r.size**2 * r.matrix(left, right) for r in self.radials))
+        """The kernel matrix without the f_j."""
+        pair = self.warp.probes(left), self.warp.probes(right)
+        own = functools.reduce(np.add, (r.size**2 * r.matrix(*pair) for r in self.radials))
+        return own + self.inherited**2 * self.cheap.covariance(left, right) if self.cheap else own
 
-    def diagonal(self, probes: Probes) -> Array:
-        probes = self.warp.probes(probes)
-        return functools.reduce(np.add, (r.size**2 * r.diagonal(probes) for r in self.radials))
+    def blocks(self, probes: Probes, size: int) -> Array:
+        """Its diagonal blocks. Each has the value, and any derivatives, at one point."""
+        warped = self.warp.probes(probes)
+        own = functools.reduce(np.add, (r.size**2 * r.diagonal(warped) for r in self.radials))
+        own = own.reshape(-1, size, 1) * np.eye(size)
+        return own + self.inherited**2 * self.cheap.blocks(probes, size) if self.cheap else own
 
     def basis(self, probes: Probes) -> Array:
         """Each measurement of each f_j."""
@@ -130,10 +147,17 @@ class Expansion:
         monomials = self.basis[: len(self.basis) - len(prior.feature_sizes)]
         return [*sums, prior.trend.polynomials(monomials)] if len(monomials) else sums
 
+    @functools.cached_property
+    def inherited(self) -> Smooth | None:
+        """The part that corrects the cheap model's surrogate."""
+        cheap, sums = self.prior.cheap, self.prior.inherited**2 * self.radial.T
+        return cheap.representer(self.centres.summed(sums)) if cheap else None
+
     def jet(self, points: Array, order: int) -> Jet:
         prior, u = self.prior, self.prior.warp(points)
         jets = [part.jet(u, order) for part in self._of_warped_inputs]
         jets = [prior.warp.chain(added(jets, order), points, order)]
+        jets += [self.inherited.jet(points, order)] if self.inherited else []
         start = len(self.basis) - len(prior.feature_sizes)
         for feature in prior.features:
             shares = self.basis[start : (start := start + len(feature.groups))]

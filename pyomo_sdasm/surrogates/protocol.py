@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pyomo_sdasm.arrays import Array, Indices
+from pyomo_sdasm.arrays import Array, Indices, Mask
 
 
 @dataclass(frozen=True)
 class Domain:
-    """The box in which a function may be evaluated."""
+    """The box in which a function may be evaluated, and any test for its `valid` part."""
 
     lower: Array
     upper: Array
+    valid: Callable[[list[float]], bool] | None = None
+
+    def allows(self, points: Array) -> Mask:
+        if self.valid is None:
+            return np.ones(len(points), dtype=bool)
+        return np.array([self.valid(point) for point in points.tolist()], dtype=bool)
 
     @property
     def width(self) -> Array:

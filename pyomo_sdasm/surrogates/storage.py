@@ -78,6 +78,7 @@ def _part_data(part: Interpolant) -> Data:
         "features": [_kind_data(feature) for feature in prior.features],
         "feature_sizes": list(prior.feature_sizes),
         "baseline": None if part.baseline is None else _part_data(part.baseline),
+        "inherited": prior.inherited,
         "points": samples.points.tolist(),
         "directions": None if samples.slopes is None else samples.slopes.tolist(),
         "values": part.values.tolist(),
@@ -105,6 +106,8 @@ def _part(data: Data, domain: Domain) -> Interpolant:
             for feature in data["features"]
         ),
         tuple(data["feature_sizes"]),
+        baseline.kernel if data.get("inherited") else None,  # since format 3
+        data.get("inherited", 0.0),
     )
     samples = Probes.at(_array(data["points"]))
     if data["directions"] is not None:

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from pyomo_sdasm.errors import InputError, quoted
-from pyomo_sdasm.modeling.signature import Signature
+from pyomo_sdasm.modeling.signature import CHEAP, FIDELITY, TRUE, Signature
 from pyomo_sdasm.tables.cells import FAILED, FORMULA_STARTS, Grid, looks_numeric
 from pyomo_sdasm.tables.functions import evaluations
 from pyomo_sdasm.tables.header import Header, Wanted, find_header
@@ -30,9 +30,14 @@ class Record:
     outputs: tuple[float, ...] | None
     where: str
     cause: str = ""
+    fidelity: str = ""  # TRUE or CHEAP, if its table says
     derivatives: dict[str, float] = field(default_factory=dict, compare=False)
     # By name, each number as the table has it, and the factor that converted it.
     written: dict[str, tuple[float, float]] = field(default_factory=dict, compare=False)
+
+    @property
+    def code(self) -> tuple[str, str]:
+        return self.function, self.fidelity or TRUE
 
 
 class Reading(NamedTuple):
@@ -120,8 +125,23 @@ def _records(
         converter = converter_for(table, function, units.get(function.name, {}))
         numbers = Numbers(sheet, function, converter)
         for entry in near_the_domain(numbers, [e for e, f in matched if f is function]):
-            records[entry, function] = _record(numbers, entry, (entry, function) in failed)
+            record = _record(numbers, entry, (entry, function) in failed)
+            record = replace(record, fidelity=_fidelity(sheet, entry, function))
+            if record.fidelity != CHEAP or function.cheap_cost:
+                records[entry, function] = record
     return [records[pair] for pair in matched if pair in records]
+
+
+def _fidelity(sheet: Sheet, entry: Entry, function: Signature) -> str:
+    text = "" if FIDELITY in function.columns else entry.text(FIDELITY).casefold()
+    if text == CHEAP and not function.cheap_cost:
+        sheet.notes.append(f"{entry.source}: the rows of the cheap code were skipped")
+    if text in ("", TRUE, CHEAP):
+        return text
+    if function.cheap_cost:
+        raise InputError(f"{entry.where}, column {FIDELITY}: write {TRUE} or {CHEAP}, not {text!r}")
+    sheet.notes.append(f"{entry.source}: rows of the fidelity {text!r} were read as true samples")
+    return ""
 
 
 def _add_constants(entry: Entry, constants: Mapping[str, float]) -> None:
@@ -149,17 +169,17 @@ def _record(numbers: Numbers, entry: Entry, failed: bool) -> Record:
     outputs = tuple(number(name, advice) for name in function.outputs)
     names = function.possible_derivatives
     derivatives = {n: number(n) for n in names if looks_numeric(entry.cells.get(n, ""))}
-    return Record(function.name, inputs, outputs, entry.where, "", derivatives, written)
+    return Record(function.name, inputs, outputs, entry.where, "", "", derivatives, written)
 
 
 def _distinct(records: Iterable[Record], signatures: Sequence[Signature]) -> list[Record]:
     """Drop repeats, and failures at a point that also succeeded. Refuse contradictions."""
     by_name = {f.name: f for f in signatures}
     kept: dict[Record, None] = {}  # an ordered set
-    at_point: dict[tuple[str, tuple[float, ...]], list[Record]] = {}
+    at_point: dict[object, list[Record]] = {}
     counts = dict.fromkeys(by_name, 0)
     for record in records:
-        earlier = at_point.setdefault((record.function, record.inputs), [])
+        earlier = at_point.setdefault((record.code, record.inputs), [])
         if earlier and earlier[0].outputs is None and record.outputs is not None:
             del kept[earlier.pop()]
             counts[record.function] -= 1

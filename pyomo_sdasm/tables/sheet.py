@@ -31,7 +31,7 @@ from pyomo_sdasm.tables.units import (
     mentioned_in,
 )
 
-BOOKKEEPING = ("function", "status", "cause")
+BOOKKEEPING = ("function", "status", "cause", "fidelity")
 _OUR_LABELS = ("origin", "step")  # in a run's samples.csv
 
 

@@ -19,6 +19,7 @@ from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.evaluation.command import Command
 from pyomo_sdasm.evaluation.executors import open_executor
 from pyomo_sdasm.modeling.problem import Problem
+from pyomo_sdasm.modeling.signature import FIDELITY
 from pyomo_sdasm.refinement.ask_tell import Study
 from pyomo_sdasm.refinement.family import Family
 from pyomo_sdasm.refinement.fitting import Fitter
@@ -55,8 +56,10 @@ def check(problem: Problem) -> Outline:
         Family(case)  # refuses a column that has no effect
     solver = case.own
     risks = numerical_risks(solver.structure, solver.given, solver.consistent)
-    warnings = (f.truth._start_warning() for f in problem.functions if isinstance(f.truth, Command))
-    return outline(solver.transcription, [*risks, *filter(None, warnings)])
+    codes = (call for function in problem.functions for call in function._codes.values())
+    warnings = (call._start_warning() for call in codes if isinstance(call, Command))
+    notes = open_run.new_ledger(case).notes  # on reading a cheap table
+    return outline(solver.transcription, [*risks, *filter(None, warnings), *notes])
 
 
 def refine(
@@ -84,6 +87,7 @@ def refine(
     Args:
         problem: The model and its component functions.
         budget: The most true evaluations to spend, the initial design and failures included.
+            Each of a cheap code counts as its `cheap_cost`.
         seed: The same seed gives the same serial run.
         initial: The size of each function's initial design, or a table of earlier results, which
             cost no budget.
@@ -146,7 +150,7 @@ def ask(problem: Problem, out: Folder, n: int | None = None, **options: Any) -> 
     The first call starts a run in `out`, with the `options` of `refine`, and gives its initial
     design. Points stay in the table until they are told, and new ones are added only until there
     are `n` (by default, one). With several component functions, a `function` column says whose
-    point each row is.
+    point each row is. With a `cheap_cost`, `fidelity` says whether it is for the cheap code.
     """
     points, result = ask_in_folder(problem, out, n, options, _log.warning)
     if points.empty:
@@ -170,9 +174,8 @@ def ask_in_folder(
         result = conclude(study, study.stop())
         reading_notes(warn)(study, requests)
     columns = list(dict.fromkeys(name for f in ledger.signatures for name in f.inputs))
-    if len(ledger.signatures) > 1:
-        columns.insert(0, "function")
-    rows = [{"function": sample.function, **ledger.inputs_of(sample)} for sample in requests]
+    columns[:0] = ["function"] * (len(ledger.signatures) > 1) + [FIDELITY] * ledger.has_cheap_code
+    rows = [{"function": s.function, FIDELITY: s.fidelity} | ledger.inputs_of(s) for s in requests]
     return pd.DataFrame(rows, columns=columns), result
 
 

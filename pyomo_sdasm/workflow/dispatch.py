@@ -35,7 +35,8 @@ _POLL_SECONDS = 0.5  # seconds; on Windows, Ctrl-C is noticed only between waits
 
 def drive(study: Study, executor: Executor, workers: int, *watchers: Watcher) -> Verdict:
     """Keep `workers` evaluations running until the study has a reason to stop."""
-    truths = {f.name: f.truth for f in study.case.problem.functions if f.truth is not None}
+    codes = (pair for function in study.case.problem.functions for pair in function._codes.items())
+    truths, code_of = {code: call for code, call in codes if call is not None}, study.ledger.code_of
     evaluations = _Evaluations(study.run, executor)
     study.sweeper.executor, study.sweeper.workers = executor, workers
     try:
@@ -44,12 +45,12 @@ def drive(study: Study, executor: Executor, workers: int, *watchers: Watcher) ->
             failure = failed_evaluations(study.ledger, study.settings)
             requests = [] if failure else study.ask(workers)
             study.run.save()
-            waiting = [s for s in requests if s.function in truths and s not in evaluations.samples]
+            waiting = [s for s in requests if code_of(s) in truths and s not in evaluations.samples]
             starting = waiting[: workers - len(evaluations.samples)]
             for watch in watchers:
                 watch(study, [*evaluations.samples, *starting])
             for sample in starting:
-                evaluations.start(sample, truths[sample.function])
+                evaluations.start(sample, truths[code_of(sample)])
             if not evaluations.samples:
                 return failure or study.stop()
             evaluations.await_some()
@@ -89,7 +90,7 @@ class _Evaluations:
         return list(self._running.values())
 
     def start(self, sample: Sample, truth: Callable[..., object]) -> None:
-        function = self._run.ledger.signature(sample.function)
+        function = self._run.ledger.code_of(sample)
         task = replace(task_of(self._run, sample, function, truth), on_dask=is_dask(self._executor))
         reserve(task.folder, function.outputs + function.derivatives)
         self._began[sample.number] = time.monotonic()

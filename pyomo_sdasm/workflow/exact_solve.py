@@ -32,6 +32,7 @@ class Truth:
     """A true function on many points, with a count of its calls.
 
     IPOPT's trial steps may leave the domain. A failure out there is NaN, from which it backs off.
+    So is the value where `valid` is False.
     """
 
     def __init__(self, truth: Any, slot: Slot) -> None:
@@ -42,10 +43,10 @@ class Truth:
         signature = self.signature
         inside = (points == signature.domain.clip(points)).all(axis=1)
         values = np.full((len(points), len(signature.outputs)), np.nan)
-        self.calls += len(points)
-        for k, point in enumerate(points.tolist()):
+        for k in np.flatnonzero(signature.domain.allows(signature.domain.clip(points))):
+            self.calls += 1
             try:
-                inputs = dict(zip(signature.inputs, point))
+                inputs = dict(zip(signature.inputs, points[k].tolist()))
                 outputs = call(self._truth, inputs, signature.outputs, self._units)
             except EvaluationError:
                 if inside[k]:
@@ -108,4 +109,5 @@ def solve_exactly(problem: Problem, settings: Settings, sweeper: Sweeper | None 
         result = replace(result, warnings=noise, _signatures=case.signatures)
         result = reviewed(result, case, found, [], {}, rivals)
     result = with_cases(result, family, members, sweep) if family else result
-    return replace(result, evaluations=sum(truth.calls for truth in truths))
+    calls = sum(truth.calls for truth in truths)
+    return replace(result, evaluations=calls, cost=float(calls))

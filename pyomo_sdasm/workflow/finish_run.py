@@ -8,6 +8,7 @@ from functools import partial
 
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.adaptation.summits import Spread
+from pyomo_sdasm.modeling.signature import CHEAP, TRUE
 from pyomo_sdasm.nlp.scaled import Point
 from pyomo_sdasm.nlp.threads import one_thread
 from pyomo_sdasm.refinement.ask_tell import Study
@@ -172,9 +173,12 @@ def _run_warnings(study: Study, verdict: Verdict) -> Iterator[str]:
     ledger = study.ledger
     yield from filter(None, [verdict.warning])
     yield from ledger.warnings()
-    if (failed := ledger.failures) and verdict.status != "evaluation_failed":
-        share = f"{len(failed)} of {ledger.evaluations}"
-        yield f"{share} evaluations failed. The last: {failed[-1].cause}"
+    for fidelity, kind in ((TRUE, ""), (CHEAP, " of the cheap code")):
+        own = [s for s in ledger.samples if s.origin != "imported" and s.fidelity == fidelity]
+        failed = [sample for sample in own if sample.status == "failed"]
+        if failed and verdict.status != "evaluation_failed":
+            share = f"{len(failed)} of {sum(sample.status != 'pending' for sample in own)}"
+            yield f"{share} evaluations{kind} failed. The last: {failed[-1].cause}"
     if study.state is not None:
         yield from findings(ledger, study.state, verdict)
 

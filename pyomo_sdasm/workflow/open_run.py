@@ -6,17 +6,21 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pyomo_sdasm.diagnostics.numerical_risks import refuse_inputs_far_outside_domains
-from pyomo_sdasm.errors import InputError
+from pyomo_sdasm.errors import InputError, ModelError
 from pyomo_sdasm.evaluation.run_once import check_truth
 from pyomo_sdasm.modeling.external import Callbacks
 from pyomo_sdasm.modeling.problem import Problem
+from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.refinement.ask_tell import Study
 from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.initial_design import request_design
 from pyomo_sdasm.results.case_results import keep_table
 from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.runs.changes import fingerprints, follow_components, follow_model
+from pyomo_sdasm.runs.cheap_tables import follow_cheap_tables
 from pyomo_sdasm.runs.folder import Run, is_run, require_run, require_unused
 from pyomo_sdasm.runs.ledger import QUANTITIES, Ledger
 from pyomo_sdasm.runs.locking import locked
@@ -44,8 +48,15 @@ def prepared(problem: Problem, settings: Settings) -> Case:
     for function in problem.functions:
         if isinstance(function.truth, Callbacks):
             function.truth.require_libraries()
-        if function.truth is not None:
-            check_truth(function.truth, tuple(function.inputs), tuple(function.outputs))
+        for code, call in function._codes.items():
+            try:
+                if call is not None:
+                    check_truth(call, code.inputs, code.outputs)
+            except ModelError as error:
+                whose = f"In {code.title}: " if call is function.cheap else ""
+                raise ModelError(f"{whose}{error}") from None
+        domain = Signature.of(function).domain  # to refuse a `valid` that raises
+        domain.allows(domain.from_unit(np.random.default_rng(0).random((200, len(domain.lower)))))
     return case
 
 
@@ -134,6 +145,12 @@ def _current(path: Path) -> Run:
     return run
 
 
+def new_ledger(case: Case) -> Ledger:
+    ledger = Ledger(case.signatures, units=_units(case))
+    follow_cheap_tables(ledger, case.problem.functions)
+    return ledger
+
+
 def _create(
     problem: Problem, path: Path, options: Options, workers: int, model: Options | None
 ) -> Study:
@@ -142,7 +159,7 @@ def _create(
     if not problem.functions:
         raise InputError("The problem has no component function to refine. Use solve instead.")
     refuse_inputs_far_outside_domains(case.own.structure, case.own.consistent)
-    ledger = Ledger(case.signatures, units=_units(case))
+    ledger = new_ledger(case)
     ledger.follow_quantities(fingerprints(problem._quantities))
     follow_components(ledger, problem.model)
     if table is not None:
@@ -155,8 +172,9 @@ def _create(
 def _reopen(problem: Problem, run: Run, options: Options, reread: bool = False) -> Study:
     options, table = _without_table(options)
     case = prepared(problem, _adjusted(run, options))
-    truths = [function.truth for function in problem.functions]
+    truths = {code: call for f in problem.functions for code, call in f._codes.items()}
     follow_model(run, case.signatures, _units(case), truths, reread)
+    follow_cheap_tables(run.ledger, problem.functions)
     run.ledger.follow_quantities(fingerprints(problem._quantities))
     follow_components(run.ledger, problem.model)
     run.settings, run.summary = case.method.settings.to_data(), {}

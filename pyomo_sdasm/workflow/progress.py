@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from pyomo_sdasm.modeling.signature import CHEAP
 from pyomo_sdasm.refinement.ask_tell import Study
 from pyomo_sdasm.refinement.sweep import progress_text
 from pyomo_sdasm.results.storage import so_far
@@ -73,6 +74,7 @@ def point(ledger: Ledger, samples: Sequence[Sample]) -> str:
     if len(samples) > 1:
         return f"{len(samples)} points"
     inputs = " ".join(f"{name}={y:.4g}" for name, y in ledger.inputs_of(samples[0]).items())
+    inputs += " (cheap)" * (samples[0].fidelity == CHEAP)
     return f"{samples[0].function}: {inputs}" if ledger.signatures[1:] else inputs
 
 
