@@ -82,12 +82,13 @@ def explain(output: Output, kernel: Kernel | None = None) -> list[Explained]:
 
 
 def plain_interpolants(output: Output) -> list[Interpolant]:
-    """Fits of a cheap model's many samples, smooth or with scatter: as they are, and as logs."""
+    """Fits of a cheap model's many samples, smooth, rough or scattered: as they are, and as logs."""
     found = []
     for view in views(output, always_logarithm=True):
-        scales = on_each_scale(output, view, Matern(3.5))
+        scales = on_each_scale(output, view, Matern(4.5))
         first = _best([Evidence(each, _SCREENING_SAMPLES).maximise({}) for each in scales])
-        variants = first.hypothesis, first.hypothesis.plus(SCATTER)
+        variants = [replace(first.hypothesis, kernel=kernel) for kernel in KERNELS]
+        variants.append(first.hypothesis.plus(SCATTER))
         fits = [Evidence(h, 2 * _SCREENING_SAMPLES).maximise(first.parameters) for h in variants]
         found.append(_best(fits).interpolant(1.0, False))
     return found
