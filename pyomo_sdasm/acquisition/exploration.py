@@ -3,9 +3,11 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from pyomo_sdasm.acquisition.search import TriedPoints, latin_hypercube, scores
 from pyomo_sdasm.acquisition.situation import Situation
-from pyomo_sdasm.arrays import Array
+from pyomo_sdasm.arrays import Array, Mask
 from pyomo_sdasm.spreading import spread_out
+from pyomo_sdasm.surrogates.interpolant import SideBySide
 from pyomo_sdasm.surrogates.protocol import Probes
 
 # A point of the trajectory is far from the samples if its distance exceeds _FAR times the
@@ -14,6 +16,8 @@ from pyomo_sdasm.surrogates.protocol import Probes
 # an imported table, do not make that test stricter.
 _FAR, _EVEN = 0.09, 0.6
 _NEAR = 0.01  # in domain widths: a closer point is never far
+_TRIES = 200
+_OPTIMISM = 2.0  # in typical errors: how much better than the surrogate the function may be
 
 
 def effects(situation: Situation) -> Array:
@@ -57,13 +61,25 @@ class Gaps:
         return (self._distances**3 - after**3) @ self._shares
 
 
-class Uncertainty:
-    """The typical error in the QoI if the whole trajectory were at a candidate."""
+def most_uncertain(
+    situation: Situation, tried: TriedPoints, steered: Mask, sense: int, rng: np.random.Generator
+) -> tuple[Array, float]:
+    """A point of the trajectory with other values of the `steered` inputs (or of all), and its gain.
 
-    def __init__(self, situation: Situation) -> None:
-        self._errors = situation.errors
-        self.weight_sums = np.abs(situation.weights.values).sum(axis=0)
-
-    def __call__(self, candidates: Array) -> Array:
-        probes = Probes.at(candidates)
-        return self.weight_sums @ [e.spread * np.sqrt(e.variance(probes)) for e in self._errors]
+    The gain is the typical error in the QoI if the whole trajectory were there. If the QoI is
+    minimised (`sense` 1) or maximised (-1), a point counts only if it may be better. By Pontryagin's
+    principle, moving from y to z costs the Weierstrass excess w . (g(z) - g(y) - g'(y) (z - y)), and
+    more if the rest of the Hamiltonian is convex or a bound is active.
+    """
+    domain, weights, errors = situation.domain, situation.weights, situation.errors
+    anywhere = domain.from_unit(1.1 * latin_hypercube(_TRIES, len(steered), rng) - 0.05)
+    chosen = rng.integers(len(weights.points), size=_TRIES)
+    y, w = weights.points[chosen], weights.values[chosen].T
+    z = np.where(steered | ~steered.any(), anywhere, domain.clip(y))
+    typical = np.array([e.spread * np.sqrt(e.variance(Probes.at(z))) for e in errors])
+    here, there = (SideBySide(tuple(e.output for e in errors)).jet(at, 1) for at in (y, z))
+    bend = there.values - here.values - np.einsum("koi,ki->ko", here.gradients, z - y)
+    plausible = sense * (w * bend.T).sum(axis=0) <= _OPTIMISM * (np.abs(w) * typical).sum(axis=0)
+    gains = plausible * (np.abs(weights.values).sum(axis=0) @ typical)
+    gains = scores(lambda _: gains, tried, z)
+    return z[gains.argmax()], float(gains.max())

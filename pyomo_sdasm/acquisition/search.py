@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist, pdist
 
 from pyomo_sdasm.acquisition.situation import Situation
-from pyomo_sdasm.arrays import Array, Mask
+from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.surrogates.protocol import Domain
 
@@ -130,7 +130,7 @@ def discounted(score: Scorer, situation: Situation, tried: TriedPoints) -> Score
     return lowered
 
 
-def _scores(score: Scorer, tried: TriedPoints, candidates: Array) -> Array:
+def scores(score: Scorer, tried: TriedPoints, candidates: Array) -> Array:
     batches = np.split(candidates, range(_BATCH, len(candidates), _BATCH))
     gain_factor = np.concatenate([tried.gain_factor(batch) for batch in batches])
     gains = np.concatenate([np.asarray(score(batch), dtype=float) for batch in batches])
@@ -147,23 +147,7 @@ def among_candidates(
     on_path = np.column_stack([np.interp(even_times, times, y) for y in situation.weights.points.T])
     spread = domain.from_unit(latin_hypercube(count - count // 2, len(domain.lower), rng))
     candidates = np.vstack([domain.clip(on_path), spread])
-    gains = _scores(score, tried, candidates)
-    return candidates[gains.argmax()], float(gains.max())
-
-
-def by_varying_controls(
-    score: Scorer,
-    situation: Situation,
-    tried: TriedPoints,
-    steered: Mask,
-    rng: np.random.Generator,
-) -> tuple[Array, float]:
-    """The best of trajectory points with random values of the `steered` inputs (or of all)."""
-    domain, path = situation.domain, situation.weights.points
-    anywhere = domain.from_unit(1.1 * latin_hypercube(200, len(steered), rng) - 0.05)
-    on_path = domain.clip(path[rng.integers(len(path), size=len(anywhere))])
-    candidates = np.where(steered | ~steered.any(), anywhere, on_path)
-    gains = _scores(score, tried, candidates)
+    gains = scores(score, tried, candidates)
     return candidates[gains.argmax()], float(gains.max())
 
 
@@ -183,13 +167,13 @@ def continuously(
     near_path += radii * rng.standard_normal(near_path.shape)
     anywhere = latin_hypercube(count - len(on_path) - len(near_path), d, rng)
     points = np.vstack([on_path, near_path, anywhere])
-    gains = _scores(score, tried, domain.from_unit(points))
+    gains = scores(score, tried, domain.from_unit(points))
     best = np.argsort(-gains, kind="stable")[:3]
     points, gains = np.clip(points[best], 0, 1), gains[best]
     for radius in (0.05, 0.015, 0.005):
         steps = rng.standard_normal((len(points), 8 + 4 * d, d))
         trials = np.clip(points[:, None] + radius * steps / np.sqrt(d), 0, 1)
-        found = _scores(score, tried, domain.from_unit(trials.reshape(-1, d)))
+        found = scores(score, tried, domain.from_unit(trials.reshape(-1, d)))
         found = found.reshape(len(points), -1)
         better = found.max(axis=1) > gains
         points[better] = trials[better, found.argmax(axis=1)[better]]

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_sdasm.acquisition.cheap_code import for_cheap_code
-from pyomo_sdasm.acquisition.exploration import Gaps, Uncertainty, reach
+from pyomo_sdasm.acquisition.exploration import Gaps, most_uncertain, reach
 from pyomo_sdasm.acquisition.mixture import MixtureBound
-from pyomo_sdasm.acquisition.search import Scorer, by_varying_controls, discounted
+from pyomo_sdasm.acquisition.search import Scorer, discounted
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.adaptation.mesh_solution import SOLVER_ACCURACY
 from pyomo_sdasm.arrays import Array
@@ -280,15 +280,16 @@ class Chooser:
         method = self._method
         if not (method.optimising and method.safeguards and self._settings.strategy == "sd"):
             return None
-        ledger, structure, choices = self._ledger, self._weighed.sensitivity.structure, []
+        ledger, of, choices = self._ledger, self._weighed.sensitivity, []
+        structure, is_cost = of.structure, of.qoi_is_cost and not self._weighed.target.is_limit
+        sense = structure.translation.sense * is_cost
         for function, situation in self._situations():
             if self._may_explore(function):
-                score, tried = Uncertainty(situation), ledger.tried(function)
-                slot = structure.slots[ledger.signatures.index(function)]
-                steered = structure.steered(slot)
+                steered = structure.steered(structure.slots[ledger.signatures.index(function)])
                 rng = random_source(self._settings.seed, ledger)
-                point, gain = by_varying_controls(score, situation, tried, steered, rng)
-                spread = score.weight_sums @ ledger.values(function).std(axis=0)
+                point, gain = most_uncertain(situation, ledger.tried(function), steered, sense, rng)
+                sizes = np.abs(situation.weights.values).sum(axis=0)
+                spread = sizes @ ledger.values(function).std(axis=0)
                 if gain > _WORTH_EXPLORING * spread > 0:
                     choices.append(Choice(function, point, "explore", gain))
         return self._best(choices)
