@@ -26,8 +26,13 @@ SMOOTH = {
     for name, build in (problems.DEVELOPMENT | problems.HELD_OUT).items()
 }
 ROUGH = rough_problems.DEVELOPMENT | rough_problems.HELD_OUT
-CASES = SMOOTH | ROUGH | {"time-to-climb": Case("table", 1e-3, time_to_climb.problem)}
+IDLE = {
+    f"{name}+idle": Case("idle", 1e-4, functools.partial(problems.with_idle_inputs, case.build))
+    for name, case in SMOOTH.items()
+}
+CASES = SMOOTH | ROUGH | IDLE | {"time-to-climb": Case("table", 1e-3, time_to_climb.problem)}
 HELD_OUT = [*problems.HELD_OUT, *rough_problems.HELD_OUT, "time-to-climb"]
+HELD_OUT += [f"{name}+idle" for name in problems.HELD_OUT]
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """The smooth problems. The defaults were tuned on DEVELOPMENT; HELD_OUT is reported separately."""
 
+from dataclasses import replace
 from math import atan, cos, exp, log, sin, sqrt, tanh
 
 import pyomo.environ as pyo
@@ -158,6 +159,24 @@ def three_masses():
     m.motion = Integral(m.t, wrt=m.t, rule=lambda m, t: m.x1[t] ** 2 + m.x2[t] ** 2)
     ranges = dict.fromkeys(["x1", "x2", "x3", "v1", "v2", "v3"], (-1.5, 1.5))
     return sd.Problem(m, law(m, mount, "force", **ranges), qoi=m.motion, nfe=15)
+
+
+def with_idle_inputs(build, count=6):
+    """Further inputs that swing in time, each of which changes the outputs by 1e-4 at most."""
+    problem = build()
+    m, (function,) = problem.model, problem.functions
+    names, span = [f"idle{k}" for k in range(count)], m.t.last() - m.t.first()
+    m.idle = pyo.Expression(m.t, range(count), rule=lambda m, t, k: sin((1 + k) * t / span + 2 * k))
+
+    def truth(**inputs):
+        factor = 1 + 1e-4 * sum(inputs.pop(name) for name in names)
+        return {name: factor * value for name, value in function.truth(**inputs).items()}
+
+    inputs = function.inputs | {name: m.idle[:, k] for k, name in enumerate(names)}
+    domain = function.domain | dict.fromkeys(names, (-1.2, 1.2))
+    return replace(
+        problem, functions=[replace(function, inputs=inputs, domain=domain, truth=truth)]
+    )
 
 
 DEVELOPMENT = {

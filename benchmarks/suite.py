@@ -1,6 +1,6 @@
 """Accuracy per true evaluation, and the reliability of the estimate, with default settings.
 
-    python benchmarks/suite.py [smooth] [rough] [aids] [baselines] [--seeds 20] [--only NAME...]
+    python benchmarks/suite.py [smooth] [rough] [idle] [aids] [baselines] [--seeds 20] [--only NAME...]
     python benchmarks/suite.py --quick    # five minutes, on the development problems
 
 Finished runs are kept. After a change to the method, delete benchmarks/results/suite/ours-*.
@@ -13,9 +13,20 @@ import numpy as np
 import pandas as pd
 from aids import AIDS
 from baselines import evaluations_to_target
-from jobs import CASES, HELD_OUT, ROUGH, ROUND_OFF, SMOOTH, baseline, geometric_mean, ours, study
+from jobs import (
+    CASES,
+    HELD_OUT,
+    IDLE,
+    ROUGH,
+    ROUND_OFF,
+    SMOOTH,
+    baseline,
+    geometric_mean,
+    ours,
+    study,
+)
 
-PARTS = ("smooth", "rough", "aids", "baselines")
+PARTS = ("smooth", "rough", "idle", "aids", "baselines")
 
 
 def evaluation_counts(runs):
@@ -84,7 +95,7 @@ def main():
     options = parser.parse_args()
     parts = options.parts or (PARTS[:2] if options.quick else PARTS)
     names = [name for name in options.only if not (options.quick and name in HELD_OUT)]
-    smooth, rough = ([name for name in names if name in group] for group in (SMOOTH, ROUGH))
+    smooth, rough, idle = ([n for n in names if n in group] for group in (SMOOTH, ROUGH, IDLE))
     sizes, runs, medians = (8 if options.quick else options.seeds, options.workers), {}, {}
 
     kinds = ["lh", "variance", *["botorch"] * bool(importlib.util.find_spec("botorch"))]
@@ -95,6 +106,8 @@ def main():
         if part in parts and chosen:
             runs |= (found := study(ours, chosen, *sizes))
             show(f"Nothing declared, {part}", found, more)
+    if "idle" in parts and idle:
+        show("With six inputs that hardly matter", study(ours, idle, *sizes))
     if runs:
         show_kinds(runs)
     for aid in options.aids if "aids" in parts else ():
