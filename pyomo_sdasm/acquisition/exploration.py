@@ -46,18 +46,22 @@ class Gaps:
 
     def __init__(self, situation: Situation, taken: Array) -> None:
         domain, weights = situation.domain, situation.weights
-        self._domain, self._path = domain, domain.to_unit(domain.clip(weights.points))
+        self._domain, self._idle = domain, situation.idle
+        self._path = self._place(domain.clip(weights.points))
         sizes = stakes(situation)
         self._shares = sizes * domain.allows(domain.clip(weights.points)) / (sizes.sum() or 1.0)
-        distances = cdist(self._path, domain.to_unit(taken))
+        distances = cdist(self._path, self._place(taken))
         self._distances = distances.min(axis=1)
         far = reach(self._path)
         count = round(_EVEN * (distances.min(axis=0) <= far).sum())
         far = min(far, max(spread_out(self._path, count)[1], _NEAR))
         self.unsampled = float(self._shares @ (self._distances > far))  # as a share of the weight
 
+    def _place(self, points: Array) -> Array:
+        return np.delete(self._domain.to_unit(points), self._idle, axis=1)
+
     def __call__(self, candidates: Array) -> Array:
-        after = np.minimum(cdist(self._domain.to_unit(candidates), self._path), self._distances)
+        after = np.minimum(cdist(self._place(candidates), self._path), self._distances)
         return (self._distances**3 - after**3) @ self._shares
 
 

@@ -26,6 +26,7 @@ class Situation:
     # For each output, its explanations. The first one's error model is that in `errors`.
     explanations: Sequence[Sequence[Explanation]] = ()
     anywhere: bool = False  # for a peak, which may really lie at a time that has no weight now
+    idle: Sequence[int] = ()  # the inputs that hardly matter to any output
 
     def given(self, points: Array) -> Situation:
         """The situation once these points are evaluated."""

@@ -28,6 +28,7 @@ from pyomo_sdasm.surrogates.kernels import Kernel, Matern, Rough
 
 _MAX_LOCAL_FAULTS = 6
 _SCREENING_SAMPLES = 45  # of a cheap model, used to choose its scales
+_IDLE_SLACK = 2.0  # as _COST_SLACK, for a further idle input
 _COST_SLACK = 5.0  # a fit whose cost is within this of the best is still varied
 
 # Ripples of these shares of the output's size are assumed until samples rule them out.
@@ -62,6 +63,7 @@ def explain(output: Output, kernel: Kernel | None = None) -> list[Explained]:
         output = replace(output, gradients=credible_derivatives(output, alone))
         fits = _smooth_fits(output, kernels)
         fits += _with_noisy_derivatives(fits[0].hypothesis, output, alone)
+    fits += _with_idle_inputs(_best(fits), output)
     fits += _with_scatter_or_ripple(fits)
     fits += _with_local_faults(fits, output)
     if (leader := _best(fits)).hypothesis.breaks and not kernel:  # one break suggests others
@@ -133,6 +135,20 @@ def _with_noisy_derivatives(plain: Hypothesis, output: Output, alone: Fit) -> li
     )
     hypothesis = replace(chosen, view=view).plus(*noises)
     return [_fitted(hypothesis, start)]
+
+
+def _with_idle_inputs(fit: Fit, output: Output) -> list[Fit]:
+    """Fits in which some inputs hardly matter. Each round adds the one with the least slope."""
+    found, d = [fit], len(output.domain.lower)
+    while len(fit.hypothesis.idle) < d - 1 and d > 2 and fit.cost < _best(found).cost + _IDLE_SLACK:
+        latent = replace(fit.interpolant(1.0, False), sign=0, baseline=None)
+        slopes = latent.jet(output.points, 1).gradients[:, 0] * output.domain.width
+        effects = np.linalg.norm(slopes, axis=0)
+        effects[list(fit.hypothesis.idle)] = np.inf
+        weakest = int(effects.argmin())
+        start = {name: value for name, value in fit.parameters.items() if name != weakest}
+        found.append(fit := _fitted(fit.hypothesis.with_idle(weakest), start))
+    return found[1:]
 
 
 def _with_scatter_or_ripple(fits: Sequence[Fit]) -> list[Fit]:
@@ -226,6 +242,8 @@ def _by_kind(fits: Sequence[Fit]) -> list[tuple[float, Fit]]:
 def _difference(one: Hypothesis, other: Hypothesis) -> object:
     if one.noises != other.noises:
         return "noises"
+    if one.idle != other.idle:
+        return "more idle" if one.idle > other.idle else "less idle"
     if one.ripple != other.ripple:
         return "ripple"
     if (one.view, one.warp) != (other.view, other.warp):

@@ -19,6 +19,8 @@ KERNELS = {Matern(4.5): 0.0, Gaussian(): 0.0, Matern(2.5): 0.5, Rough(): 1.5}
 _LOGARITHM, _CHEAP, _WRONG_DERIVATIVES = 1.0, -1.0, 2.0
 _LOCAL_FAULT = 2.5  # for a break or a wrong sample, plus a penalty for its position
 
+_IDLE, _IDLE_WIDTH = 0.5, 100.0  # for each input that hardly matters; the factor on its scale
+
 RIPPLE = "ripple"  # the name of its size among the parameters
 
 
@@ -47,6 +49,7 @@ class Hypothesis:
     features: tuple[Feature, ...] = ()
     noises: tuple[Noise, ...] = ()
     ripple: bool = False  # whether it also has small features that are narrow and rough
+    idle: frozenset[int] = frozenset()  # the inputs that hardly matter, in which `box` is wider
 
     @property
     def breaks(self) -> list[Break]:
@@ -62,6 +65,7 @@ class Hypothesis:
             (KERNELS.get(self.kernel, 0.0) if isinstance(self.kernel, Matern | Rough) else 0.0)
             + _LOGARITHM * (bool(self.warp) + abs(view.sign))
             + _CHEAP * bool(view.baseline)
+            + _IDLE * len(self.idle)
             + PENALTIES[RIPPLE] * self.ripple
             + PENALTIES[SCATTER] * (SCATTER in self.noises)
             + _WRONG_DERIVATIVES * any(noise.kind >= 0 for noise in self.noises)
@@ -71,6 +75,12 @@ class Hypothesis:
     def is_plain(self, kernel: Kernel) -> bool:
         """Whether it has this kernel, and no ripple, breaks or noise."""
         return self.kernel is kernel and not (self.ripple or self.breaks or self.noises)
+
+    def with_idle(self, index: int) -> Hypothesis:
+        """Lengths and trend are relative to the box, so a wider one expects a smaller effect."""
+        box, idle = self.box, self.idle | {index}
+        more = (np.arange(len(box.lower)) == index) * box.width * (_IDLE_WIDTH - 1) / 2
+        return replace(self, box=Domain(box.lower - more, box.upper + more), idle=idle)
 
     def plus(self, *parts: Feature | Noise) -> Hypothesis:
         noises = (*self.noises, *(part for part in parts if isinstance(part, Noise)))

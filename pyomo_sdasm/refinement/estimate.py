@@ -141,7 +141,7 @@ class _Weigher:
             times = _end_to_end(slot, structure.timeline)
             quadrature = np.append(structure.timeline.weights, 1.0)[slot.position]
             now = Situation(slot.signature.domain, fit.surrogate.errors, weights, times, quadrature)
-            now = replace(now, explanations=fit.surrogate.explanations)
+            now = replace(now, explanations=fit.surrogate.explanations, idle=fit.idle)
             if structure.optimising and of.qoi_is_cost and not rival:
                 now = replace(now, displacement=partial(of.displacement, slot))
             elif case.method.settings.strategy == "solution":

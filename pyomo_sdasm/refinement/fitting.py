@@ -33,6 +33,11 @@ class Fitted:
     explained: Sequence[Sequence[Explained]] = ()  # for each output; none with the paper's preset
 
     @property
+    def idle(self) -> list[int]:
+        each = [output[0].fit.hypothesis.idle for output in self.explained]
+        return sorted(frozenset.intersection(*each)) if each else []
+
+    @property
     def set_aside(self) -> set[int]:
         """The places, among the function's good samples, of those that are taken to be wrong."""
         noises = (noise for output in self.explained for noise in output[0].fit.hypothesis.noises)
