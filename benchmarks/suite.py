@@ -1,6 +1,6 @@
 """Accuracy per true evaluation, and the reliability of the estimate, with default settings.
 
-    python benchmarks/suite.py [smooth] [rough] [idle] [aids] [baselines] [--seeds 20] [--only NAME...]
+    python benchmarks/suite.py [smooth] [rough] [idle] [aids] [baselines] [--seeds 20]
     python benchmarks/suite.py --quick    # five minutes, on the development problems
 
 Finished runs are kept. After a change to the method, delete benchmarks/results/suite/ours-*.

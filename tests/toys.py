@@ -1,5 +1,6 @@
 """Tiny problems for the tests of the loop and the commands. It is a model file too."""
 
+import dataclasses
 import math
 from pathlib import Path
 
@@ -14,6 +15,10 @@ QUICK = {"mesh_check": False, "kernel": "matern52"}
 
 def drag(x, u):
     return {"f": math.sin(2 * x) + 0.5 * x * math.exp(u)}
+
+
+def bumpy(x, u):
+    return {"f": drag(x, u)["f"] + 0.3 * math.exp(-(((x - 0.5) / 0.15) ** 2))}
 
 
 def heating(x):
@@ -47,6 +52,12 @@ def pair(first=drag, second=heating):
     m.heat = Integral(m.t, wrt=m.t, rule=lambda m, t: m.q[t])
     function = sd.ComponentFunction("heating", {"x": m.x}, {"q": m.q}, {"x": (-0.5, 1.5)}, second)
     return sd.Problem(m, [*one.functions, function], qoi=m.x[1] + m.heat, nfe=3, ncp=2)
+
+
+def declared(problem, index=0, **more):
+    functions = list(problem.functions)
+    functions[index] = dataclasses.replace(functions[index], **more)
+    return dataclasses.replace(problem, functions=functions)
 
 
 def answered(points):

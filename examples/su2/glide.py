@@ -18,12 +18,19 @@ RELEASE = {"x": 0, "h": 22e3, "v": 700, "gamma": 0}
 FINAL_SPEED = 295  # m/s
 
 DOMAIN = {"mach": (0.9, 2.5), "alpha": (2, 8)}
-SU2 = sd.Command(
-    [sys.executable, "section.py", 64],
-    template="section.cfg.template",
-    result="history.csv",
-    timeout=600,
-)
+
+
+def su2(cells):
+    """On a mesh with this many cells around the section."""
+    return sd.Command(
+        [sys.executable, "section.py", cells],
+        template="section.cfg.template",
+        result="history.csv",
+        timeout=600,
+    )
+
+
+SU2 = su2(64)
 
 
 def autopilot(gamma):
@@ -31,7 +38,8 @@ def autopilot(gamma):
     return 4 - 12 * gamma
 
 
-def problem(truth=SU2):
+def problem(truth=SU2, coarse=0):
+    """With `--set coarse=24`, a coarser mesh is the cheap code."""
     m = pyo.ConcreteModel()
     m.t = ContinuousSet(bounds=(0, 1))
     m.duration = pyo.Var(bounds=(20, 600), initialize=150, doc="flight time [s]")
@@ -53,6 +61,12 @@ def problem(truth=SU2):
     point_mass(m, EARTH, MASS, m.along, m.lift, m.duration)
 
     aero = sd.ComponentFunction(
-        "aero", {"mach": m.mach, "alpha": m.alpha}, {"CL": m.CL, "CD": m.CD}, DOMAIN, truth
+        "aero",
+        inputs={"mach": m.mach, "alpha": m.alpha},
+        outputs={"CL": m.CL, "CD": m.CD},
+        domain=DOMAIN,
+        truth=truth,
+        cheap=su2(coarse) if coarse else None,
+        cheap_cost=(coarse / 64) ** 3 if coarse else None,  # by cells times iterations
     )
     return sd.Problem(m, [aero], qoi=m.x[1], duration=m.duration)

@@ -68,12 +68,12 @@ class Gaps:
 def most_uncertain(
     situation: Situation, tried: TriedPoints, steered: Mask, sense: int, rng: np.random.Generator
 ) -> tuple[Array, float]:
-    """A point of the trajectory with other values of the `steered` inputs (or of all), and its gain.
+    """A point of the trajectory with other values of the `steered` inputs, or of all if none is.
 
-    The gain is the typical error in the QoI if the whole trajectory were there. If the QoI is
-    minimised (`sense` 1) or maximised (-1), a point counts only if it may be better. By Pontryagin's
-    principle, moving from y to z costs the Weierstrass excess w . (g(z) - g(y) - g'(y) (z - y)), and
-    more if the rest of the Hamiltonian is convex or a bound is active.
+    Its gain is the typical error in the QoI if the whole trajectory were there. If the QoI is
+    minimised (`sense` 1) or maximised (-1), a point counts only if it may be better. Moving from y
+    to z raises the Hamiltonian by the Weierstrass excess w . (g(z) - g(y) - g'(y) (z - y)), and by
+    more if the rest of it is convex or a bound is active.
     """
     domain, weights, errors = situation.domain, situation.weights, situation.errors
     anywhere = domain.from_unit(1.1 * latin_hypercube(_TRIES, len(steered), rng) - 0.05)

@@ -33,7 +33,7 @@ def mixed_bound(probabilities: Array, bounds: Array) -> Array:
     return top * levels[k - 1] * (levels[1] / levels[0]) ** between
 
 
-@np.errstate(over="ignore", invalid="ignore")
+@np.errstate(all="ignore")
 def bound_at(explanations: Sequence[Explanation], points: Array) -> Array:
     """On the error of one output at each point, with any scatter."""
     means = np.array([e.error.output.jet(points, 0).values[:, 0] for e in explanations])

@@ -84,7 +84,7 @@ def explain(output: Output, kernel: Kernel | None = None) -> list[Explained]:
 
 
 def plain_interpolants(output: Output) -> list[Interpolant]:
-    """Fits of a cheap model's many samples, smooth, rough or scattered: as they are, and as logs."""
+    """Fits of a cheap model's many samples: of its values, and of their logarithm."""
     found = []
     for view in views(output, always_logarithm=True):
         scales = on_each_scale(output, view, Matern(4.5))

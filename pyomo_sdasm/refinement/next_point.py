@@ -16,6 +16,7 @@ from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.signature import TRUE, Signature
 from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.estimate import Weighed
+from pyomo_sdasm.refinement.schedule import has_enough_samples
 from pyomo_sdasm.refinement.verdicts import Reason
 from pyomo_sdasm.runs.ledger import Ledger
 
@@ -59,11 +60,13 @@ class Chooser:
         if reason is Reason.UNSAMPLED:
             return self.before_stopping()
         tolerance = self._weighed.target.tolerance(self._reading.qoi)
-        blind = self._weighed.blind_error > max(self._weighed.bound, tolerance)
-        # A poor surrogate may be all that leads the trajectory to where it is not valid.
-        settled = self._weighed.bound <= tolerance or any(b.failures for b in self._weighed.blind)
-        if blind and ((choice := self._among_failures()) or (tolerance and settled)):
-            return choice  # if there is none, no other point can lead to convergence
+        if self._weighed.blind_error > max(self._weighed.bound, tolerance):
+            if choice := self._among_failures():
+                return choice
+            if tolerance and any(each.failures for each in self._weighed.blind):
+                return None  # no other point can lead to convergence
+            if tolerance and has_enough_samples(self._ledger):
+                return self._widest_gap(_UNSAMPLED)  # a poor surrogate may lead it out of `valid`
         if reason is Reason.UNCONFIRMED and (test := self.before_stopping()):
             return test
         origins = [sample.origin for sample in self._ledger.samples if sample.fidelity == TRUE]

@@ -7,14 +7,15 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.modeling.signature import Signature
+from pyomo_sdasm.modeling.signature import CHEAP, FIDELITY, Signature
 from pyomo_sdasm.report import style
 from pyomo_sdasm.report.family import draw_paths, paths
-from pyomo_sdasm.report.style import BLUE, GREY, INK, ORANGE, PURPLE, RED
+from pyomo_sdasm.report.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED
 from pyomo_sdasm.report.trajectories import signature_with
 from pyomo_sdasm.results.result import Result
 
 _KINDS: dict[str, dict[str, Any]] = {
+    "cheap code": {"marker": ".", "color": GREEN, "markersize": 5},
     "imported": {"marker": "s", "color": PURPLE, "markersize": 3.5},
     "initial design": {"marker": "o", "color": INK, "markerfacecolor": "white", "markersize": 5.5},
     "exploration": {"marker": "D", "color": ORANGE, "markersize": 4.5},
@@ -113,8 +114,9 @@ def draw_samples(ax: Axes, result: Result, signature: Signature, x: str, y: str)
 def samples_of(result: Result, signature: Signature) -> pd.DataFrame:
     """With `origin` as one of _KINDS. A retry is of the kind of its first attempt."""
     samples = result.samples[result.samples["function"] == signature.name]
-    origins = samples.groupby(list(signature.inputs))["origin"].transform("first")
-    kinds = origins.map(_ORIGINS).fillna("refinement")
+    is_cheap = samples.get(FIDELITY, samples["status"]) == CHEAP
+    origins = samples.groupby([is_cheap, *signature.inputs])["origin"].transform("first")
+    kinds = origins.map(_ORIGINS).fillna("refinement").mask(is_cheap, "cheap code")
     kinds = kinds.mask((samples.index + 1).isin(result._context.suspects), "suspect")
     return samples.assign(origin=kinds.where(samples["status"] == "ok", samples["status"]))
 

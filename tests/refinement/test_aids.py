@@ -1,6 +1,5 @@
 """Derivatives, a cheap model, a cost and the model's own guess all save evaluations."""
 
-import dataclasses
 import math
 
 import pandas as pd
@@ -8,18 +7,9 @@ import pytest
 
 import pyomo_sdasm as sd
 from tests import toys
+from tests.toys import bumpy, declared
 
 OPTIONS = {"rtol": 1e-4, "mesh_check": False}
-
-
-def declared(problem, index=0, **more):
-    functions = list(problem.functions)
-    functions[index] = dataclasses.replace(functions[index], **more)
-    return dataclasses.replace(problem, functions=functions)
-
-
-def bumpy(x, u):
-    return {"f": toys.drag(x, u)["f"] + 0.3 * math.exp(-(((x - 0.5) / 0.15) ** 2))}
 
 
 def with_slopes(x, u, factor=1.0):
@@ -94,6 +84,13 @@ def test_a_useless_cheap_model_does_little_harm(exact, unaided):
         ({"cheap": lambda x: {"f": x}}, "cheap model of 'drag' returns none of f .*TypeError"),
         ({"cheap": lambda x, u: {"F": x}}, "it returns F"),
         ({"cheap": 3}, "function of its inputs as cheap"),
+        ({"cheap": bumpy, "cheap_cost": 2}, "between 0 and 1 as cheap_cost"),
+        ({"cheap": "old.csv", "cheap_cost": 0.1}, "cheap must be a function or a Command"),
+        ({"cheap": lambda y: 0, "cheap_cost": 0.1}, "In the cheap code of 'drag'"),
+        ({"valid": True}, "function of its inputs as valid"),
+        ({"valid": lambda x: True}, "valid= of 'drag' raised TypeError"),
+        ({"valid": lambda x, u: None}, "valid= of 'drag' returned None"),
+        ({"valid": lambda x, u: False}, "False at nearly every point"),
         ({"cost": 0}, "positive number as its cost"),
         ({"gradients": bumpy}, "True or False as gradients"),
     ],
