@@ -113,7 +113,8 @@ class MixtureBound:
             for output, explanations in enumerate(situation.explanations)
         ]
         self.estimate = float(np.linalg.norm([output.estimate for output in self.outputs]))
-        self.from_noise = float(np.linalg.norm([o.sharp[0].from_noise for o in self.outputs]))
+        dominant = (output.sharp[output.shares.argmax()] for output in self.outputs)
+        self.from_noise = float(np.linalg.norm([bound.from_noise for bound in dominant]))
 
     @np.errstate(over="ignore", invalid="ignore")
     def __call__(self, candidates: Array) -> Array:
