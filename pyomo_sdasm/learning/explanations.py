@@ -28,6 +28,7 @@ from pyomo_sdasm.surrogates.kernels import Kernel, Matern, Rough
 
 _MAX_LOCAL_FAULTS = 6
 _SCREENING_SAMPLES = 45  # of a cheap model, used to choose its scales
+_MANY_INPUTS = 6  # with fewer, looking for idle ones saves nothing and makes fits overconfident
 _IDLE_SLACK = 2.0  # as _COST_SLACK, for a further idle input
 _COST_SLACK = 5.0  # a fit whose cost is within this of the best is still varied
 
@@ -140,7 +141,11 @@ def _with_noisy_derivatives(plain: Hypothesis, output: Output, alone: Fit) -> li
 def _with_idle_inputs(fit: Fit, output: Output) -> list[Fit]:
     """Fits in which some inputs hardly matter. Each round adds the one with the least slope."""
     found, d = [fit], len(output.domain.lower)
-    while len(fit.hypothesis.idle) < d - 1 and d > 2 and fit.cost < _best(found).cost + _IDLE_SLACK:
+    while (
+        len(fit.hypothesis.idle) < d - 1
+        and d >= _MANY_INPUTS
+        and fit.cost < _best(found).cost + _IDLE_SLACK
+    ):
         latent = replace(fit.interpolant(1.0, False), sign=0, baseline=None)
         slopes = latent.jet(output.points, 1).gradients[:, 0] * output.domain.width
         effects = np.linalg.norm(slopes, axis=0)
