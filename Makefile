@@ -5,13 +5,19 @@ BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 export OMP_NUM_THREADS := 1
 
-.PHONY: demo test quick lint bundled su2 bench suite suite-quick
+.PHONY: demo test examples quick lint bundled su2 bench suite suite-quick
 
 demo: $(VENV)/.with-core
 	$(BIN)/sdasm refine hypersonic-sim --rtol 1e-5
 
+# Whole vehicles, the examples and the report's page are tested apart, since they take minutes.
+EXAMPLES := $(addprefix tests/,models test_examples.py test_glider.py report/test_page.py \
+	workflow/test_notebook.py)
 test: $(VENV)/.with-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(BIN)/pytest -q -n auto --maxprocesses 4 $(addprefix --ignore=,$(EXAMPLES))
+
+examples: $(VENV)/.with-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 $(EXAMPLES)
 
 # The parts, and the loop on small models. It leaves out vehicles, processes, figures and examples.
 QUICK := acquisition diagnostics learning nlp results runs surrogates tables transcription \

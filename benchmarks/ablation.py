@@ -20,32 +20,17 @@ from pyomo_sdasm.refinement import convergence
 CALIBRATION, EXPLANATIONS = "learning.calibration.", "learning.explanations."
 IS_CONFIRMED = convergence._is_confirmed
 
-
-ONE_STEP = {"refinement.convergence._is_confirmed": lambda *given: IS_CONFIRMED(*given[:2], False)}
-NO_GAPS = {"refinement.next_point._UNSAMPLED": math.inf}
-NO_EXPLORATION = {"refinement.next_point._WORTH_EXPLORING": math.inf}
-NO_RIPPLES = {EXPLANATIONS + "_PRECAUTION_SIZES": ()}
-TRUSTED_BREAKS = {EXPLANATIONS + "_NO_BREAKS_ODDS": 0.0}
-SMALL_MARGIN = {CALIBRATION + "_MARGIN": 2.3, CALIBRATION + "_FEW_SAMPLES": 9.0}
-
 VARIANTS = {
     "all rules": {},
     "few samples": {CALIBRATION + "_FEW_SAMPLES": 0.0},
-    "ripples": NO_RIPPLES,
-    "fit without breaks": TRUSTED_BREAKS,
+    "ripples": {EXPLANATIONS + "_PRECAUTION_SIZES": ()},
+    "fit without breaks": {EXPLANATIONS + "_NO_BREAKS_ODDS": 0.0},
     "disagreement": {"acquisition.mixture.DISAGREEMENT": 0.0},
-    "second step": ONE_STEP,
-    "gaps": NO_GAPS,
-    "exploration": NO_EXPLORATION,
+    "second step": {"refinement.convergence._is_confirmed": lambda *a: IS_CONFIRMED(*a[:2], False)},
+    "gaps": {"refinement.next_point._UNSAMPLED": math.inf},
+    "exploration": {"refinement.next_point._WORTH_EXPLORING": math.inf},
+    "test of the Hamiltonian": {"acquisition.exploration._OPTIMISM": 1e30},
     "shifted solves": {"refinement.estimate._after_shifted_solves": lambda *given: given[2:]},
-    # The curve from truth to haste.
-    "small margin": SMALL_MARGIN,
-    "margin alone": SMALL_MARGIN
-    | NO_RIPPLES
-    | TRUSTED_BREAKS
-    | ONE_STEP
-    | NO_GAPS
-    | NO_EXPLORATION,
 }
 
 

@@ -20,6 +20,7 @@ from drawn_problems import RESULTS, STREAMS, draw
 import pyomo_sdasm as sd
 
 BUDGET = 80
+SHARES = (1, 0.7, 0.5, 0.25, 0.1)  # of the estimate, for the curve from truth to haste
 
 # A warning that has these words is false, unless the law is of one of these kinds.
 TRUE_OF = {
@@ -76,6 +77,17 @@ def measures(record):
     }
 
 
+def hastier(record, share):
+    """The run, if it had stopped once this share of the estimate met the tolerance twice."""
+    estimates = share * np.array(record["estimates"], dtype=float)
+    met = estimates <= record["rtol"]
+    if not (stops := np.flatnonzero(met[1:] & met[:-1]) + 2).size:
+        return record | {"estimates": estimates}
+    steps = {name: record[name][: stops[0]] for name in ("evaluations", "errors")}
+    end = {"status": "converged", "error": steps["errors"][-1]}
+    return record | steps | end | {"estimates": estimates[: stops[0]]}
+
+
 def summary(records):
     """Shares of runs; the median of estimate / error; geometric means of lateness and cost."""
 
@@ -99,6 +111,8 @@ if __name__ == "__main__":
     with ProcessPoolExecutor(options.workers) as pool:
         records = list(pool.map(partial(run, options.stream, options.label), range(options.runs)))
     print(summary(records).to_string(float_format="{:.3f}".format))
+    curve = {s: summary([hastier(r, s) for r in records]).iloc[-1] for s in SHARES}
+    print(pd.DataFrame(curve).T.iloc[:, :7].to_string(float_format="{:.3f}".format))
     for record in records:
         if not (record["status"] == "converged" and record["error"] <= record["rtol"]):
             what = {

@@ -141,11 +141,7 @@ def _with_noisy_derivatives(plain: Hypothesis, output: Output, alone: Fit) -> li
 def _with_idle_inputs(fit: Fit, output: Output) -> list[Fit]:
     """Fits in which some inputs hardly matter. Each round adds the one with the least slope."""
     found, d = [fit], len(output.domain.lower)
-    while (
-        len(fit.hypothesis.idle) < d - 1
-        and d >= _MANY_INPUTS
-        and fit.cost < _best(found).cost + _IDLE_SLACK
-    ):
+    for _ in range(d - 1 if d >= _MANY_INPUTS else 0):
         latent = replace(fit.interpolant(1.0, False), sign=0, baseline=None)
         slopes = latent.jet(output.points, 1).gradients[:, 0] * output.domain.width
         effects = np.linalg.norm(slopes, axis=0)
@@ -153,6 +149,8 @@ def _with_idle_inputs(fit: Fit, output: Output) -> list[Fit]:
         weakest = int(effects.argmin())
         start = {name: value for name, value in fit.parameters.items() if name != weakest}
         found.append(fit := _fitted(fit.hypothesis.with_idle(weakest), start))
+        if fit.cost >= _best(found).cost + _IDLE_SLACK:
+            break
     return found[1:]
 
 

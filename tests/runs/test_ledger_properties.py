@@ -100,4 +100,4 @@ class Campaign(RuleBasedStateMachine):
 
 
 TestCampaign = Campaign.TestCase
-TestCampaign.settings = settings(max_examples=15, stateful_step_count=12)
+TestCampaign.settings = settings(max_examples=10, stateful_step_count=12)

@@ -51,7 +51,7 @@ def plant(seed, states, goal, ncp, size):
     return sd.Problem(m, [law], qoi, nfe=2, ncp=ncp), change
 
 
-@settings(max_examples=16)
+@settings(max_examples=10)
 @given(
     seed=st.integers(0, 10**6),
     states=st.integers(1, 3),

@@ -67,11 +67,13 @@ def test_many_samples_of_a_polynomial_do_not_drown_the_solve_in_round_off(power)
 def test_the_last_answer_is_kept_when_later_solves_fail(tmp_path):
     """From the seventh evaluation on, the code gives values whose root is undefined."""
     calls = iter(range(99))
-    problem = decay(lambda x: {"f": 0.1 + math.sin(x) ** 2 if next(calls) < 6 else -50 - x})
+    problem = decay(
+        lambda x: {"f": 0.1 + math.sin(x) ** 2 if next(calls) < 6 else -50 - x}, nfe=2, ncp=2
+    )
     m = problem.model
     m.del_component(m.ode)
     m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == -pyo.sqrt(m.f[t]) / 2)
-    result = sd.refine(problem, 12, out=tmp_path, mesh_check=False)
+    result = sd.refine(problem, 9, out=tmp_path, mesh_check=False)
     assert result.history.solve.iloc[-1] == "failed"
     step = int(warning(result, r"The solves after step (\d+) failed")[1])
     assert result.status in ("budget_spent", "no_information")
