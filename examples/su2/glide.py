@@ -67,6 +67,6 @@ def problem(truth=SU2, coarse=0):
         domain=DOMAIN,
         truth=truth,
         cheap=su2(coarse) if coarse else None,
-        cheap_cost=(coarse / 64) ** 3 if coarse else None,  # by cells times iterations
+        cheap_cost=(coarse / 64) ** 2 if coarse else None,  # by the number of cells
     )
     return sd.Problem(m, [aero], qoi=m.x[1], duration=m.duration)

@@ -63,6 +63,7 @@ def plot_convergence(
 def _steps(result: Result, quantity: str | None) -> tuple[pd.DataFrame, str, str | None]:
     """The history with this quantity as its QoI, the name if there are several, and the unit."""
     history, names = style.require(result.history, result, "steps"), result._context.quantities
+    history = history.assign(evaluations=history.get("cost", history["evaluations"]))
     if quantity is None and len(names) < 2:
         return history, "", result.units.get("qoi")
     name = style.one_of(quantity or names[0], names, "quantity")
@@ -76,7 +77,7 @@ def _by_step(ax: Axes, history: pd.DataFrame) -> Axes:
     if len(unsolved):
         top, edge = np.full(len(unsolved), 0.96), ax.get_xaxis_transform()
         ax.plot(unsolved, top, "x", color=RED, transform=edge, label="no solution")
-    style.count_along(ax)
+    style.count_along(ax, "cost in " * ("cost" in history) + "true evaluations")
     style.legend(ax)
     return ax
 
