@@ -6,10 +6,12 @@ step in the derivatives from one element to the next. Halving makes such a step 
 smaller where the solution is smooth, and leaves it as it is at a jump.
 """
 
+import functools
+
 import numpy as np
 
 from pyomo_sdasm.arrays import Array, Indices
-from pyomo_sdasm.structure.layout import Role, Structure
+from pyomo_sdasm.structure.layout import Role, Structure, once
 from pyomo_sdasm.structure.mesh import Mesh, lagrange, radau_nodes
 
 _PERSISTING = 0.75  # the share of a step that is left after halving
@@ -23,20 +25,31 @@ def hidden_jumps(fine: Structure, x: Array, coarse_x: Array, adjoint: Array) -> 
     mesh. Listed times are left out. So are the steps of controls, since at an optimum a small
     shift of those changes little.
     """
-    rows = np.flatnonzero(fine.collocation)
-    links = fine.incidence[rows].multiply(fine.role == Role.DERIVATIVE).tocsr()
-    which, derivatives = links.nonzero()
+    rows, derivatives = _collocated(fine)
     costates = np.zeros(len(x))
-    costates[derivatives] = adjoint[rows[which]] / fine.timeline.weights[fine.position[derivatives]]
-    meshes = fine.meshes
-    return np.hstack([_in_phase(fine, mesh, x, coarse_x, costates, derivatives) for mesh in meshes])
+    costates[derivatives] = adjoint[rows] / fine.timeline.weights[fine.position[derivatives]]
+    return np.hstack([_in_phase(fine, m, x, coarse_x, costates, derivatives) for m in fine.meshes])
+
+
+@once
+def _collocated(fine: Structure) -> tuple[Indices, Indices]:
+    """The collocation equations, and the derivative in each."""
+    rows = np.flatnonzero(fine.collocation)
+    which, derivatives = fine.incidence[rows].multiply(fine.role == Role.DERIVATIVE).tocsr().nonzero()
+    return rows[which], derivatives
+
+
+@functools.cache
+def _stencil(ncp: int) -> Array:
+    """From the values at an element's start and points to the step at that start."""
+    return np.append(-1.0, lagrange(np.array(radau_nodes(ncp)[1:]), np.zeros(1)))
 
 
 def _in_phase(
     fine: Structure, mesh: Mesh, x: Array, coarse_x: Array, costates: Array, derivatives: Indices
 ) -> Array:
     starts = np.arange(2, mesh.nfe, 2) * mesh.ncp
-    stencil = np.append(-1.0, lagrange(np.array(radau_nodes(mesh.ncp)[1:]), np.zeros(1)))
+    stencil = _stencil(mesh.ncp)
 
     def steps(of: Indices) -> tuple[Array, Indices]:
         """(series, starts): the persisting steps of these columns, and the column after each."""

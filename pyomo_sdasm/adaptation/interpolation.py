@@ -1,5 +1,6 @@
 """A solution carried from one mesh to another, along its own collocation polynomials."""
 
+import functools
 from collections import Counter
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import sparse
 from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.nlp.scaled import Point
 from pyomo_sdasm.solving.solver import Solver
-from pyomo_sdasm.structure.layout import Role, Structure
+from pyomo_sdasm.structure.layout import Role, Structure, once
 from pyomo_sdasm.structure.mesh import Mesh, lagrange, radau_nodes
 
 
@@ -59,36 +60,41 @@ def _polynomials(source: Mesh, target: Mesh, first: int) -> sparse.csr_matrix:
 
     A state's polynomial passes through the element's start, node 0. All else may jump there.
     """
-    ends, times = source.ends, target.times[1:]
-    element = np.clip(np.searchsorted(ends, times) - 1, 0, source.nfe - 1)
+    return _basis(tuple(source.keys), source.ncp, tuple(target.keys), first)
+
+
+@functools.lru_cache(maxsize=32)  # by the times, since a Mesh would keep its whole model alive
+def _basis(
+    source: tuple[float, ...], ncp: int, target: tuple[float, ...], first: int
+) -> sparse.csr_matrix:
+    ends, times = np.array(source[::ncp], dtype=float), np.array(target[1:], dtype=float)
+    element = np.clip(np.searchsorted(ends, times) - 1, 0, len(ends) - 2)
     offsets = (times - ends[element]) / np.diff(ends)[element]
-    nodes = np.array(radau_nodes(source.ncp)[first:])
-    basis = lagrange(nodes, offsets)
+    nodes = np.array(radau_nodes(ncp)[first:])
     rows = np.repeat(np.arange(1, len(times) + 1), len(nodes))
-    columns = element[:, None] * source.ncp + np.arange(first, source.ncp + 1)
-    entries = np.append(1.0, basis), (np.append(0, rows), np.append(0, columns))
-    return sparse.csr_matrix(entries, (len(target.keys), len(source.keys)))
+    columns = element[:, None] * ncp + np.arange(first, ncp + 1)
+    entries = np.append(1.0, lagrange(nodes, offsets)), (np.append(0, rows), np.append(0, columns))
+    return sparse.csr_matrix(entries, (len(target), len(source)))
 
 
 def _multipliers(y: Array, source: Structure, target: Structure) -> Array:
     """The multipliers on the target's mesh: interpolated densities times quadrature weights."""
-    index: dict[tuple[str, int], int] = {}
-    (series, positions), (new_series, new_positions) = (_rows(s, index) for s in (source, target))
-    table = np.zeros(
-        (len(source.timeline.times) + 1, len(index))
-    )  # its last line is for position -1
+    (index, series, positions), (new_index, new_series, new_positions) = map(_rows, (source, target))
+    # The last line is for position -1, and the last column for a series that the source lacks.
+    table = np.zeros((len(source.timeline.times) + 1, len(index) + 1))
     table[positions, series] = y
-    weights, new_weights = (
-        np.hstack([np.append(1.0, mesh.weights[1:]) for mesh in s.meshes])[:, None]
-        for s in (source, target)
-    )
-    bases = [_polynomials(old, new, 1) for old, new in zip(source.meshes, target.meshes)]
-    densities = sparse.block_diag(bases, format="csr") @ (table[:-1] / weights)
-    return np.vstack([densities * new_weights, table[-1]])[new_positions, new_series]
+    parts = []
+    for old, new in zip(source.meshes, target.meshes):
+        weights, new_weights = (np.append(1.0, mesh.weights[1:])[:, None] for mesh in (old, new))
+        densities = table[:-1][source.timeline.part_of(old.time)] / weights
+        parts.append(_polynomials(old, new, 1) @ densities * new_weights)
+    same = np.array([index.get(key, -1) for key in new_index])
+    return np.vstack([*parts, table[-1]])[new_positions, same[new_series]]
 
 
-def _rows(structure: Structure, index: dict[tuple[str, int], int]) -> tuple[Indices, Indices]:
-    """Each row's series, as numbered in the growing `index`, and its position or else -1.
+@once
+def _rows(structure: Structure) -> tuple[dict[tuple[str, int], int], Indices, Indices]:
+    """A number for each series, each row's series, and its position or else -1.
 
     The rows of grey boxes have no names, and are told apart by their order at each time.
     """
@@ -97,8 +103,9 @@ def _rows(structure: Structure, index: dict[tuple[str, int], int]) -> tuple[Indi
     positions = np.where(structure.along_path, structure.row_position, -1)
     positions = np.append(positions, structure.position)
     seen: Counter[tuple[str, int]] = Counter()
+    index: dict[tuple[str, int], int] = {}
     series = []
     for name, position in zip(names, positions.tolist()):
         seen[name, position] += 1
         series.append(index.setdefault((name, seen[name, position]), len(index)))
-    return np.array(series), positions
+    return index, np.array(series), positions

@@ -45,6 +45,13 @@ class Assembly:
         self.shape = shape
         self.map = sparse.csr_matrix((factors, (slots, sources)), (len(keys), size))
 
+    @classmethod
+    def of(cls, function: VectorFunction) -> Assembly:
+        """For its whole Jacobian."""
+        count = len(function.jacobian_pattern.rows)
+        shape = function.n_rows, function.n_variables
+        return cls(function.jacobian_pattern, np.arange(count), np.ones(count), shape, count)
+
     def matrix(self, nonzeros: Array) -> sparse.csc_matrix:
         return sparse.csc_matrix((nonzeros, self.rows, self.starts), self.shape)
 
@@ -110,6 +117,7 @@ class Program:
         while more.nnz:
             more = step @ more
             self.basis = (self.basis + more).tocsr()
+        self.basis_transposed = self.basis.T.tocsr()
         self._place(x)
 
     def _place(self, x: Array) -> None:
@@ -161,6 +169,13 @@ class Program:
         """Spread entries in these columns of x over z: (entry, column of z, factor)."""
         spread = self.basis[columns].tocoo()
         return spread.row, spread.col, spread.data
+
+    def reduced(self, pattern: Pattern) -> Assembly:
+        """From the entries of a Jacobian with this pattern to its product with the basis."""
+        entry, columns, factors = self._through_basis(pattern.columns)
+        places = Pattern(pattern.rows[entry], columns.astype(int))
+        shape = self.function.n_rows, len(self.free)
+        return Assembly(places, entry, factors, shape, len(pattern.rows))
 
     @cached_property
     def jacobian_assembly(self) -> Assembly:

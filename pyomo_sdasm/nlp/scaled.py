@@ -41,7 +41,6 @@ class Scaled:
         self._prices = program.penalties[program.rows[program.slack_rows]]
         pattern = program.function.jacobian_pattern
         self._costly = np.flatnonzero(self._weights[pattern.rows])
-        self._basis_transposed = program.basis.T.tocsr()
         jacobian, hessian = program.jacobian_assembly, program.hessian_assembly
         self._jacobian_factors = self.sizes[jacobian.columns] / self.row_sizes[jacobian.rows]
         self._hessian_factors = self.sizes[hessian.columns] * self.sizes[hessian.rows]
@@ -55,7 +54,7 @@ class Scaled:
     def reduce(self, gradient: Array) -> Array:
         """Gradients with respect to x, one in each column, as gradients with respect to z."""
         reduced = np.zeros((self.program.size, *gradient.shape[1:]))
-        reduced[: self._n] = self._basis_transposed @ gradient
+        reduced[: self._n] = self.program.basis_transposed @ gradient
         return (self.sizes * reduced.T).T
 
     def x(self, z: Array) -> Array:

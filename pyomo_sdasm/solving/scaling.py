@@ -4,12 +4,12 @@ import copy
 import re
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_sdasm.arrays import Array, Indices
+from pyomo_sdasm.nlp.function import Pattern
 from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.nlp.plugin import given_scales
-from pyomo_sdasm.nlp.program import Program
+from pyomo_sdasm.nlp.program import Assembly, Program
 from pyomo_sdasm.nlp.scaled import Scaling
 from pyomo_sdasm.structure.layout import Role, Structure
 
@@ -68,7 +68,6 @@ class Scaler:
         self._structure = structure
         translation = structure.translation
         self._first = first = translation.first_variable_row
-        self._cost = translation.function.restrict(np.array([translation.objective]))
         self._series = len(structure.series)
         self._groups = np.append(structure.row_series, first + structure.series_of)
         families = [re.sub(r"\[.*?\]", "", series.name) for series in structure.series]
@@ -91,7 +90,11 @@ class Scaler:
         later = ~structure.timeline.is_start(structure.position)  # a tied start has no bounds
         self._most = _largest(structure.series_of[later], limits[later], self._series)
         self._most[self._most == 0] = np.inf
-        self._even_mesh_basis = sparse.diags(_relative_lengths(structure)) @ program.basis
+        # The Jacobian's pattern, and that of its product with the basis, are the same for every x.
+        self._whole = whole = Assembly.of(translation.function)
+        self._reduced = program.reduced(Pattern(whole.rows, whole.columns))
+        self._lengths = _relative_lengths(structure)[whole.columns]
+        self._of_slots = [np.flatnonzero(np.isin(whole.rows, s.rows)) for s in structure.slots]
         self._least = np.zeros(self._series)
         for slot in structure.slots:
             inputs = structure.series_of[slot.inputs[slot.lasts]]
@@ -107,17 +110,15 @@ class Scaler:
     def __call__(self, x: Array) -> Scaling:
         program, first, series_of = self._program, self._first, self._structure.series_of
         with np.errstate(all="ignore"):
-            jacobian = program.function.jacobian(x)
-        jacobian.data[~np.isfinite(jacobian.data)] = 0.0
-        reduced = abs(jacobian @ self._even_mesh_basis).tocoo()
-        rows, series, slopes = (
-            self._groups[reduced.row],
-            series_of[program.free][reduced.col],
-            reduced.data,
-        )
+            jacobian = self._whole.map @ program.function.jacobian_entries(x)
+        jacobian[~np.isfinite(jacobian)] = 0.0
+        reduced = self._reduced
+        slopes = np.abs(reduced.map @ (jacobian * self._lengths))
+        columns, kept = program.free[reduced.columns], np.flatnonzero(slopes)
+        rows, series = self._groups[reduced.rows[kept]], series_of[columns[kept]]
         equations = np.zeros(program.function.n_rows, dtype=bool)
         equations[program.rows] = (program.lower == program.upper)[program.rows]
-        binding = equations[reduced.row]
+        slopes, binding = slopes[kept], equations[reduced.rows[kept]]
 
         seen = _largest(series_of, np.abs(x), self._series)
         seen = np.where(seen > 0, np.maximum(seen, self._least), self._limits)
@@ -127,12 +128,9 @@ class Scaler:
         for _ in range(3):
             sizes = np.where(given > 0, given, sizes)
             row_sizes = _largest(rows, slopes * sizes[series], len(self._given))
-            informative = binding & (row_sizes[rows] > 0)
-            reach = _largest(
-                series[informative],
-                slopes[informative] / row_sizes[rows[informative]],
-                self._series,
-            )
+            informative = np.flatnonzero(binding & (row_sizes[rows] > 0))
+            shares = slopes[informative] / row_sizes[rows[informative]]
+            reach = _largest(series[informative], shares, self._series)
             moving = np.divide(1.0, reach, out=np.zeros_like(reach), where=reach > 0)
             # Where the slope is zero no size would move the equation, so cap it by the bounds.
             least = np.minimum(np.where(sizes > 0, _FLOOR * moving, moving), self._most)
@@ -140,19 +138,21 @@ class Scaler:
         sizes = np.where(given > 0, given, np.where(sizes > 0, sizes, 1.0))
         row_sizes = _largest(rows, slopes * sizes[series], len(self._given))
         variables, given = sizes[series_of], self._given[self._groups]
-        own = abs(jacobian @ program.basis).multiply(variables[program.free]).tocoo()
-        each = np.maximum(row_sizes[self._groups], _largest(own.row, own.data, len(given)))
+        terms = (reduced.map @ jacobian) * variables[columns]
+        each = np.maximum(row_sizes[self._groups], _largest(reduced.rows, abs(terms), len(given)))
         each = np.where(given > 0, given, np.where(each > 0, each, 1.0))
-        return Scaling(variables, each, self._objective(x, jacobian, variables))
+        slope = np.abs(np.bincount(reduced.columns, program.objective[reduced.rows] * terms)).sum()
+        return Scaling(variables, each, self._objective(x, slope, variables))
 
-    def _with_output_ranges(self, sizes: Array, jacobian: sparse.csr_matrix) -> Array:
+    def _with_output_ranges(self, sizes: Array, jacobian: Array) -> Array:
         """`sizes`, with each output that is zero scaled by how far its inputs' sizes move it.
 
         Where a function is zero, its surrogate gives round-off, which says nothing of its size.
         """
-        series_of = self._structure.series_of
-        for slot in self._structure.slots:
-            moves = abs(jacobian[slot.rows.ravel()]) @ sizes[series_of]
+        series_of, whole = self._structure.series_of, self._whole
+        for slot, own in zip(self._structure.slots, self._of_slots):
+            terms = np.abs(jacobian[own]) * sizes[series_of[whole.columns[own]]]
+            moves = np.bincount(whole.rows[own], terms, whole.shape[0])[slot.rows.ravel()]
             ranges = _largest(series_of[slot.outputs.ravel()], moves, self._series)
             sizes = np.where(sizes < _ZERO * ranges, ranges, sizes)
         return sizes
@@ -166,18 +166,19 @@ class Scaler:
         """
         least = _TAIL * _largest(self._families, sizes, self._series)[self._families]
         tail = (sizes > 0) & (sizes < least)
-        tail[series[np.isin(rows, rows[sizes[series] >= least[series]])]] = False
+        if tail.any():
+            tail[series[np.isin(rows, rows[sizes[series] >= least[series]])]] = False
         return np.where(tail, least, sizes)
 
-    def _objective(self, x: Array, jacobian: Array, variables: Array) -> float:
+    def _objective(self, x: Array, slope: float, variables: Array) -> float:
         """The objective's scale: its `cost_size` divided by OBJECTIVE_SIZE."""
         program = self._program
         if self._given_objective:
             return self._given_objective / OBJECTIVE_SIZE
-        slope = np.abs((program.objective @ jacobian) @ program.basis) @ variables[program.free]
         if not program.square:  # a least-squares objective has no slope at a perfect fit
+            cost = program.function.restrict(np.array([self._structure.translation.objective]))
             with np.errstate(all="ignore"):
-                curvature = abs(self._cost.hessian(x, np.ones(1)))
+                curvature = abs(cost.hessian(x, np.ones(1)))
             second_order = np.nan_to_num(variables @ curvature @ variables, posinf=0.0)
             slope = max(slope, _CURVATURE * second_order) if slope else second_order
         return (float(slope) or 1.0) / OBJECTIVE_SIZE

@@ -1,7 +1,7 @@
 """Basis functions for what a smooth kernel fits badly: logarithms, kinks, jumps, cheap models."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -46,6 +46,8 @@ class Logarithm:
 
     def shapes(self, y: Array) -> tuple[Array, Array, Array]:
         distance = self.side * (y - self.origin)
+        if distance.min(initial=np.inf) >= self.knee:
+            return np.log(distance), self.side / distance, -1 / distance**2
         z = np.maximum(distance, self.knee)
         t = np.maximum((distance - z) / z, -1e30)
         p = t - t * t / 2
@@ -134,7 +136,8 @@ class Warp:
 
     def _jet(self, points: Array) -> Array:
         """u, du/dy and d2u/dy2, each of the shape of `points`."""
-        jet = np.array([points, np.ones_like(points), np.zeros_like(points)], dtype=float)
+        jet = np.zeros((3, *points.shape))
+        jet[0], jet[1] = points, 1.0
         for log in self.logarithms:
             jet[..., log.index] = log.shapes(points[..., log.index])
         return jet
@@ -146,18 +149,22 @@ class Warp:
         """Measurements of g(y) as measurements of G(u), where g(y) = G(u(y))."""
         if not self:
             return probes
-        u, slope, _ = self._jet(probes.points)
-        slopes = None if probes.slopes is None else probes.slopes * slope
-        return replace(probes, points=u, slopes=slopes)
+        if self not in probes.warped:
+            u, slope, _ = self._jet(probes.points)
+            slopes = None if probes.slopes is None else probes.slopes * slope
+            probes.warped[self] = Probes(u, probes.values, slopes, probes.sums)
+        return probes.warped[self]
 
-    def chain(self, outer: Jet, points: Array, order: int) -> Jet:
-        """The jet of g at `points`, from that of G."""
-        if not (self and order):
-            return outer
-        _, slope, bend = self._jet(points)[:, :, None]
-        gradients = outer.gradients * slope
+    def chain(self, outer: Callable[[Array], Jet], points: Array, order: int) -> Jet:
+        """The jet of g at `points`, from the function that gives that of G."""
+        if not self:
+            return outer(points)
+        u, slope, bend = self._jet(points)
+        jet, slope, bend = outer(u), slope[:, None], bend[:, None]
+        if order == 0:
+            return jet
         if order == 1:
-            return Jet(outer.values, gradients)
-        hessians = outer.hessians * slope[..., None] * slope[..., None, :]
-        hessians += (outer.gradients * bend)[..., None] * np.eye(points.shape[1])
-        return Jet(outer.values, gradients, hessians)
+            return Jet(jet.values, jet.gradients * slope)
+        hessians = jet.hessians * slope[..., None] * slope[..., None, :]
+        hessians += (jet.gradients * bend)[..., None] * np.eye(points.shape[1])
+        return Jet(jet.values, jet.gradients * slope, hessians)

@@ -34,6 +34,7 @@ class Interpolant:
     baseline: Interpolant | None = None
     next_noise: tuple[float, ...] = (0.0,)  # of an evaluation's value, and of any derivatives
     shift: Expansion | None = None  # an error that is added on purpose, by `shifted`
+    _last: dict[bytes, Jet] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @cached_property
     def expansion(self) -> Expansion:
@@ -45,10 +46,16 @@ class Interpolant:
         return self.kernel.interpolant(self.values)[1]
 
     def jet(self, points: Array, order: int) -> Jet:
-        terms = (self.expansion, self.baseline, self.shift)
-        jet = added([term.jet(points, order) for term in terms if term], order)
-        jet = jet._replace(values=jet.values + self.offset)
-        return _exponential(jet, self.sign, order) if self.sign else jet
+        """The last one is kept: a solve asks for values and slopes at one path many times."""
+        jet = self._last.get(key := np.asarray(points, float).tobytes())
+        if jet is None or not jet[order].size:
+            terms = (self.expansion, self.baseline, self.shift)
+            jet = added([term.jet(points, order) for term in terms if term], order)
+            jet = Jet(jet.values + self.offset, *jet[1:])
+            jet = _exponential(jet, self.sign, order) if self.sign else jet
+            self._last.clear()
+            self._last[key] = jet
+        return Jet(*(part.copy() for part in jet[: order + 1]))
 
     @property
     def errors(self) -> Sequence[KernelError]:

@@ -154,9 +154,11 @@ class Expansion:
         return cheap.representer(self.centres.summed(sums)) if cheap else None
 
     def jet(self, points: Array, order: int) -> Jet:
-        prior, u = self.prior, self.prior.warp(points)
-        jets = [part.jet(u, order) for part in self._of_warped_inputs]
-        jets = [prior.warp.chain(added(jets, order), points, order)]
+        def of_warped(u: Array) -> Jet:
+            return added([part.jet(u, order) for part in self._of_warped_inputs], order)
+
+        prior = self.prior
+        jets = [prior.warp.chain(of_warped, points, order)]
         jets += [self.inherited.jet(points, order)] if self.inherited else []
         start = len(self.basis) - len(prior.feature_sizes)
         for feature in prior.features:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -49,6 +49,8 @@ class Probes:
     values: Array  # (n,)
     slopes: Array | None = None  # (n, inputs)
     sums: Array | None = None  # (measurements, n)
+    # What `Warp.probes` has made of these. Many kernels share a warp, and each needs it often.
+    warped: dict[object, Probes] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def at(cls, points: Array) -> Probes:
@@ -62,11 +64,8 @@ class Probes:
         values = np.concatenate([part.values for part in parts])
         if all(part.slopes is None for part in parts):
             return cls(points, values)
-        return cls(
-            points,
-            values,
-            np.vstack([0 * p.points if p.slopes is None else p.slopes for p in parts]),
-        )
+        slopes = [0 * part.points if part.slopes is None else part.slopes for part in parts]
+        return cls(points, values, np.vstack(slopes))
 
     def __len__(self) -> int:
         return len(self.points)

@@ -26,17 +26,15 @@ class Radial:
     def matrix(self, left: Probes, right: Probes) -> Array:
         """L_a L_b' k for the measurements a of `left` and b of `right`."""
         size = max(1, _BLOCK // max(len(right), 1))
-        shape = [len(p if p.sums is None else p.sums) for p in (left, right)]
-        result = np.zeros(shape)
-        for start in range(0, len(left), size):
-            rows = slice(start, start + size)
+        if len(left) <= size:
+            return _combined(left.sums, self._block(left, right), right.sums)
+        result = np.zeros([len(p if p.sums is None else p.sums) for p in (left, right)])
+        for rows in (slice(start, start + size) for start in range(0, len(left), size)):
             block = self._block(left.take(rows), right)
-            if right.sums is not None:
-                block = block @ right.sums.T
             if left.sums is None:
-                result[rows] = block
+                result[rows] = _combined(None, block, right.sums)
             else:
-                result += left.sums[:, rows] @ block
+                result += _combined(left.sums[:, rows], block, right.sums)
         return result
 
     def _block(self, left: Probes, right: Probes) -> Array:
@@ -141,6 +139,12 @@ class RadialSum:
         hessians = half + half.swapaxes(2, 3) + trace[..., None] * np.eye(len(self._lengths))
         areas = self._lengths[:, None] * self._lengths
         return Jet(values, gradients / self._lengths, hessians / areas)
+
+
+def _combined(left: Array | None, block: Array, right: Array | None) -> Array:
+    """left @ block @ right', without the factors that are None."""
+    block = block if right is None else block @ right.T
+    return block if left is None else left @ block
 
 
 def _third(kernel: Kernel, r: Array) -> Array:
