@@ -41,7 +41,7 @@ class Starts(logging.Handler):
 
 
 def run(name, seed):
-    published, log = PROBLEMS[name], logging.getLogger("pyomo_sdasm.solving.solver")
+    published, log = PROBLEMS[name], logging.getLogger("pyomo_sdasm.solving")
     logging.getLogger("pyomo_sdasm").setLevel(logging.CRITICAL)
     log.setLevel(logging.DEBUG)
     log.handlers = [starts := Starts()]

@@ -22,8 +22,9 @@ from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 import pyomo_sdasm as sd
 from pyomo_sdasm.models import column, hypersonic
 from pyomo_sdasm.nlp.scaled import Point
+from pyomo_sdasm.solving.ipopt_options import CAREFUL
 from pyomo_sdasm.solving.other_starts import straight_lines
-from pyomo_sdasm.solving.solver import CAREFUL, Solver
+from pyomo_sdasm.solving.solver import Solver
 
 
 def rod(states, inputs, controlled=False):
@@ -91,7 +92,7 @@ def last_resort(nfe):
 
     def only_last(solver, start):
         lines = Point(straight_lines(solver.structure, solver.given))
-        return solver._run("IPOPT, lines", solver._ipopt("exact"), lines, CAREFUL)
+        return solver._run("IPOPT, lines", "exact", lines, CAREFUL)
 
     with mock.patch.object(Solver, "_simulate", only_last):
         return sd.refine(hypersonic.simulation("nonlinear", nfe), 8, initial=8, mesh_check=False)

@@ -53,7 +53,15 @@ class Assembly:
         return cls(function.jacobian_pattern, np.arange(count), np.ones(count), shape, count)
 
     def matrix(self, nonzeros: Array) -> sparse.csc_matrix:
-        return sparse.csc_matrix((nonzeros, self.rows, self.starts), self.shape)
+        matrix = copy.copy(self._empty)  # the constructor would check every index
+        matrix.data = nonzeros
+        return matrix
+
+    @cached_property
+    def _empty(self) -> sparse.csc_matrix:
+        empty = sparse.csc_matrix((np.zeros(len(self.rows)), self.rows, self.starts), self.shape)
+        empty.sum_duplicates()  # there are none, and now SciPy knows it
+        return empty
 
 
 class Program:

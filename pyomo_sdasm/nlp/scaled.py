@@ -41,10 +41,9 @@ class Scaled:
         self._prices = program.penalties[program.rows[program.slack_rows]]
         pattern = program.function.jacobian_pattern
         self._costly = np.flatnonzero(self._weights[pattern.rows])
-        jacobian, hessian = program.jacobian_assembly, program.hessian_assembly
+        jacobian = program.jacobian_assembly
         self._jacobian_factors = self.sizes[jacobian.columns] / self.row_sizes[jacobian.rows]
-        self._hessian_factors = self.sizes[hessian.columns] * self.sizes[hessian.rows]
-        self._z = np.full(program.size, np.nan)
+        self._z: bytes | None = None
         self._known: dict[str, Array] = {}
 
     def expand(self, z: Array) -> Array:
@@ -76,8 +75,8 @@ class Scaled:
 
     def _at(self, z: Array, what: str) -> Array:
         """x, F(x) or its Jacobian's entries: IPOPT asks for each several times at one point."""
-        if not np.array_equal(z, self._z):
-            self._z = z.copy()
+        if (key := z.tobytes()) != self._z:
+            self._z = key
             self._known = {"x": self.expand(z) + self.program.offset}
         if what not in self._known:
             self._known[what] = getattr(self.program.function, what)(self._known["x"])
@@ -115,7 +114,8 @@ class Scaled:
         weights = sigma * self._weights
         weights[program.rows] += duals / self.row_sizes
         entries = program.function.hessian_entries(self.x(z), weights)
-        return self._hessian_factors * (program.hessian_assembly.map @ entries)
+        hessian = program.hessian_assembly
+        return self.sizes[hessian.columns] * self.sizes[hessian.rows] * (hessian.map @ entries)
 
     def jacobian(self, z: Array) -> sparse.csc_matrix:
         return self.program.jacobian_assembly.matrix(self.jacobian_nonzeros(z))

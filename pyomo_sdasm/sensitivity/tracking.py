@@ -20,8 +20,9 @@ from pyomo_sdasm.nlp.function import NOTHING, Pattern, Piece, VectorFunction
 from pyomo_sdasm.nlp.ipopt import Ipopt, Solution
 from pyomo_sdasm.nlp.program import Program
 from pyomo_sdasm.nlp.scaled import Point, Scaled, Scaling
+from pyomo_sdasm.solving.ipopt_options import CAREFUL
 from pyomo_sdasm.solving.scaling import OBJECTIVE_SIZE
-from pyomo_sdasm.solving.solver import CAREFUL, Solver
+from pyomo_sdasm.solving.solver import Solver
 from pyomo_sdasm.structure.layout import Role, Structure
 from pyomo_sdasm.surrogates.protocol import Smooth
 from pyomo_sdasm.transcription.pipeline import Transcription

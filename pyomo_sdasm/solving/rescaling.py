@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.nlp.scaled import Scaled, Scaling
 from pyomo_sdasm.structure.layout import Role, Structure
 
 _MAX_SHRINKAGE = 30.0  # the ratio of the sizes that a solve used to those that it ended at
 _MAX_GROWTH = 1e6  # the ratio of a variable to the size that a solve used
+_NEAR = 0.2  # of a variable's size
 _VIOLATION = 1e-5  # of a row's own size. A solve whose scaling fits leaves 1e-7 at most.
 
 
@@ -19,6 +21,13 @@ def is_violated(solution: Solution, own: Scaling) -> bool:
         g = scaled.constraints(z)
         excess = [scaled.g_lower - g, g - scaled.g_upper, scaled.z_lower - z, z - scaled.z_upper]
     return not np.concatenate(excess).max(initial=0.0) < _VIOLATION
+
+
+def is_settled(solution: Solution, start: Array) -> bool:
+    """Whether a square program holds so exactly, so near its start, that no scaling is in doubt."""
+    scaled, z = solution.scaled, solution.z
+    moves, residuals = np.abs(z - scaled.z(start)), np.abs(scaled.constraints(z) - scaled.g_lower)
+    return bool((moves < _NEAR).all() and (residuals < _VIOLATION**2).all())
 
 
 def has_outgrown(solution: Solution) -> bool:

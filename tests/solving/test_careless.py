@@ -11,8 +11,9 @@ import pyomo_sdasm as sd
 from pyomo_sdasm.models import hypersonic
 from pyomo_sdasm.models.flight import ode
 from pyomo_sdasm.nlp.scaled import Point
+from pyomo_sdasm.solving.ipopt_options import CAREFUL
 from pyomo_sdasm.solving.other_starts import straight_lines
-from pyomo_sdasm.solving.solver import CAREFUL, Solver
+from pyomo_sdasm.solving.solver import Solver
 from pyomo_sdasm.transcription.pipeline import transcribe
 from tests.small_models import decay, integrated, law, problem, regulator, solve, timed, truths
 
@@ -150,6 +151,6 @@ def test_ipopt_from_straight_lines_needs_few_iterations_on_a_long_mesh():
     solver = Solver(transcribe(hypersonic.simulation("nonlinear", nfe=550)))
     marched = solver.marched(truths(solver))
     lines = Point(straight_lines(solver.structure, solver.given))
-    answer = solver._run("lines", solver._ipopt("exact"), lines, CAREFUL | {"max_iter": 30})
+    answer = solver._run("lines", "exact", lines, CAREFUL | {"max_iter": 30})
     assert answer.solved
     assert answer.solution.x == approx(marched.solution.x, rel=1e-5, abs=1e-5)
