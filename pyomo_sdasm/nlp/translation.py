@@ -53,7 +53,12 @@ class Translation:
         vars(other).update(function=self.function.at(values), settings=settings)
         other.apply()
         for side, row, expression in self.set_bounds:
-            bounds[side, row] = pyo.value(expression)
+            try:
+                bounds[side, row] = pyo.value(expression, exception=False)
+            except (ArithmeticError, TypeError, ValueError):
+                bounds[side, row] = np.nan
+            if np.isnan(bounds[side, row]):
+                raise ModelError(f"The bound {expression} of '{self.name(row)}' is undefined.")
         vars(other).update(lower=bounds[0], upper=bounds[1])
         return other
 

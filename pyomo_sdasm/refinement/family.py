@@ -7,9 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_sdasm.errors import InputError, ModelError
-from pyomo_sdasm.nlp.expressions import Reader
-from pyomo_sdasm.nlp.function import WithSettings
+from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.estimate import State, Weighed
 from pyomo_sdasm.refinement.members import CASE_MESH_SHARE, Members
@@ -22,6 +20,7 @@ from pyomo_sdasm.runs.starts import Start
 from pyomo_sdasm.runs.steps import Reading
 from pyomo_sdasm.spreading import spread_out
 from pyomo_sdasm.structure.limits import LIMIT
+from pyomo_sdasm.transcription.settings import require_effect
 
 Entry = tuple[Target, Reading, list[Weighed]]
 
@@ -36,12 +35,11 @@ class Family:
         self.nominal, self.table = nominal, nominal.problem.cases
         self.rows = self.table.to_numpy()
         transcription = nominal.own.transcription
-        _require_effect(nominal)
+        require_effect(transcription.structure, self.table.columns, transcription.set_counts)
         firsts = np.cumsum([0, *transcription.set_counts])[:-1]
         own = np.array([transcription.translation.settings[k][1] for k in firsts])
-        self.places = (self.rows - own) / np.where(
-            (width := np.ptp(self.rows, axis=0)) > 0, width, np.inf
-        )
+        widths = np.ptp(np.vstack([own, self.rows]), axis=0)
+        self.places = (self.rows - own) / np.where(widths > 0, widths, np.inf)
         names = json.dumps(list(self.table.columns)).encode()
         self.keys = [hashlib.sha256(names + row.tobytes()).hexdigest()[:12] for row in self.rows]
         self._by_key = {key: k for k, key in enumerate(self.keys)}
@@ -97,7 +95,7 @@ class Family:
             name.removeprefix(prefix): r.qoi for name, r in last.items() if name.startswith(prefix)
         }
         try:
-            state = members.weighed(case, members.start, before)
+            state = members.guiding(case, before)
         except ModelError:
             return
         if state.step.solve == "relaxed" and not state.step.certainly_infeasible:
@@ -119,23 +117,3 @@ class Family:
 def _share(tolerance: Tolerance, share: float) -> Tolerance:
     rtol, atol = (given and share * given for given in (tolerance.rtol, tolerance.atol))
     return replace(tolerance, rtol=rtol, atol=atol)
-
-
-def _require_effect(case: Case) -> None:
-    """A rule that took a Param's value() would give every case the same answer."""
-    transcription = case.own.transcription
-    translation = transcription.translation
-    (piece,) = (p for p in translation.function.pieces if isinstance(p, WithSettings))
-    columns = piece.whole.jacobian_pattern.columns
-    used = np.isin(np.arange(len(translation.settings)), -1 - columns[columns < 0])
-    starts = np.cumsum([0, *transcription.set_counts]).tolist()
-    for name, first, stop in zip(case.problem.cases.columns, starts, starts[1:]):
-        reader = Reader([setting for setting, _ in translation.settings[first:stop]])
-        if not (
-            used[first:stop].any() or any(reader.is_set(b) for *_, b in translation.set_bounds)
-        ):
-            raise InputError(
-                f"The column {name!r} of the cases has no effect: no equation, bound or quantity"
-                " refers to it. Use the component itself in the model, and not its value(). For an"
-                " initial value, name the fixed variable, such as v[0]."
-            )

@@ -1,12 +1,12 @@
 """Solving a problem's further cases, each from its nearest solved neighbour."""
 
+import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from pyomo_sdasm.adaptation.adapter import Goal
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
@@ -43,49 +43,67 @@ class Members:
     fits: Sequence[Fitted] = ()
     ledger: Ledger | None = None
 
+    @property
+    def _has_rivals(self) -> bool:
+        """Whether the nominal case has had several local optima."""
+        return bool(self.ledger and any(step.rivals for step in self.ledger.steps))
+
     def weighed(self, case: Case, start: Start, before: Mapping[str, float]) -> State:
         """On the mesh of `start`. Raises ModelError if the case is evidently infeasible."""
+        return self._state(case, self._solved(case, start), before)
+
+    def guiding(self, case: Case, before: Mapping[str, float]) -> State:
+        """On the nominal mesh, at the optimum that the samples should serve."""
+        found = self._solved(case, self.start)
+        return self._state(case, _best(case, found, True)[0] if self._has_rivals else found, before)
+
+    def finished(self, case: Case, start: Start) -> State:
+        """With other starts for an optimum, and with the error of its mesh."""
+        return self._checked(case, _best(case, self._solved(case, start), True)[0])
+
+    def _solved(self, case: Case, start: Start) -> MeshSolution:
         solver = case.adapter.solver(start.ends) or case.own
-        found = case.adapter.solve(solver, self.functions, start.point, False)
-        return self._state(case, found, before)
+        return case.adapter.solve(solver, self.functions, start.point, False)
 
     def _state(self, case: Case, found: MeshSolution, before: Mapping[str, float]) -> State:
         if self.ledger is not None:
             return weigh(case, self.fits, self.ledger, found, before)
-        readings = {
-            t.name: Reading(qoi, 0.0, bound=0.0) for t, qoi in zip(case.quantities, found.qois)
-        }
+        readings = {t.name: Reading(q, 0.0, bound=0.0) for t, q in zip(case.quantities, found.qois)}
         return State((), found, Step(0, 0, 0, found.outcome, 0, readings=readings))
 
-    def finished(self, case: Case, start: Start) -> State:
-        """With a second start for an optimum, and with the error of its mesh."""
-        state = self.weighed(case, start, {})
-        found, method = state.solution, case.method
-        if method.optimising and method.safeguards:
-            found = case.restart(found, [], False, lambda better: better)[0] or found
-        if method.adapting:
+    def _checked(self, case: Case, found: MeshSolution) -> State:
+        state = self._state(case, found, {})
+        if case.method.adapting:
             estimates = [state.step[target.name].bound for target in case.quantities]
-            goals = partial(mesh_goals, case.quantities, estimates)
+
+            def goals(qois: Array) -> Array:
+                return CASE_MESH_SHARE / MESH_SHARE * mesh_goals(case.quantities, estimates, qois)
+
             limits = {target.name: target.tolerance for target in case.limits if self.fits}
-            errors = lambda qois: CASE_MESH_SHARE / MESH_SHARE * goals(qois)  # noqa: E731
-            found = case.adapter.adapt(found, Goal(errors, may_merge=False, limits=limits))
-        elif method.mesh_check and found.outcome == "solved":
+            found = case.adapter.adapt(found, Goal(goals, may_merge=False, limits=limits))
+        elif case.method.mesh_check and found.outcome == "solved":
             found = case.adapter.estimated(found)
         state = state if found.answer is state.answer else self._state(case, found, {})
         return with_mesh_errors(state, found)
 
     @one_thread
     def solve(self, nominal: Case, rows: Array, places: Array) -> list[Outcome]:
-        """`places` has the cases' coordinates, in which the nominal lies at the origin."""
-        distances, outcomes = np.linalg.norm(places, axis=1), dict[int, Outcome]()
-        starts = [self.start] * len(rows)
-        while len(outcomes) < len(rows):
-            k = int(
-                np.argmin(np.where([j in outcomes for j in range(len(rows))], np.inf, distances))
-            )
+        """`places` has the cases' coordinates, in which the nominal lies at the origin.
+
+        A warm start follows one local optimum, although another may have become better. So the
+        farthest case gets the full search, and if that finds several optima, then all do.
+        """
+        thorough, distances = self._has_rivals, np.linalg.norm(places, axis=1)
+        if nominal.method.optimising and not thorough:
+            with contextlib.suppress(ModelError, EvaluationError):
+                case = nominal.at(rows[distances.argmax()])
+                thorough = _best(case, self._solved(case, self.start), True)[1]
+        outcomes, starts = dict[int, Outcome](), [self.start] * len(rows)
+        while waiting := [k for k in range(len(rows)) if k not in outcomes]:
+            k = waiting[distances[waiting].argmin()]
             case = nominal.at(rows[k])
             try:
-                state = self.finished(case, starts[k])
+                state = self._checked(case, _best(case, self._solved(case, starts[k]), thorough)[0])
             except (ModelError, EvaluationError) as error:
                 status = "solve_failed" if isinstance(error, EvaluationError) else "infeasible"
                 outcomes[k] = Outcome(status, " ".join(str(error).split()))
@@ -93,10 +111,18 @@ class Members:
             outcomes[k] = _outcome(case, state)
             if state.step.solve == "solved":
                 reached = Start(state.answer.solution.point, state.solution.structure.ends)
-                nearer = (apart := cdist(places, places[[k]])[:, 0]) < distances
+                nearer = (apart := np.linalg.norm(places - places[k], axis=1)) < distances
                 starts = [reached if is_nearer else old for is_nearer, old in zip(nearer, starts)]
                 distances = np.minimum(distances, apart)
         return [outcomes[k] for k in range(len(rows))]
+
+
+def _best(case: Case, found: MeshSolution, thorough: bool) -> tuple[MeshSolution, bool]:
+    """The best optimum from other starts too, and whether there is more than one."""
+    if not (case.method.optimising and case.method.safeguards):
+        return found, False
+    better, rivals = case.restart(found, [], thorough, lambda better: better)
+    return better or found, bool(rivals)
 
 
 def _outcome(case: Case, state: State) -> Outcome:

@@ -55,16 +55,16 @@ class Sweeper:
         """Batches that `folder` has, from the same samples and model, are not solved again."""
         size = min(_BATCH, max(len(family.rows) // _FEWEST_BATCHES, 1))
         batches = list(_batches(np.arange(len(family.rows)), family.places, size))
-        state = _fingerprint(family.nominal, members)
+        state = _fingerprint(family, members)
         names = [
             hashlib.sha256(state + family.rows[b].tobytes()).hexdigest()[:20] + ".npz"
             for b in batches
         ]
         found = [kept_outcomes(folder / name) if folder else [] for name in names]
-        for old in folder.glob("*.npz") if folder else ():
-            if old.name not in names:
-                old.unlink()
+        for old in {*folder.glob("*.npz")} - {folder / name for name in names} if folder else ():
+            old.unlink()
         waiting = [k for k in reversed(range(len(batches))) if not found[k]]
+        done = sum(map(len, found))
         running: dict[Future[list[Outcome]], int] = {}
         while waiting or running:
             while waiting and len(running) < self.workers:
@@ -75,7 +75,7 @@ class Sweeper:
                 found[k] = self._result(future)
                 if folder:
                     keep_outcomes(folder / names[k], found[k])
-                self.progress(sum(map(len, found)), len(family.rows))
+                self.progress(done := done + len(found[k]), len(family.rows))
         return Sweep(in_order(batches, found), [(n, b.tolist()) for n, b in zip(names, batches)])
 
     def _start(self, family: Family, members: Members, batch: Indices) -> "Future[list[Outcome]]":
@@ -122,21 +122,31 @@ def _batches(cases: Indices, places: Array, size: int) -> Iterator[Indices]:
         return
     along = places[cases, np.ptp(places[cases], axis=0).argmax()]
     count = -(-len(cases) // size)
-    for half in np.split(
-        cases[np.argsort(along, kind="stable")], [len(cases) * (count // 2) // count]
-    ):
+    ordered = cases[np.argsort(along, kind="stable")]
+    for half in np.split(ordered, [len(cases) * (count // 2) // count]):
         yield from _batches(half, places, size)
 
 
-def _fingerprint(nominal: Case, members: Members) -> bytes:
-    """Of all that the outcomes depend on, besides the cases' own values."""
+def _fingerprint(family: Family, members: Members) -> bytes:
+    """Of all that the outcomes depend on, besides the cases' own values.
+
+    An edit of the model may leave the nominal solution as it is, as one of a limit does, or of the
+    effect of a wind that is nominally zero. So the equations count too, with other settings.
+    """
     if (ledger := members.ledger) is None:
         return b""
+    nominal, x = family.nominal, members.start.point.x
+    transcription = (nominal.adapter.solver(members.start.ends) or nominal.own).transcription
+    transcription.use(members.functions)
+    translation, settings = transcription.translation, nominal.method.settings
+    numbers = [x, translation.lower, translation.upper]
+    for row in family.rows.min(axis=0), family.rows.max(axis=0):
+        with np.errstate(all="ignore"):
+            function = translation.function.at(np.repeat(row, transcription.set_counts))
+            numbers.append(function.values(x))
     samples = [(s.inputs, s.outputs, s.derivatives) for s in ledger.select("ok", "failed")]
-    settings = nominal.method.settings
-    model = ledger.components, ledger.quantities, list(nominal.problem.cases.columns)
+    bounds = sorted({str(bound) for *_, bound in translation.set_bounds})
+    model = ledger.components, ledger.quantities, list(family.table.columns), bounds
     options = settings.rtol, settings.atol, settings.mesh_check, members.start.ends, __version__
-    return (
-        json.dumps([samples, ledger.cheap_tables, model, options, str(ledger.signatures)]).encode()
-        + members.start.point.x.tobytes()
-    )
+    text = json.dumps([samples, ledger.cheap_tables, model, options, str(ledger.signatures)])
+    return hashlib.sha256(text.encode() + np.concatenate(numbers).tobytes()).digest()

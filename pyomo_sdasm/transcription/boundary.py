@@ -185,18 +185,23 @@ def remove_redundant_bounds(structure: Structure) -> None:
         equation = translation.owners[row]
         variable = translation.variables[structure.columns_of(row)[0]]
         if equation.ctype is pyo.Constraint and equation.body is variable:
-            _refuse_outside_bounds(variable, equation.ub)
+            structure.block.pinned.append(
+                (variable, equation.upper, variable.lower, variable.upper)
+            )
             _remove_bounds(variable)
+    refuse_outside_bounds(structure.block)
 
 
-def _refuse_outside_bounds(variable: Any, number: float) -> None:
-    lower, upper = variable.bounds
-    slack = 1e-9 * max(1.0, abs(number))
-    too_low = lower is not None and number < lower - slack
-    if too_low or (upper is not None and number > upper + slack):
-        raise ModelError(
-            f"'{variable.name}' must equal {number:g}, outside its bounds {variable.bounds}."
-        )
+def refuse_outside_bounds(block: Any) -> None:
+    """Check the bounds that were removed. A case may change them, or the number."""
+    for variable, *written in block.pinned:
+        number, lower, upper = (pyo.value(each, exception=False) for each in written)
+        slack = 1e-9 * max(1.0, abs(number))
+        too_low = lower is not None and number < lower - slack
+        if too_low or (upper is not None and number > upper + slack):
+            raise ModelError(
+                f"'{variable.name}' must equal {number:g}, outside its bounds {lower, upper}."
+            )
 
 
 def _remove_bounds(variable: Any) -> None:

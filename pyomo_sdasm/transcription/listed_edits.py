@@ -198,8 +198,12 @@ def _spread_bounds(name: str, listed: list[Any], new: list[Any], notes: _Notes) 
             values = {getattr(variable, attribute) for variable in listed}
             differ |= len(values) > 1
             computed |= len({id(own_bounds(variable)[side]) for variable in listed}) > 1
+            bound = None if None in values else loosest(values)
+            written = own_bounds(listed[0])[side]
+            if not pyo.is_constant(written) and len({_bound(v, side) for v in listed}) == 1:
+                bound = written  # it has a mutable Param in it, which a case may change
             for variable in new:
-                setattr(variable, attribute, None if None in values else loosest(values))
+                setattr(variable, attribute, bound)
     # After the bounds, since a new domain would make the new members look edited.
     if len({id(v.domain) for v in listed}) == 1 and _edited_when_listed(listed, new, _DOMAIN):
         for variable in new:

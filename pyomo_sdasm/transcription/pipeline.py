@@ -57,7 +57,9 @@ class Transcription:
 
     def at(self, case: Array) -> "Transcription":
         """With the values of one row of the cases. It needs no new translation."""
-        return replace(self, structure=self.structure.at(np.repeat(case, self.set_counts)))
+        structure = self.structure.at(np.repeat(case, self.set_counts))
+        boundary.refuse_outside_bounds(structure.block)
+        return replace(self, structure=structure)
 
     @property
     def translation(self) -> Translation:
@@ -139,7 +141,7 @@ def _add_block(model: Any) -> Any:
     block.fixed, block.ties = pyo.Constraint(pyo.Any), pyo.ConstraintList()
     block.final_value = pyo.Param(pyo.Any, mutable=True, within=pyo.Any)
     block.forward_time, block.function = pyo.ConstraintList(), pyo.Block(pyo.Any)
-    block.output = pyo.Block(pyo.Any)
+    block.output, block.pinned = pyo.Block(pyo.Any), []
     return block
 
 

@@ -1,6 +1,8 @@
 """The numbers of a model that a case may change: mutable Params and fixed values."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import accumulate
 from numbers import Real
 from typing import Any
 
@@ -9,6 +11,8 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.dae import DerivativeVar
 
 from pyomo_sdasm.errors import InputError
+from pyomo_sdasm.nlp.expressions import Reader
+from pyomo_sdasm.nlp.function import WithSettings
 from pyomo_sdasm.structure.layout import Structure
 from pyomo_sdasm.structure.series import all_series
 
@@ -53,9 +57,10 @@ def require_fixed(model: Any, names: Iterable[str]) -> None:
                     f"The column {name!r} of the cases sets '{member.name}', which is not fixed."
                     " Fix it in the model, or name its fixed member, such as v[0]."
                 )
-            if pyo.value(member, exception=False) is None:
+            value = pyo.value(member, exception=False)
+            if not (isinstance(value, Real) and math.isfinite(value)):
                 raise InputError(
-                    f"'{member.name}' has no value in the model as written. Give it one."
+                    f"'{member.name}' has no finite value in the model as written. Give it one."
                 )
             if owners.setdefault(id(member), name) != name:
                 raise InputError(
@@ -72,6 +77,40 @@ def settings_of(block: Any, name: str) -> list[Any]:
 def _standing_for(block: Any, member: Any) -> Any:
     is_end = member.is_variable_type() and member.name in block.final_value
     return block.final_value[member.name] if is_end else member
+
+
+def require_effect(structure: Structure, columns: Iterable[str], counts: Sequence[int]) -> None:
+    """A rule that took a Param's value() would give every case the same answer.
+
+    `counts` has the number of settings for each column.
+    """
+    translation, timeline = structure.translation, structure.timeline
+    (piece,) = (p for p in translation.function.pieces if isinstance(p, WithSettings))
+    used = -1 - piece.whole.jacobian_pattern.columns
+    listed = max(len(mesh.listed) for mesh in structure.meshes)
+    timed = {
+        id(member): name
+        for name, given in all_settings(structure)
+        for member in given[1:]  # the first may be an initial condition
+        if len(given) > listed and not timeline.is_given
+    }
+    for name, stop, count in zip(columns, accumulate(counts), counts):
+        own = [setting for setting, _ in translation.settings[stop - count : stop]]
+        bounds = (bound for *_, bound in translation.set_bounds)
+        if not (
+            ((stop - count <= used) & (used < stop)).any() or any(map(Reader(own).is_set, bounds))
+        ):
+            raise InputError(
+                f"The column {name!r} of the cases has no effect: no equation, bound or quantity"
+                " refers to it. Use the component itself in the model, and not its value(). For an"
+                " initial value, name the fixed variable, such as v[0]."
+            )
+        if count == 1 and id(own[0]) in timed:
+            raise InputError(
+                f"The column {name!r} of the cases sets one instant of what is given at all times,"
+                f" so its effect would depend on the mesh. Name {timed[id(own[0])]!r} to set all"
+                " times, or write it as a formula of time with scalar Params."
+            )
 
 
 def all_settings(structure: Structure) -> Iterator[tuple[str, list[Any]]]:
