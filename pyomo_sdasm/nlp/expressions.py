@@ -20,6 +20,8 @@ from pyomo_sdasm.errors import ModelError, missing_library
 Shape = tuple[Any, ...]
 Bounds = tuple[float, float]
 
+NO_BOUND = 1e19
+
 _LONG_SUM = 12
 _ROUGH = ("if", "max", "min", "abs", "ceil", "floor")
 
@@ -263,8 +265,8 @@ def has_call(node: Any) -> bool:
 def as_bounds(lower: float | None, upper: float | None) -> Bounds:
     """As in IPOPT, a bound such as 1e20 stands for none."""
     return (
-        -math.inf if lower is None or lower <= -1e19 else float(lower),
-        math.inf if upper is None or upper >= 1e19 else float(upper),
+        -math.inf if lower is None or lower <= -NO_BOUND else float(lower),
+        math.inf if upper is None or upper >= NO_BOUND else float(upper),
     )
 
 

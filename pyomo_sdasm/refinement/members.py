@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -29,6 +30,7 @@ from pyomo_sdasm.runs.ledger import Ledger
 from pyomo_sdasm.runs.starts import Start
 from pyomo_sdasm.runs.steps import Reading, Step
 from pyomo_sdasm.surrogates.protocol import Smooth
+from pyomo_sdasm.transcription.settings import outside_bounds
 
 # Of a further case's tolerance. It is more than the nominal's, so that most can keep that mesh.
 CASE_MESH_SHARE = 0.3
@@ -137,7 +139,8 @@ def _outcome(case: Case, state: State) -> Outcome:
     spread = Spread(found, [fit.surrogate for fit in state.fits])
     estimates = {name: reading.error_estimate for name, reading in step.readings.items()}
     limits = LimitReview(found, partial(spread.along, held=method.optimising), estimates)
-    cause = next(limits.warnings(partial(limit_rtol, given=method.settings.tolerance)), "")
+    broken = limits.warnings(partial(limit_rtol, given=method.settings.tolerance))
+    cause = next(chain(outside_bounds(found.structure), broken), "")
     status, shortfall = "solved", 0.0
     trouble = limited_by_mesh(case.targets, step) if state.fits else exact_verdict(case, found)
     if outside := next(domain_warnings(found.transcription, found.answer.solution), ""):

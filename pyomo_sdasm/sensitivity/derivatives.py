@@ -13,6 +13,7 @@ from pyomo.core.expr import identify_variables
 
 from pyomo_sdasm.arrays import Array, Mask
 from pyomo_sdasm.nlp.function import WithSettings
+from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.nlp.translation import function_of, written_bounds
 from pyomo_sdasm.sensitivity.analysis import Sensitivity
 from pyomo_sdasm.structure.layout import Structure
@@ -27,7 +28,7 @@ def derivatives(sensitivities: Sequence[Sensitivity]) -> dict[str, Array]:
     if not (groups := dict(all_settings(structure))):
         return {}
     settings = [*chain(*groups.values())]
-    rows, expressions = _rows(structure, solution.x, settings)
+    rows, expressions = _rows(structure, solution, settings)
     function = function_of(expressions, structure.translation.variables, settings)
     (piece,), n = function.pieces, function.n_variables
     assert isinstance(piece, WithSettings)
@@ -74,11 +75,12 @@ def _refer_to(structure: Structure, members: set[int]) -> Mask:
     return np.isin(structure.row_series, found)
 
 
-def _rows(structure: Structure, x: Array, settings: Sequence[Any]) -> tuple[list[int], list[Any]]:
+def _rows(structure: Structure, at: Solution, settings: Sequence[Any]) -> tuple[list[int], list[Any]]:
     """The rows that may have a setting in them, each less its nearer bound."""
-    translation, timeline = structure.translation, structure.timeline
+    translation, timeline, x = structure.translation, structure.timeline, at.x
     values = translation.function.values(x)
     is_upper = np.abs(translation.upper - values) < np.abs(values - translation.lower)
+    is_upper |= (translation.lower == translation.upper) & (at.multipliers > 0)
     ends = {id(value) for value in structure.block.final_value.values()}
     starts = {id(s.first) for s in structure.series if not s.static}
     only_at_ends = all(id(setting) in ends or id(setting) in starts for setting in settings)

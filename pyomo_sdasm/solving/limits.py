@@ -58,6 +58,7 @@ def expected_ranges(structure: Structure) -> Array:
     return np.array([lower, np.maximum(lower, upper)])
 
 
+@np.errstate(invalid="ignore")  # a quantity may be infinite
 def violations(structure: Structure, solution: Solution) -> tuple[str, ...]:
     """The names of the user's limits that a solution violates, worst first."""
     translation = structure.translation

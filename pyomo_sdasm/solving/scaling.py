@@ -153,7 +153,7 @@ class Scaler:
         for slot, own in zip(self._structure.slots, self._of_slots):
             terms = np.abs(jacobian[own]) * sizes[series_of[whole.columns[own]]]
             moves = np.bincount(whole.rows[own], terms, whole.shape[0])[slot.rows.ravel()]
-            ranges = _largest(series_of[slot.outputs.ravel()], moves, self._series)
+            ranges = _largest(series_of[slot.outputs.ravel()], moves.astype(float), self._series)
             sizes = np.where(sizes < _ZERO * ranges, ranges, sizes)
         return sizes
 

@@ -14,6 +14,7 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.core.base.initializer import DefaultInitializer
 from pyomo.core.expr import identify_variables
+from pyomo.core.expr.numeric_expr import NPV_MaxExpression, NPV_MinExpression
 from pyomo.dae import DerivativeVar
 
 from pyomo_sdasm.errors import ModelError, quoted
@@ -22,6 +23,7 @@ from pyomo_sdasm.pyomo_private import own_bounds, rule_of, set_value_rule, varia
 from pyomo_sdasm.structure.series import Series, all_series, time_place
 
 _DEACTIVATABLE = (pyo.Constraint, pyo.Block)
+_LOOSEST = (NPV_MinExpression, NPV_MaxExpression)
 _DOMAIN, _VALUE = attrgetter("domain"), attrgetter("value")
 
 
@@ -199,9 +201,9 @@ def _spread_bounds(name: str, listed: list[Any], new: list[Any], notes: _Notes) 
             differ |= len(values) > 1
             computed |= len({id(own_bounds(variable)[side]) for variable in listed}) > 1
             bound = None if None in values else loosest(values)
-            written = own_bounds(listed[0])[side]
-            if not pyo.is_constant(written) and len({_bound(v, side) for v in listed}) == 1:
-                bound = written  # it has a mutable Param in it, which a case may change
+            written = [*{str(b := own_bounds(v)[side]): b for v in listed}.values()]
+            if bound is not None and not all(map(pyo.is_constant, written)):  # a case may change it
+                bound = _LOOSEST[side](written) if written[1:] else written[0]
             for variable in new:
                 setattr(variable, attribute, bound)
     # After the bounds, since a new domain would make the new members look edited.

@@ -1,18 +1,18 @@
 """The numbers of a model that a case may change: mutable Params and fixed values."""
 
-import math
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate
 from numbers import Real
 from typing import Any
 
 import pyomo.core as pyo
-from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.dae import DerivativeVar
 
 from pyomo_sdasm.errors import InputError
-from pyomo_sdasm.nlp.expressions import Reader
+from pyomo_sdasm.nlp.expressions import NO_BOUND, Reader, as_bounds
 from pyomo_sdasm.nlp.function import WithSettings
+from pyomo_sdasm.pyomo_private import rule_of
 from pyomo_sdasm.structure.layout import Structure
 from pyomo_sdasm.structure.series import all_series
 
@@ -20,7 +20,7 @@ from pyomo_sdasm.structure.series import all_series
 def named(model: Any, name: str) -> Any:
     """The component, member or slice of this name, or None."""
     try:
-        return model.find_component(name)
+        return model.find_component(re.sub(r"(?<=[\[,]):(?=[],])", "*", name))
     except Exception:  # Pyomo's parser raises OSError, KeyError and more for what is no name
         return None
 
@@ -28,9 +28,8 @@ def named(model: Any, name: str) -> Any:
 def members_of(model: Any, name: str) -> list[Any]:
     """What a column of cases sets. The name of an indexed component sets all of its members."""
     found, column = named(model, name), f"The column {name!r} of the cases"
-    found = pyo.Reference(found) if isinstance(found, IndexedComponent_slice) else found
     kind = getattr(found, "ctype", None)
-    if (kind is pyo.Param and not found.parent_component().mutable) or _is_constant(model, name):
+    if (kind is pyo.Param and not _is_mutable(found)) or _is_constant(model, name):
         raise InputError(f"{column} is a Param that is not mutable. Declare it with mutable=True.")
     if kind not in (pyo.Param, pyo.Var, DerivativeVar):
         raise InputError(
@@ -39,6 +38,12 @@ def members_of(model: Any, name: str) -> list[Any]:
             " file, in a first column called case."
         )
     return [found[index] for index in found.index_set()] if found.is_indexed() else [found]
+
+
+def _is_mutable(param: Any) -> bool:
+    """A slice is a reference, whose members may belong to several Params."""
+    members = param.values() if param.is_reference() else [param]
+    return all(member.parent_component().mutable for member in members)
 
 
 def _is_constant(model: Any, name: str) -> bool:
@@ -50,6 +55,7 @@ def _is_constant(model: Any, name: str) -> bool:
 def require_fixed(model: Any, names: Iterable[str]) -> None:
     """For the user's own model, before it is discretised."""
     owners: dict[int, str] = {}
+    settings = []
     for name in names:
         for member in members_of(model, name):
             if member.is_variable_type() and not member.fixed:
@@ -58,14 +64,42 @@ def require_fixed(model: Any, names: Iterable[str]) -> None:
                     " Fix it in the model, or name its fixed member, such as v[0]."
                 )
             value = pyo.value(member, exception=False)
-            if not (isinstance(value, Real) and math.isfinite(value)):
+            if not (isinstance(value, Real) and abs(value) < NO_BOUND):
                 raise InputError(
-                    f"'{member.name}' has no finite value in the model as written. Give it one."
+                    f"'{member.name}' is {value} in the model as written, so a case cannot change"
+                    f" it. Give it a number smaller than {NO_BOUND:g}."
                 )
             if owners.setdefault(id(member), name) != name:
                 raise InputError(
                     f"The columns {owners[id(member)]!r} and {name!r} set the same number."
                 )
+            settings.append(member)
+    _refuse_copies(model, Reader(settings))
+
+
+def _refuse_copies(model: Any, reader: Reader) -> None:
+    """Pyomo evaluates the formula in a Param's initialize= once, so no case would change it."""
+    for param in model.component_objects(pyo.Param, active=True):
+        try:
+            *_, index = param.sparse_keys()
+            formula = rule_of(param)(param.parent_block(), index)
+            is_copy = reader.is_set(formula) and not reader.is_set(param[index])
+        except Exception:  # it has no rule, or one that does not work a second time
+            continue
+        if is_copy:
+            raise InputError(
+                f"The Param '{param.name}' was computed once, as {formula}, so it would not follow"
+                " the cases. Make it an Expression, or write value(...) if it should not change."
+            )
+
+
+def outside_bounds(structure: Structure) -> Iterator[str]:
+    """A warning for each fixed variable that a case sets outside its bounds. No solve sees that."""
+    structure.translation.apply()
+    for setting, value in structure.translation.settings:
+        lower, upper = as_bounds(*getattr(setting, "bounds", (None, None)))
+        if not lower <= value <= upper:
+            yield f"'{setting.name}' is fixed at {value:g}, outside its bounds {setting.bounds}."
 
 
 def settings_of(block: Any, name: str) -> list[Any]:
@@ -89,8 +123,8 @@ def require_effect(structure: Structure, columns: Iterable[str], counts: Sequenc
     used = -1 - piece.whole.jacobian_pattern.columns
     listed = max(len(mesh.listed) for mesh in structure.meshes)
     timed = {
-        id(member): name
-        for name, given in all_settings(structure)
+        id(member)
+        for _, given in all_settings(structure)
         for member in given[1:]  # the first may be an initial condition
         if len(given) > listed and not timeline.is_given
     }
@@ -108,8 +142,8 @@ def require_effect(structure: Structure, columns: Iterable[str], counts: Sequenc
         if count == 1 and id(own[0]) in timed:
             raise InputError(
                 f"The column {name!r} of the cases sets one instant of what is given at all times,"
-                f" so its effect would depend on the mesh. Name {timed[id(own[0])]!r} to set all"
-                " times, or write it as a formula of time with scalar Params."
+                " so its effect would depend on the mesh. Set all times, with a name such as wind"
+                " or wind[:,east], or write it as a formula of time with scalar Params."
             )
 
 
