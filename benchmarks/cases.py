@@ -10,6 +10,7 @@ import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from itertools import product
 from multiprocessing import get_context
 
 import casadi
@@ -18,14 +19,16 @@ import pandas as pd
 import pyomo.environ as pyo
 from drawn_problems import KINDS, STREAMS, draw
 from limited_problems import battery, engine, pull_up
-from pyomo.dae import ContinuousSet
+from pyomo.dae import ContinuousSet, Integral
 from scipy.integrate import solve_ivp
 
 import pyomo_sdasm as sd
 from pyomo_sdasm.models.flight import ode
+from pyomo_sdasm.refinement.members import Members
 from pyomo_sdasm.refinement.sweep import Sweeper
 
 RTOL = 1e-3
+MOST_LIFT, LIFT_COST = 2.0, 0.5  # m/s^2; m for each m^2/s^3
 
 
 def drag(v, h):
@@ -33,34 +36,43 @@ def drag(v, h):
     return {"cd": 0.25 + 0.15 * math.tanh(4 * (mach - 1)) / (1 + 0.1 * mach**2)}
 
 
-def rates(h, v, gamma, cd, mass, maths):
+def rates(h, v, gamma, cd, mass, lift, maths):
     slowing = 0.011 * maths.exp(-h / 8000) * v**2 * cd / mass
     return [
         v * maths.cos(gamma),
         v * maths.sin(gamma),
         -slowing - 9.81 * maths.sin(gamma),
-        -9.81 * maths.cos(gamma) / v,
+        (lift - 9.81 * maths.cos(gamma)) / v,
     ]
 
 
-def shell(count):
+def shell(count, steered=False):
+    """If `steered`, it chooses its lift for the greatest range, less a cost for that lift."""
     m = pyo.ConcreteModel()
     m.t, m.mass = ContinuousSet(bounds=(0, 40)), pyo.Param(initialize=43, mutable=True)
     m.x, m.h, m.v, m.gamma, m.cd = (pyo.Var(m.t) for _ in range(5))
+    if steered:
+        m.lift = pyo.Var(m.t, bounds=(-MOST_LIFT, MOST_LIFT), initialize=0)
+        m.effort = Integral(m.t, wrt=m.t, rule=lambda m, t: m.lift[t] ** 2)
+        m.gain = pyo.Objective(expr=m.x[40] - LIFT_COST * m.effort, sense=pyo.maximize)
+
+    def slopes(t):
+        return rates(m.h[t], m.v[t], m.gamma[t], m.cd[t], m.mass, m.lift[t] if steered else 0, pyo)
+
     for k, (state, start) in enumerate(zip((m.x, m.h, m.v, m.gamma), (0, 0, 700, 0.6))):
-        ode(state, lambda t, k=k: rates(m.h[t], m.v[t], m.gamma[t], m.cd[t], m.mass, pyo)[k])
+        ode(state, lambda t, k=k: slopes(t)[k])
         state[0].fix(start)
     spread = np.random.default_rng(0).normal([43, 700, 0.6], [2, 25, 0.03], (count, 3))
     cases = pd.DataFrame(spread, columns=["mass", "v[0]", "gamma[0]"]) if count else None
     aero = sd.ComponentFunction(
         "aero", {"v": m.v, "h": m.h}, {"cd": m.cd}, {"v": (150, 850), "h": (-500, 9000)}, drag
     )
-    return sd.Problem(m, [aero], m.x[40], cases=cases)
+    return sd.Problem(m, [aero], None if steered else m.x[40], cases=cases)
 
 
 def shell_range(mass, speed, angle):
     def slopes(t, y):
-        return rates(*y[1:], drag(y[2], y[1])["cd"], mass, math)
+        return rates(*y[1:], drag(y[2], y[1])["cd"], mass, 0, math)
 
     return solve_ivp(slopes, (0, 40), [0, 0, speed, angle], rtol=1e-9, atol=1e-9).y[0, -1]
 
@@ -128,42 +140,71 @@ def evaluations(job):
     }
 
 
-def by_hand(cases, nfe=20):
-    """Seconds for each warm IPOPT solve of the shell in CasADi, with the formula for its drag."""
-    nodes = [0, *casadi.collocation_points(3, "radau")]
-    slopes = np.array(casadi.collocation_interpolators(nodes[1:])[0])
+def by_hand(steered, nfe=20):
+    """A warm IPOPT solve of one case of the shell in CasADi, with the formula for its drag."""
+    nodes = casadi.collocation_points(3, "radau")
+    slopes, _, weights = (np.array(each) for each in casadi.collocation_coeff(nodes))
     p, y = casadi.SX.sym("p", 3), casadi.SX.sym("y", 4, 3 * nfe)
+    lift = casadi.SX.sym("lift", 3 * nfe * steered)
     path, equations = casadi.horzcat(casadi.vertcat(0, 0, p[1], p[2]), y), []
     for k in range(3 * nfe):
         _, h, v, gamma = casadi.vertsplit(y[:, k])
         mach = v / (340 - 0.004 * h)
         cd = 0.25 + 0.15 * casadi.tanh(4 * (mach - 1)) / (1 + 0.1 * mach**2)
-        slope = path[:, k - k % 3 : k - k % 3 + 4] @ slopes[k % 3 + 1] * nfe / 40
-        equations.append(slope - casadi.vertcat(*rates(h, v, gamma, cd, p[0], casadi)))
-    program = {"x": casadi.vec(y), "p": p, "f": 0, "g": casadi.vertcat(*equations)}
-    options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
-    solver = casadi.nlpsol("shell", "ipopt", program, options)
-    x = solver(x0=np.tile([8000, 3000, 400, 0.3], 3 * nfe), p=[43, 700, 0.6], lbg=0, ubg=0)["x"]
-    assert abs(float(x[-4]) / shell_range(43, 700, 0.6) - 1) < 1e-4
-    began = time.process_time()
-    for row in cases.to_numpy():
-        solver(x0=x, p=row, lbg=0, ubg=0)
-    return (time.process_time() - began) / len(cases)
+        slope = path[:, k - k % 3 : k - k % 3 + 4] @ slopes[:, k % 3] * nfe / 40
+        wanted = rates(h, v, gamma, cd, p[0], lift[k] if steered else 0, casadi)
+        equations.append(slope - casadi.vertcat(*wanted))
+    effort = casadi.dot(np.tile(weights.ravel(), nfe) * 40 / nfe, lift**2) if steered else 0
+    program = {"x": casadi.vertcat(casadi.vec(y), lift), "p": p, "g": casadi.vertcat(*equations)}
+    program["f"] = (LIFT_COST * effort - y[0, -1]) * steered
+    quiet = {"print_level": 0, "sb": "yes"}
+    warm = quiet | {"warm_start_init_point": "yes", "mu_init": 1e-6}
+    first, again = (
+        casadi.nlpsol("shell", "ipopt", program, {"print_time": False, "ipopt": options})
+        for options in (quiet, warm)
+    )
+    most = np.append(np.full(y.numel(), np.inf), np.full(lift.numel(), MOST_LIFT))
+    bounds = {"lbx": -most, "ubx": most, "lbg": 0, "ubg": 0}
+    guess = np.append(np.tile([8000, 3000, 400, 0.3], 3 * nfe), np.zeros(lift.numel()))
+    nominal = first(x0=guess, p=[43, 700, 0.6], **bounds)
+    start = {f"{name}0": nominal[name] for name in ("x", "lam_x", "lam_g")}
+
+    def solve(row):
+        found = again(p=row, **start, **bounds)
+        return float(-found["f"] if steered else found["x"][-4])
+
+    return solve
 
 
-def sweep_cost(count, mesh_check=False):
-    """Seconds for each case, and the peak of memory in MB."""
+def sweep_cost(count, steered=False, mesh_check=False, compared=False):
+    """CPU seconds for each case, those by hand if `compared`, and the peak of memory in MB.
+
+    Each batch is solved by hand right before ours, so that both meet the same load on the machine.
+    """
     logging.disable(logging.ERROR)
-    spent, sweep = [], Sweeper.__call__
+    seconds, sweep, batch = {"all": 0.0, "by hand": 0.0}, Sweeper.__call__, Members.solve
+    solve, answers = by_hand(steered), {}
 
-    def timed(*arguments):
-        began, found = time.process_time(), sweep(*arguments)
-        spent.append(time.process_time() - began)
-        return found
+    def timed(name, function):
+        def call(*arguments):
+            began, found = time.process_time(), function(*arguments)
+            seconds[name] += time.process_time() - began
+            return found
 
-    Sweeper.__call__ = timed
-    sd.refine(shell(count), 14, mesh_check=mesh_check)
-    return spent[0] / count, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+        return call
+
+    def both(members, nominal, rows, places):
+        for row in rows if compared else ():
+            answers[tuple(row)] = timed("by hand", solve)(row)
+        return batch(members, nominal, rows, places)
+
+    Sweeper.__call__, Members.solve = timed("all", sweep), both
+    table = sd.refine(shell(count, steered), 14, mesh_check=mesh_check).cases
+    if compared:
+        theirs = [answers[tuple(row)] for row in table.iloc[:, :3].to_numpy()]
+        assert np.allclose(table.qoi, theirs, rtol=1e-2)
+    ours, theirs = (seconds["all"] - seconds["by hand"]) / count, seconds["by hand"] / count
+    return ours, theirs, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 
 
 def in_new_process(function, *arguments):
@@ -181,11 +222,12 @@ if __name__ == "__main__":
         jobs = ["shell", *SWEEPS, *((options.stream, k) for k in range(options.problems))]
         with ProcessPoolExecutor(2) as pool:
             print(pd.DataFrame(pool.map(evaluations, jobs)).round(2).to_string(index=False))
-    if "speed" in options.parts:
-        theirs = by_hand(shell(300).cases)
-        for check in (False, True):
-            ours = in_new_process(sweep_cost, 300, check)[0]
-            print(f"mesh_check={check}: {1e3 * ours:.1f} ms, {ours / theirs:.1f} times CasADi's")
+    for steered, check in product((False, True), repeat=2) if "speed" in options.parts else ():
+        ours, theirs, _ = in_new_process(sweep_cost, 100 if steered else 300, steered, check, True)
+        print(
+            f"{'control' if steered else 'simulation'}, mesh_check={check}: {1e3 * ours:.1f} ms,"
+            f" {ours / theirs:.1f} times CasADi's {1e3 * theirs:.1f} ms"
+        )
     for count in (1000, 10_000) if "scale" in options.parts else ():
-        seconds, megabytes = in_new_process(sweep_cost, count)
-        print(f"{count} cases: {seconds * count:.0f} s, {megabytes:.0f} MB")
+        seconds, _, megabytes = in_new_process(sweep_cost, count)
+        print(f"{count} cases: {seconds * count:.1f} s, {megabytes:.0f} MB")

@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_sdasm.adaptation.limit_error import LimitError
 from pyomo_sdasm.adaptation.mesh_error import HALVINGS, MeshCheck, MeshError
 from pyomo_sdasm.arrays import Array, Indices, Mask
-from pyomo_sdasm.structure.layout import Structure
+from pyomo_sdasm.structure.layout import Structure, once
 from pyomo_sdasm.structure.mesh import Ends
 
 _STALL_ROUNDS = 5  # in a row that do not halve the error, before it is taken to have stalled
@@ -53,6 +53,7 @@ class Planner:
         return None if stalled else split(structure, pieces)
 
 
+@once
 def halved(structure: Structure) -> Ends:
     return _cut(structure, np.full(len(structure.spans), 2))
 

@@ -145,7 +145,7 @@ def _outcome(case: Case, state: State) -> Outcome:
     trouble = limited_by_mesh(case.targets, step) if state.fits else exact_verdict(case, found)
     if outside := next(domain_warnings(found.transcription, found.answer.solution), ""):
         status, cause = OUTSIDE, outside
-    elif trouble and trouble.status == "mesh_limit":
+    elif method.adapting and trouble and trouble.status == "mesh_limit":
         status, cause = trouble.status, trouble.message
     elif state.fits and method.settings.tolerance:
         shortfall = max(target.load(step[target.name]) for target in case.targets)

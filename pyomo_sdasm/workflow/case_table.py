@@ -40,7 +40,7 @@ def with_case_table(problem: Problem) -> Problem:
     ours = {"status", "cause", *(n + end for n in problem._quantities for end in ("", "_error"))}
     if clashing := ours.intersection(given.columns):
         raise InputError(f"{quoted(clashing)} is a column of the results too. Rename the quantity.")
-    numbers = given.apply(pd.to_numeric, errors="coerce").astype(float)
+    numbers = given.apply(_numbers)
     for row, column in np.argwhere(~np.isfinite(numbers.to_numpy()))[:1]:
         cell = given.iloc[row, column]
         raise InputError(
@@ -49,6 +49,12 @@ def with_case_table(problem: Problem) -> Problem:
         )
     plan = replace(problem._plan, notes=(*problem._plan.notes, *(f"{note}." for note in notes)))
     return replace(problem, cases=numbers, _plan=plan)
+
+
+def _numbers(column: pd.Series) -> pd.Series:
+    """NaN for all else. pandas would turn a time into nanoseconds, or drop an imaginary part."""
+    column = column.astype(str) if column.dtype.kind in "cmM" else column
+    return pd.to_numeric(column, errors="coerce").astype(float)
 
 
 def _read(table: Table, model: Any) -> tuple[pd.DataFrame, list[str]]:
@@ -76,9 +82,9 @@ def _read(table: Table, model: Any) -> tuple[pd.DataFrame, list[str]]:
 def _name_in(model: Any, title: str) -> str:
     """The title without its unit, if that names something."""
     stem = re.sub(r"(\s+\[[^][]*\]|\s*\(.*\))+$", "", title).replace(", ", ",")
-    names = (
-        name for name in (stem, split_title(title)[0]) if name[:1].isalpha() or name[:1] == "_"
-    )
+    if stem.endswith("]") and getattr(named(model, split_title(stem)[0]), "is_indexed", bool)():
+        return stem  # even if there is no such member, the brackets hold no unit
+    names = (name for name in (stem, split_title(title)[0]) if re.match(r"[^\W\d]", name))
     return next((name for name in names if named(model, name) is not None), "")
 
 
