@@ -123,18 +123,17 @@ def evaluations(job):
     nominal = sd.refine(replace(problem, cases=None), 150, rtol=rtol)
     began, result = time.process_time(), sd.refine(problem, 150, rtol=rtol)
     seconds, good = time.process_time() - began, result.cases[result.cases.status == "converged"]
-    good = good.iloc[
-        :: 1 if job == "shell" else 5 if job in SWEEPS else 4
-    ]  # the references are slow
+    good = good.iloc[:: 1 if job == "shell" else 5]  # the other references are slow
     errors = np.abs(good.qoi / answers(good[problem.cases.columns]) - 1) / rtol
     return {
         "problem": f"drawn, {KINDS[job[1] % len(KINDS)]}" if isinstance(job, tuple) else job,
         "status": result.status,
-        "converged cases": (result.cases.status == "converged").sum(),
+        "cases": result.cases.status.value_counts().to_dict(),
         "nominal": nominal.evaluations,
         "family": result.evaluations,
         "checked": len(good),
         "within rtol": (errors <= 1).sum(),
+        "within its bar": (errors * rtol * good.qoi.abs() <= good.qoi_error).sum(),
         "worst / rtol": errors.max(),
         "seconds": seconds,
     }
@@ -220,8 +219,8 @@ if __name__ == "__main__":
     options = parser.parse_args()
     if "evaluations" in options.parts:
         jobs = ["shell", *SWEEPS, *((options.stream, k) for k in range(options.problems))]
-        with ProcessPoolExecutor(2) as pool:
-            print(pd.DataFrame(pool.map(evaluations, jobs)).round(2).to_string(index=False))
+        for job in jobs:
+            print(pd.DataFrame([evaluations(job)]).round(2).to_string(index=False), flush=True)
     for steered, check in product((False, True), repeat=2) if "speed" in options.parts else ():
         ours, theirs, _ = in_new_process(sweep_cost, 100 if steered else 300, steered, check, True)
         print(

@@ -113,9 +113,8 @@ class Adapter:
     def _short(self) -> Solver:
         problem, share = self._problem, _SHORT_MESH / len(self.first.structure.spans)
         phases = [replace(p, nfe=p.nfe and math.ceil(share * p.nfe)) for p in problem.phases]
-        return Solver(
-            transcribe(replace(problem, nfe=math.ceil(share * problem.nfe), phases=phases))
-        )
+        short = replace(problem, nfe=math.ceil(share * problem.nfe), phases=phases)
+        return Solver(transcribe(short))
 
     def measure(self, coarse: MeshSolution) -> MeshCheck | None:
         """Solve on the halved mesh, which may fail. None if that mesh is too large."""

@@ -35,10 +35,8 @@ def hidden_jumps(fine: Structure, x: Array, coarse_x: Array, adjoint: Array) -> 
 def _collocated(fine: Structure) -> tuple[Indices, Indices]:
     """The collocation equations, and the derivative in each."""
     rows = np.flatnonzero(fine.collocation)
-    which, derivatives = (
-        fine.incidence[rows].multiply(fine.role == Role.DERIVATIVE).tocsr().nonzero()
-    )
-    return rows[which], derivatives
+    which, columns = fine.incidence[rows].multiply(fine.role == Role.DERIVATIVE).tocsr().nonzero()
+    return rows[which], columns
 
 
 @functools.cache

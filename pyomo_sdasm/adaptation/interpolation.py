@@ -79,9 +79,8 @@ def _basis(
 
 def _multipliers(y: Array, source: Structure, target: Structure) -> Array:
     """The multipliers on the target's mesh: interpolated densities times quadrature weights."""
-    (index, series, positions), (new_index, new_series, new_positions) = map(
-        _rows, (source, target)
-    )
+    index, series, positions = _rows(source)
+    new_index, new_series, new_positions = _rows(target)
     # The last line is for position -1, and the last column for a series that the source lacks.
     table = np.zeros((len(source.timeline.times) + 1, len(index) + 1))
     table[positions, series] = y

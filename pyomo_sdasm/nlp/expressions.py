@@ -149,9 +149,8 @@ class Reader:
         """Whether an expression has one of the settings in it."""
         if not self._set or type(node) in native_types:
             return False
-        return id(node) in self._set or (
-            node.is_expression_type() and any(map(self.is_set, node.args))
-        )
+        parts = node.args if node.is_expression_type() else ()
+        return id(node) in self._set or any(map(self.is_set, parts))
 
     def _kind(self, node: Any) -> str:
         kind = _KINDS.get(type(node)) or _classify(node)

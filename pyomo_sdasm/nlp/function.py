@@ -166,11 +166,9 @@ class WithSettings:
 
     def __init__(self, whole: VectorFunction, rows: Indices, settings: Array) -> None:
         self.whole, self.rows, self.settings = whole, rows, settings
-        self._first = whole.jacobian_pattern.columns >= 0
-        self.jacobian_pattern = Pattern(
-            rows[whole.jacobian_pattern.rows[self._first]],
-            whole.jacobian_pattern.columns[self._first],
-        )
+        own, columns = whole.jacobian_pattern
+        self._first = columns >= 0
+        self.jacobian_pattern = Pattern(rows[own[self._first]], columns[self._first])
 
     def extended(self, x: Array) -> Array:
         return np.concatenate([x, self.settings[::-1]])

@@ -95,13 +95,9 @@ class GreyBox:
             )
             for part in self._parts
         }
-        pattern = Pattern.join(
-            [
-                Pattern(rows[self._parts[part]][entries.rows], columns[entries.columns])
-                for part, entries in self._jacobians.items()
-            ]
-        )
-        self._in_jacobian, self.jacobian_pattern = _without_negatives(pattern)
+        pairs = zip(self._parts.values(), self._jacobians.values())
+        patterns = [Pattern(rows[part][each.rows], columns[each.columns]) for part, each in pairs]
+        self._in_jacobian, self.jacobian_pattern = _without_negatives(Pattern.join(patterns))
 
     def _set_inputs(self, x: Array) -> Array:
         inputs = self._start.copy()
@@ -192,8 +188,7 @@ def _without_negatives(pattern: Pattern) -> tuple[Indices, Pattern]:
 def _differenced(gradient: Callable[[Array], Array], at: Array) -> sparse.coo_matrix:
     """The Hessian of a box that gives none, by central differences, with all entries explicit."""
     steps = 1e-5 * np.maximum(np.abs(at), 1e-2)
-    dense = np.array([gradient(at + h) - gradient(at - h) for h in np.diag(steps)]) / (
-        2 * steps[:, None]
-    )
+    dense = np.array([gradient(at + h) - gradient(at - h) for h in np.diag(steps)])
+    dense = dense / (2 * steps[:, None])
     lower = np.tril_indices(len(at))
     return sparse.coo_matrix(((dense + dense.T)[lower] / 2, lower), dense.shape)

@@ -167,19 +167,13 @@ class Ipopt:
         """
         with np.errstate(all="ignore"):
             self._scaled = scaled = Scaled(like or self.program, scaling)
-            guess = {"x0": scaled.z(start.x)}
+            given = {"x0": scaled.z(start.x), "lbx": scaled.z_lower, "ubx": scaled.z_upper}
             if start.multipliers is not None:
-                guess["lam_g0"], guess["lam_x0"] = scaled.duals(start.multipliers)
+                given["lam_g0"], given["lam_x0"] = scaled.duals(start.multipliers)
                 options = {"warm_start_init_point": "yes", **options}
             with self._errors_deferred():
                 solver = self._solver(options)
-                found = solver(
-                    lbx=scaled.z_lower,
-                    ubx=scaled.z_upper,
-                    lbg=scaled.g_lower,
-                    ubg=scaled.g_upper,
-                    **guess,
-                )
+                found = solver(lbg=scaled.g_lower, ubg=scaled.g_upper, **given)
             z, duals, bound_duals = (found[k].full().ravel() for k in ("x", "lam_g", "lam_x"))
             statistics = solver.stats()
             status, iterations = statistics["return_status"], statistics.get("iter_count", 0)

@@ -194,12 +194,8 @@ class Program:
         kept = np.flatnonzero(position[pattern.rows] >= 0)
         entry, columns, factors = self._through_basis(pattern.columns[kept])
         slacks = np.arange(len(self.slack_rows))
-        places = Pattern.join(
-            [
-                Pattern(position[pattern.rows[kept[entry]]], columns),
-                Pattern(self.slack_rows, len(self.free) + slacks),
-            ]
-        )
+        own = Pattern(position[pattern.rows[kept[entry]]], columns)
+        places = Pattern.join([own, Pattern(self.slack_rows, len(self.free) + slacks)])
         sources = np.append(kept[entry], len(pattern.rows) + slacks)
         shape, size = (len(self.rows), self.size), len(pattern.rows) + len(slacks)
         return Assembly(places, sources, np.append(factors, self.slack_signs), shape, size)
@@ -209,10 +205,8 @@ class Program:
         """From F's Hessian entries to the upper triangle of basis' H basis."""
         shape = self.size, self.size
         if self.diagonal:
-            diagonal = np.arange(self.size)
-            return Assembly(
-                Pattern(diagonal, diagonal), diagonal, np.ones(self.size), shape, self.size
-            )
+            each = np.arange(self.size)
+            return Assembly(Pattern(each, each), each, np.ones(self.size), shape, self.size)
         half = self.function.hessian_pattern
         mirrored = np.flatnonzero(half.rows != half.columns)
         whole = Pattern.join([half, Pattern(half.columns[mirrored], half.rows[mirrored])])

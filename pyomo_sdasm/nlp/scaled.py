@@ -65,11 +65,8 @@ class Scaled:
         z = np.append(x[program.free], np.zeros(len(program.slack_rows))) / self.sizes
         if len(program.slack_rows):
             g = self.constraints(z)
-            short = np.where(
-                program.slack_signs > 0,
-                (self.g_lower - g)[program.slack_rows],
-                (g - self.g_upper)[program.slack_rows],
-            )
+            below, above = np.array([self.g_lower - g, g - self.g_upper])[:, program.slack_rows]
+            short = np.where(program.slack_signs > 0, below, above)
             z[self._n :] = np.maximum(np.nan_to_num(short), 0.0)
         return z
 

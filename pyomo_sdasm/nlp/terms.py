@@ -170,12 +170,8 @@ class Terms:
 
     @property
     def hessian_pattern(self) -> Pattern:
-        return Pattern.join(
-            [
-                Pattern(*(g.columns[:, slots].ravel() for slots in g.template.hessian_slots))
-                for g in self._groups
-            ]
-        )
+        pairs = ([g.columns[:, k].ravel() for k in g.template.hessian_slots] for g in self._groups)
+        return Pattern.join([Pattern(*pair) for pair in pairs])
 
     def values(self, x: Array) -> Array:
         self._buffer[self._places] = x[self._columns]

@@ -106,11 +106,9 @@ class Case:
     @contextlib.contextmanager
     def shifted(self, found: MeshSolution, functions: Sequence[Smooth]) -> Iterator[MeshSolution]:
         """The nearby solution with other functions, for use inside this context only."""
-        solver, answer = found.solver, found.answer
+        solver, answer, start = found.solver, found.answer, found.answer.solution.point
         try:
-            yield MeshSolution(
-                solver, solver.polish(functions, answer.solution.point, answer.relaxed)
-            )
+            yield MeshSolution(solver, solver.polish(functions, start, answer.relaxed))
         finally:
             solver.transcription.use(answer.functions)
 

@@ -91,9 +91,7 @@ class Family:
         case, members = self.nominal.at(self.rows[k]), self.members(nominal, ledger)
         prefix, title = f"{LIMIT}{self.keys[k]} ", f" in case {self.table.index[k]!r}"
         last = ledger.comparable_steps[-1].readings if ledger.comparable_steps else {}
-        before = {
-            name.removeprefix(prefix): r.qoi for name, r in last.items() if name.startswith(prefix)
-        }
+        before = {n.removeprefix(prefix): r.qoi for n, r in last.items() if n.startswith(prefix)}
         try:
             state = members.guiding(case, before)
         except ModelError:
@@ -104,9 +102,8 @@ class Family:
             target = Target(prefix, Tolerance(1 / 3, least), f"the feasibility{title}", True)
             reading = Reading(state.answer.penalty, violation.bound, 0.0, violation.bound)
             yield target, reading, [replace(violation, target=target)]
-        is_inside = state.step.solve == "solved" and not any(
-            domain_warnings(state.solution.transcription, state.answer.solution)
-        )
+        outside = domain_warnings(state.solution.transcription, state.answer.solution)
+        is_inside = state.step.solve == "solved" and not any(outside)
         for old in (each for each in case.targets if is_inside and each.counts):
             tolerance = _share(old.tolerance, 1 - CASE_MESH_SHARE)
             target = Target(prefix + old.name, tolerance, old.title + title, old.is_limit)

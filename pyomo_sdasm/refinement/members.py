@@ -56,12 +56,18 @@ class Members:
 
     def guiding(self, case: Case, before: Mapping[str, float]) -> State:
         """On the nominal mesh, at the optimum that the samples should serve."""
-        found = self._solved(case, self.start)
-        return self._state(case, _best(case, found, True)[0] if self._has_rivals else found, before)
+        if self._has_rivals:
+            return self._state(case, self._best(case, self.start, True)[0], before)
+        return self.weighed(case, self.start, before)
 
-    def finished(self, case: Case, start: Start) -> State:
-        """With other starts for an optimum, and with the error of its mesh."""
-        return self._checked(case, _best(case, self._solved(case, start), True)[0])
+    def _best(self, case: Case, start: Start, thorough: bool) -> tuple[MeshSolution, bool]:
+        """The best optimum from other starts too, and whether there is more than one."""
+        found = self._solved(case, start)
+        if not (case.method.optimising and case.method.safeguards):
+            return found, False
+        samples = [fit.surrogate.points for fit in self.fits]
+        better, rivals = case.restart(found, samples, thorough, lambda better: better)
+        return better or found, bool(rivals)
 
     def _solved(self, case: Case, start: Start) -> MeshSolution:
         solver = case.adapter.solver(start.ends) or case.own
@@ -73,7 +79,9 @@ class Members:
         readings = {t.name: Reading(q, 0.0, bound=0.0) for t, q in zip(case.quantities, found.qois)}
         return State((), found, Step(0, 0, 0, found.outcome, 0, readings=readings))
 
-    def _checked(self, case: Case, found: MeshSolution) -> State:
+    def finished(self, case: Case, start: Start, thorough: bool = True) -> State:
+        """With other starts for an optimum, and with the error of its mesh."""
+        found = self._best(case, start, thorough)[0]
         state = self._state(case, found, {})
         if case.method.adapting:
             estimates = [state.step[target.name].bound for target in case.quantities]
@@ -98,14 +106,13 @@ class Members:
         thorough, distances = self._has_rivals, np.linalg.norm(places, axis=1)
         if nominal.method.optimising and not thorough:
             with contextlib.suppress(ModelError, EvaluationError):
-                case = nominal.at(rows[distances.argmax()])
-                thorough = _best(case, self._solved(case, self.start), True)[1]
+                thorough = self._best(nominal.at(rows[distances.argmax()]), self.start, True)[1]
         outcomes, starts = dict[int, Outcome](), [self.start] * len(rows)
         while waiting := [k for k in range(len(rows)) if k not in outcomes]:
             k = waiting[distances[waiting].argmin()]
             case = nominal.at(rows[k])
             try:
-                state = self._checked(case, _best(case, self._solved(case, starts[k]), thorough)[0])
+                state = self.finished(case, starts[k], thorough)
             except (ModelError, EvaluationError) as error:
                 status = "solve_failed" if isinstance(error, EvaluationError) else "infeasible"
                 outcomes[k] = Outcome(status, " ".join(str(error).split()))
@@ -117,14 +124,6 @@ class Members:
                 starts = [reached if is_nearer else old for is_nearer, old in zip(nearer, starts)]
                 distances = np.minimum(distances, apart)
         return [outcomes[k] for k in range(len(rows))]
-
-
-def _best(case: Case, found: MeshSolution, thorough: bool) -> tuple[MeshSolution, bool]:
-    """The best optimum from other starts too, and whether there is more than one."""
-    if not (case.method.optimising and case.method.safeguards):
-        return found, False
-    better, rivals = case.restart(found, [], thorough, lambda better: better)
-    return better or found, bool(rivals)
 
 
 def _outcome(case: Case, state: State) -> Outcome:
@@ -150,10 +149,8 @@ def _outcome(case: Case, state: State) -> Outcome:
     elif state.fits and method.settings.tolerance:
         shortfall = max(target.load(step[target.name]) for target in case.targets)
         status = "converged" if shortfall <= 1 else "unconverged"
-    readings = (step[target.name] for target in case.quantities)
-    numbers = {
-        t.name: [r.qoi, r.error_estimate, r.mesh_error] for t, r in zip(case.quantities, readings)
-    }
+    readings = ((target.name, step[target.name]) for target in case.quantities)
+    numbers = {name: [r.qoi, r.error_estimate, r.mesh_error] for name, r in readings}
     tabulator = Tabulator.of(found.transcription, found.sensitivities[0])
     trajectory, parameters = tabulator.values(found.structure, found.x)
     tables = limits.rows(), parameters, found.structure.ends, tabulator.columns, trajectory

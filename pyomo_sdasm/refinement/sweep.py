@@ -56,10 +56,8 @@ class Sweeper:
         size = min(_BATCH, max(len(family.rows) // _FEWEST_BATCHES, 1))
         batches = list(_batches(np.arange(len(family.rows)), family.places, size))
         state = _fingerprint(family, members)
-        names = [
-            hashlib.sha256(state + family.rows[b].tobytes()).hexdigest()[:20] + ".npz"
-            for b in batches
-        ]
+        hashes = (hashlib.sha256(state + family.rows[batch].tobytes()) for batch in batches)
+        names = [f"{each.hexdigest()[:20]}.npz" for each in hashes]
         found = [kept_outcomes(folder / name) if folder else [] for name in names]
         for old in {*folder.glob("*.npz")} - {folder / name for name in names} if folder else ():
             old.unlink()

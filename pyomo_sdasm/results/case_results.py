@@ -20,6 +20,7 @@ FOLDER = "cases"
 OUTSIDE = "outside_domain"
 ANSWERED = ("converged", "unconverged", "solved", "mesh_limit", OUTSIDE)
 MARGIN = "_margin"
+_EFFECTS = {OUTSIDE: "extrapolated or limited by the domain", "mesh_limit": "in doubt"}
 _TABLE = "table.json"
 _ARRAYS = ("x", "trajectory")
 
@@ -55,13 +56,9 @@ def case_table(
     """`given` with the status, the quantities and their whole errors, margins, and the cause."""
     columns: dict[str, Any] = {"status": [each.status for each in outcomes]}
     for name in names:
-        rows = np.array(
-            [each.quantities.get(name, [math.nan] * 3) for each in outcomes], dtype=float
-        )
-        columns |= {
-            name: rows[:, 0],
-            f"{name}_error": rows[:, 1] + np.nan_to_num(rows[:, 2], posinf=np.inf),
-        }
+        rows = [each.quantities.get(name, [math.nan] * 3) for each in outcomes]
+        columns[name], of_surrogates, of_mesh = np.array(rows, dtype=float).T
+        columns[f"{name}_error"] = of_surrogates + np.nan_to_num(of_mesh, posinf=np.inf)
     for name in limits:
         columns[name + MARGIN] = [e.limits.get(name, {}).get("margin", math.nan) for e in outcomes]
     return given.assign(**columns, cause=[each.cause for each in outcomes])
@@ -70,38 +67,26 @@ def case_table(
 def case_warnings(table: pd.DataFrame, outcomes: Sequence[Outcome]) -> Iterator[str]:
     for status, rows in table.groupby("status", sort=False):
         if status not in ANSWERED[:3]:
-            effect = (
-                "extrapolated" if status == OUTSIDE else "in doubt" if status in ANSWERED else "NaN"
-            )
+            effect = _EFFECTS.get(status, "NaN")
             yield (
                 f"{len(rows)} of {len(table)} cases are {status}: {listed(rows.index, 5)}. Their"
                 f" quantities are {effect}, so mind them in any statistics. The first:"
                 f" {rows.cause.iloc[0]}"
             )
-    if violating := [
-        label
-        for label, each in zip(table.index, outcomes)
-        if each.cause and each.status in ANSWERED[:3]
-    ]:
+    if len(violating := table[[e.status in ANSWERED[:3] and e.cause != "" for e in outcomes]]):
         yield (
             f"{len(violating)} of {len(table)} cases violate a limit, or may:"
-            f" {listed(violating, 5)}. The first: {table.cause[violating[0]]}"
+            f" {listed(violating.index, 5)}. The first: {violating.cause.iloc[0]}"
         )
 
 
 def table_data(table: pd.DataFrame) -> dict[str, Any]:
     """For JSON. A label that is neither a number nor a text becomes a text."""
-    labels = [
-        label if isinstance(label, int | float | str) else str(label)
-        for label in table.index.tolist()
-    ]
+    labels = [k if isinstance(k, int | float | str) else str(k) for k in table.index.tolist()]
     finite = table.replace([np.inf, -np.inf], np.nan)
     cells = finite.astype(object).where(finite.notna(), None)
-    return {
-        "title": table.index.name and str(table.index.name),
-        "labels": labels,
-        "columns": cells.to_dict("list"),
-    }
+    title = table.index.name and str(table.index.name)
+    return {"title": title, "labels": labels, "columns": cells.to_dict("list")}
 
 
 def table_from(data: Mapping[str, Any]) -> pd.DataFrame:
@@ -138,7 +123,5 @@ def kept_outcomes(file: Path) -> list[Outcome]:
 
 def in_order(places: Sequence[Any], batches: Sequence[Sequence[Outcome]]) -> list[Outcome]:
     """Raises KeyError if a batch is missing."""
-    by_place = {
-        int(k): each for some, batch in zip(places, batches) for k, each in zip(some, batch)
-    }
+    by_place = {k: each for some, batch in zip(places, batches) for k, each in zip(some, batch)}
     return [by_place[k] for k in range(sum(map(len, places)))]

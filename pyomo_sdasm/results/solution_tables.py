@@ -92,9 +92,7 @@ class Solved:
             units = {name: unit for name, unit in slot.units.items() if unit} | units
         scalars = [s for s, _ in self._variables if s.static and not s.first.fixed]
         scalars = [series for series in scalars if series.first.value is not None]
-        scalars += [
-            series for series in self._formulas if series.static and self._is_output(series)
-        ]
+        scalars += [s for s in self._formulas if s.static and self._is_output(s)]
         units = {series.name: series.unit for series in scalars} | units
         self.members |= {series.name: [series.first] for series in scalars}
         units = {quantity.name: quantity.unit for quantity in transcription.quantities} | units
@@ -110,10 +108,8 @@ class Solved:
 
     @cached_property
     def _formulas(self) -> list[Series]:
-        transcription = self._transcription
-        return all_series(
-            transcription.model, transcription.structure.timeline.axes, pyo.Expression
-        )
+        axes = self._transcription.structure.timeline.axes
+        return all_series(self._transcription.model, axes, pyo.Expression)
 
     def _is_output(self, formula: Series) -> bool:
         structure = self._transcription.structure
@@ -129,13 +125,10 @@ class Solved:
         kinds += [(s, "output" if self._is_output(s) else "expression") for s in self._formulas]
         timed = [(series, role) for series, role in kinds if not series.static]
         times = timeline.times.tolist()
-        columns = self._tables.merged(
-            (series, np.fromiter(map(series.members.get, times), object)) for series, _ in timed
-        )
+        members = ((s, np.fromiter(map(s.members.get, times), object)) for s, _ in timed)
+        columns = self._tables.merged(members)
         # What is a control in one phase and prescribed in another is shown as a control.
-        labels = {
-            self._tables.name(series): (role, series.unit) for series, role in reversed(timed)
-        }
+        labels = {self._tables.name(s): (role, s.unit) for s, role in reversed(timed)}
         labels |= {self._tables.name(s): (role, s.unit) for s, role in timed if role == "control"}
         for name, values in columns.items():
             yield name, *labels[name], values
@@ -203,21 +196,15 @@ class Tabulator:
     """The trajectory and the parameters of many cases on one mesh, without Pyomo's evaluation."""
 
     def __init__(self, transcription: Transcription, sensitivity: Sensitivity) -> None:
-        solved, translation = (
-            Solved(transcription, sensitivity.solution, sensitivity),
-            transcription.translation,
-        )
-        tables = solved.tables()
+        solved = Solved(transcription, sensitivity.solution, sensitivity)
+        tables, translation = solved.tables(), transcription.translation
         self._parameters = list(tables.parameters)
         timed = [name for name in tables.trajectory if name in solved.members]
         self.columns = [*tables.trajectory.columns[:1], *timed]
         self._gaps = 0 * tables.trajectory[timed].to_numpy()  # NaN where a column has no value
-        members = (
-            member for name in [*timed, *self._parameters] for member in solved.members[name]
-        )
-        self._function = function_of(
-            members, translation.variables, [s for s, _ in translation.settings]
-        )
+        members = (each for name in [*timed, *self._parameters] for each in solved.members[name])
+        settings = [setting for setting, _ in translation.settings]
+        self._function = function_of(members, translation.variables, settings)
 
     @classmethod
     def of(cls, transcription: Transcription, sensitivity: Sensitivity) -> "Tabulator":

@@ -64,9 +64,8 @@ class Sensitivity:
         function, x = program.function, solution.x
         found = found + np.bincount(self.summit.rows, self.summit.weights, len(found))
         force = function.hessian(x, solution.multipliers) @ x_adjoint if x_adjoint.any() else 0.0
-        found[program.definitions.rows] = program.defining_multipliers(
-            function.gradient(x, found) + force
-        )
+        gradient = function.gradient(x, found) + force
+        found[program.definitions.rows] = program.defining_multipliers(gradient)
         left = program.basis.T @ (function.gradient(x, found) + force)
         owners, slopes = program.bound_owners(solution.bound_duals)
         owners, slopes = owners[: len(left)], slopes[: len(left)]  # without the slacks
@@ -94,10 +93,8 @@ class Sensitivity:
 
     def respond(self, slot: Slot, change: Jet) -> tuple[float, Array, Array]:
         """Forward mode: the changes in the QoI, in x and in the multipliers for dg = `change`."""
-        input_force = np.einsum(
-            "ki,kij->kj", self.solution.multipliers[slot.rows], change.gradients
-        )
-        force = _scattered(self.solution.x, slot.inputs, input_force[None])
+        on_inputs = np.einsum("ki,kij->kj", self.solution.multipliers[slot.rows], change.gradients)
+        force = _scattered(self.solution.x, slot.inputs, on_inputs[None])
         shift = _scattered(self.solution.multipliers, slot.rows, change.values[None])
         dx, dy = self.kkt.solve_in_full(force, shift)
         return float(self._qoi_gradient[:, 0] @ dx), dx, dy

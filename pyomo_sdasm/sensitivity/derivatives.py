@@ -37,27 +37,18 @@ def derivatives(sensitivities: Sequence[Sensitivity]) -> dict[str, Array]:
     def on_rows(weights: Array) -> Array:
         return np.append(weights[rows], np.zeros(n))
 
-    def by_setting(columns: Any, terms: Array) -> Array:
-        return np.bincount(-1 - columns[columns < 0], terms[columns < 0], len(settings)).astype(
-            float
-        )
+    def by_setting(columns: Any, entries: Array, weights: Array) -> Any:
+        terms = (np.where(weights != 0, entries, 0) * weights)[columns < 0]
+        return np.bincount(-1 - columns[columns < 0], terms, len(settings))
 
-    slopes, found = whole.jacobian_entries(x), []
+    slopes, places, found = whole.jacobian_entries(x), whole.jacobian_pattern, []
     for each in sensitivities:
-        weights = on_rows(each.row_weights)[whole.jacobian_pattern.rows]
-        total = by_setting(
-            whole.jacobian_pattern.columns, np.where(weights != 0, slopes, 0) * weights
-        )
+        total = by_setting(places.columns, slopes, on_rows(each.row_weights)[places.rows])
         if each.adjoint[0].any():
             entries = whole.hessian_entries(x, on_rows(solution.multipliers))
-            moves, pattern = (
-                np.append(each.adjoint[0], np.zeros(len(settings))),
-                whole.hessian_pattern,
-            )
-            for one, other in (pattern, pattern[::-1]):
-                total = total + by_setting(
-                    one, np.where(moves[other] != 0, entries, 0) * moves[other]
-                )
+            moves = np.append(each.adjoint[0], np.zeros(len(settings)))
+            for one, other in (whole.hessian_pattern, whole.hessian_pattern[::-1]):
+                total = total + by_setting(one, entries, moves[other])
         found.append(total + function.constants.sum() * 0)  # NaN if a row could not be read
     starts = np.cumsum([0, *map(len, groups.values())])[:-1]
     return dict(zip(groups, np.add.reduceat(found, starts, axis=1).T))
@@ -75,7 +66,9 @@ def _refer_to(structure: Structure, members: set[int]) -> Mask:
     return np.isin(structure.row_series, found)
 
 
-def _rows(structure: Structure, at: Solution, settings: Sequence[Any]) -> tuple[list[int], list[Any]]:
+def _rows(
+    structure: Structure, at: Solution, settings: Sequence[Any]
+) -> tuple[list[int], list[Any]]:
     """The rows that may have a setting in them, each less its nearer bound."""
     translation, timeline, x = structure.translation, structure.timeline, at.x
     values = translation.function.values(x)
@@ -86,10 +79,8 @@ def _rows(structure: Structure, at: Solution, settings: Sequence[Any]) -> tuple[
     only_at_ends = all(id(setting) in ends or id(setting) in starts for setting in settings)
     first = np.isin(timeline.element(structure.row_position), timeline.element(timeline.starts))
     # A rule along the path may refer to an initial value too, at all times alike.
-    wanted = np.append(
-        first | ~structure.along_path | _refer_to(structure, starts), np.zeros(len(x), bool)
-    )
-    wanted |= not only_at_ends
+    wanted = first | ~structure.along_path | _refer_to(structure, starts)
+    wanted = np.append(wanted, np.zeros(len(x), bool)) | (not only_at_ends)
     rows, expressions = [], []
     for row in np.flatnonzero(wanted).tolist():
         owner, goal = translation.owners[row], row - translation.objective

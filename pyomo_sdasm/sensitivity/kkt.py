@@ -35,9 +35,8 @@ class Kkt:
         self.solution = solution
         scaled, z = solution.scaled, solution.z
         held, self._weak_bounds = _activity(z, scaled.z_lower, scaled.z_upper, solution.bound_duals)
-        active, self._weak_rows = _activity(
-            scaled.constraints(z), scaled.g_lower, scaled.g_upper, solution.duals
-        )
+        g = scaled.constraints(z)
+        active, self._weak_rows = _activity(g, scaled.g_lower, scaled.g_upper, solution.duals)
         self._free, self._active = np.flatnonzero(~held), np.flatnonzero(active)
         self._rows = scaled.program.rows[self._active]
         self._row_sizes = scaled.row_sizes[self._active, None]
@@ -109,17 +108,15 @@ class Kkt:
         for block, owners in ((primal, columns), (~primal, self._rows)):
             answer, left = self._refined(noise * block)
             sizes = np.abs(answer[block]) * (left > 1e-3) * (owners >= 0)
-            found.append(
-                owners[np.argsort(-sizes)[: (sizes > 0.01 * sizes.max(initial=0.0)).sum()]]
-            )
+            count = (sizes > 0.01 * sizes.max(initial=0.0)).sum()
+            found.append(owners[np.argsort(-sizes)[:count]])
         return found[0], found[1]
 
     @property
     def weakly_active(self) -> Indices:
         """Rows of F at their limit with a zero multiplier. Sensitivities there are one-sided."""
         scaled, z = self.solution.scaled, self.solution.z
-        owners, _ = scaled.program.bound_owners(
-            (z - scaled.z_lower) - np.minimum(scaled.z_upper - z, 1e300)
-        )
+        sides = (z - scaled.z_lower) - np.minimum(scaled.z_upper - z, 1e300)
+        owners, _ = scaled.program.bound_owners(sides)
         rows = np.append(scaled.program.rows[self._weak_rows], owners[self._weak_bounds])
         return rows[rows >= 0]

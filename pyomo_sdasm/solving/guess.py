@@ -134,9 +134,7 @@ def _attempts(structure: Structure, x: Array, rows: Indices, columns: Indices) -
     yield np.ones(len(rows), dtype=bool)
     if structure.optimising:
         with np.errstate(all="ignore"):
-            slopes = (
-                structure.translation.function.restrict(rows).jacobian(x)[:, columns].diagonal()
-            )
+            slopes = _equations(structure, rows)[0].jacobian(x)[:, columns].diagonal()
         has_control = structure.incidence[rows] @ (structure.role == Role.CONTROL) > 0
         if (flat := has_control & (slopes == 0)).any():
             yield ~flat
@@ -159,11 +157,8 @@ def _march_to_event(structure: Structure, x: Array, parts: Sequence[Stage], phas
         trial = x.copy()
         trial[event.columns] *= factor
         marched = _march_phase(structure, trial, parts) is None
-        if (
-            marched
-            and solve_rows(*equations, trial, columns)
-            and structure.durations(trial)[phase] > shortest
-        ):
+        solved = marched and solve_rows(*equations, trial, columns)
+        if solved and structure.durations(trial)[phase] > shortest:
             x[:] = trial
             return True
     return False
@@ -181,9 +176,7 @@ def unreached_event(structure: Structure, x: Array) -> str:
                 trial[event.columns] *= factor
                 if _march_phase(structure, trial, parts) is not None:
                     break
-                misses[structure.durations(trial)[phase]] = (
-                    condition.values(trial) - wanted
-                ).item()
+                misses[structure.durations(trial)[phase]] = (condition.values(trial) - wanted)[0]
             if factor > 1 and len({miss > 0 for miss in misses.values()}) == 1:
                 return (
                     f"The end condition, {limit_name(structure, event.rows[0])}, is never reached."

@@ -48,10 +48,8 @@ def _confine(structure: Structure, lower: Array, upper: Array) -> None:
 
 def expected_ranges(structure: Structure) -> Array:
     """(2, variables): the bounds of each variable, narrowed to the domain if it is an input."""
-    translation = structure.translation
-    lower, upper = np.array([translation.lower, translation.upper])[
-        :, translation.first_variable_row :
-    ]
+    translation, first = structure.translation, structure.translation.first_variable_row
+    lower, upper = np.array([translation.lower[first:], translation.upper[first:]])
     for slot in structure.slots:
         lower[slot.inputs] = np.maximum(lower[slot.inputs], slot.signature.lower)
         upper[slot.inputs] = np.minimum(upper[slot.inputs], slot.signature.upper)

@@ -62,14 +62,13 @@ def _iterate(
     """A step is halved until the next one would be shorter, which needs no scaling of the rows."""
     place = np.full(function.n_variables, -1)
     place[columns] = np.arange(len(columns))
-    rows, places = function.jacobian_pattern.rows, place[function.jacobian_pattern.columns]
-    kept = np.flatnonzero(places >= 0)
+    pattern = function.jacobian_pattern
+    kept = np.flatnonzero(place[pattern.columns] >= 0)
+    rows, places = pattern.rows[kept], place[pattern.columns[kept]]
     residual = targets - function.values(x)
     for _ in range(steps):
         try:
-            solve = _factor(
-                function.jacobian_entries(x)[kept], rows[kept], places[kept], len(columns)
-            )
+            solve = _factor(function.jacobian_entries(x)[kept], rows, places, len(columns))
         except RuntimeError:  # singular
             return False
         here, step = x[columns], solve(residual)

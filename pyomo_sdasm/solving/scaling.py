@@ -74,9 +74,7 @@ class Scaler:
         self._families = np.unique(families, return_inverse=True)[1]
         self._given = np.zeros(first + self._series)
         self._given_objective = 0.0
-        series_of = {
-            id(v): i for i, series in enumerate(structure.series) for v in series.members.values()
-        }
+        series_of = {id(v): i for i, s in enumerate(structure.series) for v in s.members.values()}
         for component, size in given_scales(structure.block.model()):
             if id(component) in series_of:
                 self._given[first + series_of[id(component)]] = size

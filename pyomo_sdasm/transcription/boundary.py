@@ -185,9 +185,8 @@ def remove_redundant_bounds(structure: Structure) -> None:
         equation = translation.owners[row]
         variable = translation.variables[structure.columns_of(row)[0]]
         if equation.ctype is pyo.Constraint and equation.body is variable:
-            structure.block.pinned.append(
-                (variable, equation.upper, variable.lower, variable.upper)
-            )
+            written = equation.upper, variable.lower, variable.upper
+            structure.block.pinned.append((variable, *written))
             _remove_bounds(variable)
     refuse_outside_bounds(structure.block)
 

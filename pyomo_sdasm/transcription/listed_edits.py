@@ -83,20 +83,16 @@ class Edits:
                     for member in series.members.values():
                         member.deactivate()
         self._spread_block_params()
-        notes = _Notes()
+        notes, only_at_points = _Notes(), {*self._states_and_derivatives, *controls}
         for series in all_series(self._model, [self._time], pyo.Var):
             old, new = self._split(series)
             if not old:
                 continue
             _spread_bounds(series.name, list(old.values()), list(new.values()), notes)
             _spread_values(old, new)
-            boundary = (
-                id(series.first) in self._states_and_derivatives or id(series.first) in controls
-            )
-            if not boundary and _only_listed_fixed(old, new):
-                (notes.fixed if _spread_fixing(old, new) else notes.differently_fixed).append(
-                    series.name
-                )
+            if id(series.first) not in only_at_points and _only_listed_fixed(old, new):
+                names = notes.fixed if _spread_fixing(old, new) else notes.differently_fixed
+                names.append(series.name)
         return list(notes.sentences(optimising=the_objective(self._model) is not None))
 
     def _split(self, series: Series) -> tuple[dict[Any, Any], dict[Any, Any]]:

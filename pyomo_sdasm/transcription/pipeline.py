@@ -108,10 +108,8 @@ def transcribe(problem: Problem, ends: Ends = ()) -> Transcription:
         places = _places(problem, declared, block, timeline, outside)
         goals = dict(zip(goals, outside[0]))
         attachments = [
-            attach(
-                block.function[f.name], Signature.of(f), places[f.name], reader, timeline.is_given
-            )
-            for f in problem.functions
+            attach(block.function[f.name], f, places[f.name], reader, timeline.is_given)
+            for f in map(Signature.of, problem.functions)
         ]
 
         def structure(roles: dict[Series, Role]) -> Structure:

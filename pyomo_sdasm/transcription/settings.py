@@ -64,7 +64,7 @@ def require_fixed(model: Any, names: Iterable[str]) -> None:
                     " Fix it in the model, or name its fixed member, such as v[0]."
                 )
             value = pyo.value(member, exception=False)
-            if not (isinstance(value, Real) and abs(value) < NO_BOUND):
+            if not (isinstance(value, Real) and abs(float(value)) < NO_BOUND):
                 raise InputError(
                     f"'{member.name}' is {value} in the model as written, so a case cannot change"
                     f" it. Give it a number smaller than {NO_BOUND:g}."
@@ -122,24 +122,19 @@ def require_effect(structure: Structure, columns: Iterable[str], counts: Sequenc
     (piece,) = (p for p in translation.function.pieces if isinstance(p, WithSettings))
     used = -1 - piece.whole.jacobian_pattern.columns
     listed = max(len(mesh.listed) for mesh in structure.meshes)
-    timed = {
-        id(member)
-        for _, given in all_settings(structure)
-        for member in given[1:]  # the first may be an initial condition
-        if len(given) > listed and not timeline.is_given
-    }
+    courses = (given for _, given in all_settings(structure) if len(given) > listed)
+    timed = {id(m) for given in courses for m in given[1:]}  # the first may be an initial condition
     for name, stop, count in zip(columns, accumulate(counts), counts):
         own = [setting for setting, _ in translation.settings[stop - count : stop]]
         bounds = (bound for *_, bound in translation.set_bounds)
-        if not (
-            ((stop - count <= used) & (used < stop)).any() or any(map(Reader(own).is_set, bounds))
-        ):
+        in_rows = ((stop - count <= used) & (used < stop)).any()
+        if not (in_rows or any(map(Reader(own).is_set, bounds))):
             raise InputError(
                 f"The column {name!r} of the cases has no effect: no equation, bound or quantity"
                 " refers to it. Use the component itself in the model, and not its value(). For an"
                 " initial value, name the fixed variable, such as v[0]."
             )
-        if count == 1 and id(own[0]) in timed:
+        if count == 1 and id(own[0]) in timed and not timeline.is_given:
             raise InputError(
                 f"The column {name!r} of the cases sets one instant of what is given at all times,"
                 " so its effect would depend on the mesh. Set all times, with a name such as wind"

@@ -76,6 +76,7 @@ def test_cases_need_no_new_translation(monkeypatch):
     monkeypatch.setattr(adapter, "transcribe", lambda *given: calls.append(1) or transcribe(*given))
     table = sd.solve(flights.shell(cases=dispersed(8))).cases
     assert len(calls) == 2  # the mesh, and its halving
+    assert set(table.status) == {"solved"}
     assert (abs(table.qoi - true_ranges(table)) <= table.qoi_error).all()
 
 
@@ -93,6 +94,15 @@ def test_finished_cases_outlive_an_interruption(tmp_path, monkeypatch):
         sd.refine(problem, 5, out=tmp_path)
     assert sd.resume(problem, tmp_path).cases.qoi.notna().all()
     assert len(batches) == 4 + 1
+
+
+def test_kept_cases_are_solved_again_after_an_edit_that_only_they_feel(tmp_path):
+    def problem(effect):
+        shell = flights.shell(cases=pd.DataFrame({"unused": [2, 3]}))
+        return replace(shell, qoi=shell.model.x[10] + effect * (shell.model.unused - 1))
+
+    before = sd.refine(problem(10), 4, mesh_check=False, out=tmp_path).cases.qoi
+    assert list(sd.resume(problem(20), tmp_path).cases.qoi - before) == approx([10, 20])
 
 
 def test_cases_added_later_reuse_the_samples_through_ask_and_tell(tmp_path):
@@ -171,6 +181,7 @@ def test_derivatives_match_solving_again(make, others):
         ({"unused": [1]}, "no effect"),
         ({"mass": [1, None]}, "Case 1 has no value for 'mass'"),
         ({"mass": ["heavy"]}, "'heavy'"),
+        ({"mass": pd.to_datetime(["2020-01-01"])}, "2020-01-01.* Give a finite number"),
         ({"mass": []}, "no rows"),
         ({"mass": np.ones(100_001)}, "100,000"),
     ],
@@ -197,6 +208,8 @@ def test_the_command_line(tmp_path, monkeypatch):
         "refine m.py:shell --cases c.csv --rtol qoi=1e-4 --budget 4 --out r"
     )
     (tmp_path / "c.csv").write_text("mass,wind\n40,1\n")
+    sdasm("check m.py:shell --cases c.csv", 2)
+    (tmp_path / "c.csv").write_text("v[5]\n400\n")
     sdasm("check m.py:shell --cases c.csv", 2)
     cases = json.loads(sdasm("resume r --budget 30 --json"))["cases"]
     assert cases["labels"] == ["007", "=1+1"]
