@@ -43,6 +43,19 @@ def test_every_case_meets_the_tolerance(family):
     assert result.evaluations <= 2 * sd.refine(flights.shell(), 40, rtol=1e-5).evaluations
 
 
+def test_paths_side_by_side_do_not_ask_for_samples_without_end():
+    shell = flights.shell(cases=dispersed(8))
+    m, domain = shell.model, {"v": (150, 750), "x": (0, 4000)}
+
+    def truth(v, x):
+        return {"cd": flights.drag(v)["cd"] * np.exp(-x / 20_000)}
+
+    aero = sd.ComponentFunction("aero", {"v": m.v, "x": m.x}, {"cd": m.cd}, domain, truth)
+    result = sd.refine(replace(shell, functions=[aero]), 32, rtol=1e-3, mesh_check=False)
+    assert result.status == "converged"
+    assert result.evaluations < 32
+
+
 def test_a_case_is_a_result_live_and_loaded(family):
     result, loaded = family[0], sd.load(family[1])
     pd.testing.assert_frame_equal(loaded.cases, result.cases, check_index_type=False)
