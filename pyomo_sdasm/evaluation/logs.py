@@ -35,7 +35,8 @@ _DOUBTFUL = re.compile(
 )
 _HARMLESS = re.compile(
     r"(?<!non)(?<!non-)linear solver|\b(?:before|when|if|until|unless) (?:the )?(?:max|it)"
-    r"|(?:reached|exceeded|failed|diverged)\W*(?:no|false|0)\W*$|\b(?:0|no) fail",
+    r"|(?:reached|exceeded|failed|diverged)\W*(?:no|false|0)\W*$|\b(?:0|no) fail"
+    r"|^\[\S+:\d+\].*component",  # Open MPI, as it chooses a transport
     re.IGNORECASE,
 )
 # A claim of convergence, or a further row of the iterations. `Iterations: 500` is neither.

@@ -70,7 +70,7 @@ def filled(rows: Iterable[Row]) -> Iterator[Row]:
 
 
 def too_large(name: str, limit: str) -> InputError:
-    return InputError(f"{name} is beyond the limit of {limit}; keep only the samples that you need")
+    return InputError(f"{name} is beyond the limit of {limit}; keep only the rows that you need")
 
 
 def is_comment(row: Row) -> bool:

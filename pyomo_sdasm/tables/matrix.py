@@ -57,7 +57,7 @@ def _blocks(lines: Sequence[str]) -> list[_Block]:
         if looks_numeric(line.strip()):
             cells = re.split(r"[\s;]+|,(?=\s|$)", line.strip())
             cells = cells if cells[1:] else cells[0].split(",")
-            blocks[-1].rows.append(Row(number, list(filter(None, cells))))
+            blocks[-1].rows.extend([Row(number, [*filter(None, cells)])] * any(cells))
     return [block for block in blocks if block.rows]
 
 

@@ -53,7 +53,7 @@ class Sheet:
         self.delimiter = grid.delimiter
         self._quantities = list(dict.fromkeys(name for group in wanted.groups for name in group))
         self.notes: list[str] = []
-        self.empty_rows: list[Row] = []  # among the numbers, with all their cells and no number
+        self.empty_rows: list[Row] = []  # with all their cells, and no number
         self._texts = [Row(0, [""], line=grid.prose)]  # the rows without titles, data or units
         rows = list(self._read(header))
         self._add_mentioned_units([entry for entry, _, _ in rows], header)
@@ -80,7 +80,7 @@ class Sheet:
     def _read(self, header: Header) -> Iterator[tuple[Entry, Row, Header]]:
         rows = iter(self._grid.rows())
         self._texts += takewhile(header.row.__ne__, rows)
-        units, commented = self._check_header(header, {}), []
+        units, commented, least = self._check_header(header, {}), [], min(len(header.columns), 2)
         begun, heading = False, None  # whether data has followed the header; a text row in it
         for row in rows:
             row = row if is_comment(row) else under_titles(row, header.row, header.titles)
@@ -96,7 +96,7 @@ class Sheet:
                 entry.labels.update(self._labels(row, header))
                 yield entry, row, header
             elif is_data:
-                commented += [entry] if sum(map(looks_numeric, row.cells)) > 1 else []
+                commented += [entry] * (sum(map(looks_numeric, row.cells)) >= least)
             elif again := self._as_header(row, header):
                 units = self._check_header(again, units if again.titles == header.titles else {})
                 header, begun = again, False
@@ -104,8 +104,8 @@ class Sheet:
                 self._texts.append(row)
                 if begun and any(c.isalpha() for cell in row.cells for c in str(cell)):
                     heading = heading or row
-                    is_full = len(row.cells) == len(header.titles) and not is_comment(row)
-                    self.empty_rows += [row] * is_full
+                is_full = len(row.cells) == len(header.titles) and not is_comment(row)
+                self.empty_rows += [row] * (is_full and any(map(str.isalnum, str(row.cells))))
         self.note(commented, "skipped as comments; to use their numbers, remove the first mark")
 
     def _as_header(self, row: Row, header: Header) -> Header | None:

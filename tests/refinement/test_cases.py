@@ -206,6 +206,14 @@ def test_bad_cases_are_refused_before_any_evaluation(cases, message):
             function(problem)
 
 
+@pytest.mark.parametrize("cell", ["", "nan", "inf", "?"])
+@pytest.mark.parametrize("rows", ["a,{}\nb,40\n", "b,40\na,{}\n"])
+def test_a_case_without_a_number_does_not_vanish(rows, cell, tmp_path):
+    (tmp_path / "c.csv").write_text("case,mass\n" + rows.format(cell))
+    with pytest.raises(sd.InputError, match=r"c\.csv, row [23]"):
+        sd.check(flights.shell(cases=tmp_path / "c.csv"))
+
+
 def test_the_command_line(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "m.py").write_text("from tests.flights import cart, shell")
