@@ -13,7 +13,8 @@ from pyomo_sdasm.surrogates.protocol import Probes
 # A point of the trajectory is far from the samples if its distance exceeds _FAR times the
 # trajectory's extent. It is also far if the samples within that distance are unevenly spread: if
 # _EVEN times as many, evenly spread, would all be closer. Samples elsewhere, such as most rows of
-# an imported table, do not make that test stricter.
+# an imported table, do not make that test stricter. Nor do those that were chosen for another
+# target, or each sample on the path of one case would ask for more on the others.
 _FAR, _EVEN = 0.09, 0.6
 _NEAR = 0.01  # in domain widths: a closer point is never far
 _TRIES = 200
@@ -44,7 +45,7 @@ class Gaps:
     No bound accounts for a feature that lies entirely between two samples.
     """
 
-    def __init__(self, situation: Situation, taken: Array) -> None:
+    def __init__(self, situation: Situation, taken: Array, own: Mask | bool = True) -> None:
         domain, weights = situation.domain, situation.weights
         self._domain, self._idle = domain, situation.idle
         self._path = self._place(domain.clip(weights.points))
@@ -53,7 +54,7 @@ class Gaps:
         distances = cdist(self._path, self._place(taken))
         self._distances = distances.min(axis=1)
         far = reach(self._path)
-        count = round(_EVEN * (distances.min(axis=0) <= far).sum())
+        count = round(_EVEN * (own & (distances.min(axis=0) <= far)).sum())
         far = min(far, max(spread_out(self._path, count)[1], _NEAR))
         self.unsampled = float(self._shares @ (self._distances > far))  # as a share of the weight
 

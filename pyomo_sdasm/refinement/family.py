@@ -6,9 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
-from pyomo_sdasm.acquisition.exploration import effects, reach
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.estimate import State, Weighed
@@ -27,7 +25,6 @@ from pyomo_sdasm.transcription.settings import require_effect
 Entry = tuple[Target, Reading, list[Weighed]]
 
 _FIRST, _JOINING, _MOST = 4, 3, 8  # cases in the working set
-_UNSAMPLED = 0.05  # the share of a target's weight that may lie out of the samples' reach
 _PRICE = 100  # of a violation, in sizes of the objective
 
 
@@ -86,7 +83,7 @@ class Family:
             for target, reading, own in found:
                 further.append(target)
                 readings[target.name] = reading
-                weighed += [each for each in own if not _is_settled(each, reading, ledger)]
+                weighed += own
         step = replace(state.step, readings=readings)
         return replace(state, step=step, weighed=weighed, further=further)
 
@@ -113,24 +110,6 @@ class Family:
             target = Target(prefix + old.name, tolerance, old.title + title, old.is_limit)
             own = state.weighed_for(old)
             yield target, state.step[old.name], [replace(own, target=target)] if own else []
-
-
-def _is_settled(weighed: Weighed, reading: Reading, ledger: Ledger) -> bool:
-    """Whether a case's target has met its tolerance twice, with samples in reach of its path.
-
-    It then needs no weights. With them it would also need evenly spread samples, as the nominal
-    case does, and that has no end: each sample on one path makes those near the others less even.
-    """
-    for function, situation in zip(ledger.signatures, weighed.situations):
-        path = function.domain.to_unit(function.domain.clip(situation.weights.points))
-        taken = function.domain.to_unit(ledger.points(function, "ok", "failed"))
-        is_far = cdist(path, taken).min(axis=1) > reach(path)
-        if (sizes := effects(situation)) @ is_far > _UNSAMPLED * sizes.sum():
-            return False
-    last = ledger.comparable_steps[-1].readings if ledger.comparable_steps else {}
-    before = last.get(weighed.target.name, Reading()).error_estimate
-    numbers = before, reading.error_estimate, reading.change
-    return all(number <= weighed.target.tolerance(reading.qoi) for number in numbers)
 
 
 def _share(tolerance: Tolerance, share: float) -> Tolerance:

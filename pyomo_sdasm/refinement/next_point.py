@@ -213,9 +213,13 @@ class Chooser:
 
     def _widest_gap(self, least: float) -> Choice | None:
         """A point in a gap, if more than the share `least` of the weight is far from samples."""
-        choices = []
+        choices, ledger, tried = [], self._ledger, ("ok", "pending", "failed")
         for function, situation in self._situations() if self._method.along_trajectory else ():
-            score = Gaps(situation, self._ledger.points(function, "ok", "pending", "failed"))
+            served = [
+                s.quantity or ledger.targets[0] for s in ledger.select(*tried, function=function)
+            ]
+            own = np.array(served) == self._weighed.target.name
+            score = Gaps(situation, ledger.points(function, *tried), own)
             if score.unsampled > least:
                 point, gain = self._search(function, situation, score)
                 choices += [Choice(function, point, "refine", gain)] if gain > 0 else []
