@@ -69,6 +69,10 @@ def baseline(name, seed, kind):
         from gaussian_process import TrajectoryProcess
 
         return TrajectoryProcess(*reference(name)).evaluations(seed, CASES[name].rtol)
+    if kind == "two-codes":
+        from two_codes import TwoCodes
+
+        return TwoCodes(*reference(name)).cost(seed, CASES[name].rtol)
     from kriging import Kriging
 
     return Kriging(*reference(name)).evaluations(kind == "variance", seed, CASES[name].rtol)

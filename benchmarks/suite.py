@@ -7,7 +7,7 @@ Finished runs are kept. After a change to the method, delete benchmarks/results/
 """
 
 import argparse
-import importlib.util
+from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
@@ -91,6 +91,8 @@ def main():
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--only", nargs="+", default=list(CASES), choices=CASES, metavar="NAME")
     parser.add_argument("--aids", nargs="+", default=list(AIDS), choices=AIDS, metavar="AID")
+    kinds = ["lh", "variance", "two-codes", *["botorch"] * bool(find_spec("botorch"))]
+    parser.add_argument("--baselines", nargs="+", default=kinds, choices=kinds)
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
     parts = options.parts or (PARTS[:2] if options.quick else PARTS)
@@ -98,8 +100,7 @@ def main():
     smooth, rough, idle = ([n for n in names if n in group] for group in (SMOOTH, ROUGH, IDLE))
     sizes, runs, medians = (8 if options.quick else options.seeds, options.workers), {}, {}
 
-    kinds = ["lh", "variance", *["botorch"] * bool(importlib.util.find_spec("botorch"))]
-    for kind in kinds if "baselines" in parts else ():
+    for kind in options.baselines if "baselines" in parts else ():
         counts = study(baseline, smooth, *sizes, kind)
         medians[kind] = {name: np.median(each) for name, each in counts.items()}
     for part, chosen, more in (("smooth", smooth, medians), ("rough", rough, None)):
