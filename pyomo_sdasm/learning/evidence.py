@@ -194,12 +194,8 @@ class Evidence:
     def _fit(self, point: _Point) -> Fit:
         hypothesis, view = self._hypothesis, self._view
         found = dict(zip(self.names, np.exp(point.theta).tolist()))
-        cost = (
-            (np.inf if np.isnan(point.value) else point.value)
-            + len(self._y) * np.log(view.scale)
-            + view.cost
-            + hypothesis.penalty
-        )
+        cost = point.value + len(self._y) * np.log(view.scale) + view.cost + hypothesis.penalty
+        cost = np.inf if np.isnan(cost) else cost
         return Fit(
             hypothesis, found, cost, point.freedom, point.precision / found["sigma"] ** 2, view
         )

@@ -39,6 +39,18 @@ def blind_stretches(ledger: Ledger, state: State) -> Iterator[str]:
             )
 
 
+def invalid_stretches(ledger: Ledger, state: State) -> Iterator[str]:
+    """Those that are near samples do not keep a run from converging."""
+    for function, now in zip(ledger.signatures, state.weighed[0].situations):
+        path = function.domain.clip(now.weights.points)
+        if len(invalid := path[~function.domain.allows(path)]):
+            yield (
+                f"The trajectory passes where valid= of '{function.name}' is False, for"
+                f" {ranges(_extent(function, invalid))}. The error estimate assumes that the"
+                " function goes on there as it does at the samples nearby."
+            )
+
+
 def _extent(function: Signature, points: Array) -> dict[str, list[float]]:
     ends = np.array([points.min(axis=0), points.max(axis=0)])
     return dict(zip(function.inputs, ends.T.tolist()))

@@ -13,7 +13,7 @@ from pyomo_sdasm.nlp.scaled import Point
 from pyomo_sdasm.nlp.threads import one_thread
 from pyomo_sdasm.refinement.ask_tell import Study
 from pyomo_sdasm.refinement.case import Case
-from pyomo_sdasm.refinement.coverage import blind_stretches, widest_gaps
+from pyomo_sdasm.refinement.coverage import blind_stretches, invalid_stretches, widest_gaps
 from pyomo_sdasm.refinement.family import Family
 from pyomo_sdasm.refinement.findings import findings, suspects
 from pyomo_sdasm.refinement.members import Members
@@ -180,6 +180,7 @@ def _run_warnings(study: Study, verdict: Verdict) -> Iterator[str]:
             share = f"{len(failed)} of {sum(sample.status != 'pending' for sample in own)}"
             yield f"{share} evaluations{kind} failed. The last: {failed[-1].cause}"
     if study.state is not None:
+        yield from invalid_stretches(ledger, study.state) if verdict.status == "converged" else ()
         yield from findings(ledger, study.state, verdict)
 
 

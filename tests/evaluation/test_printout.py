@@ -307,3 +307,8 @@ def test_a_solver_that_ran_out_of_iterations_has_failed(text, result, tmp_path):
 )
 def test_a_limit_that_did_not_end_the_solve_is_no_failure(text, tmp_path):
     assert outcome_after(text, tmp_path).values == RIGHT
+
+
+def test_a_notice_of_open_mpi_gets_no_warning(tmp_path):
+    notice = "[node:7] osc_ucx_component.c:375  Error: component query failed\n"
+    assert not outcome_after(PLAIN + notice, tmp_path).notes

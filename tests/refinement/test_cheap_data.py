@@ -98,7 +98,14 @@ def test_a_cheap_code_is_recorded_counted_and_never_repeated(exact, unaided, tmp
     assert any("rows of the cheap code were skipped" in text for text in alone.warnings)
 
 
-@pytest.mark.parametrize("cheap", [lambda x, u: {"f": math.cos(7 * x - 3 * u)}, lambda x, u: 1 / 0])
+@pytest.mark.parametrize(
+    "cheap",
+    [
+        lambda x, u: {"f": math.cos(7 * x - 3 * u)},
+        lambda x, u: {"f": 1e300 * x},
+        lambda x, u: 1 / 0,
+    ],
+)
 def test_a_useless_or_failing_cheap_code_does_little_harm(cheap, exact, unaided):
     assert converged(paid(cheap), exact).cost <= 1.25 * unaided
 

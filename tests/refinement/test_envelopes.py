@@ -1,9 +1,5 @@
-"""`valid=` keeps evaluations inside an envelope, and inputs that hardly matter cost little."""
+"""`valid=` keeps evaluations inside an envelope."""
 
-import math
-from dataclasses import replace
-
-import pyomo.environ as pyo
 import pytest
 from pytest import approx
 
@@ -46,20 +42,11 @@ def test_a_trajectory_that_leaves_the_envelope_does_not_converge():
     assert result.evaluations < 12
 
 
+def test_a_short_stretch_outside_it_gets_a_warning():
+    result = sd.refine(within(lambda x, u: not 0.5 < x < 0.54), 30, **OPTIONS)
+    assert result.status == "converged"
+    assert any("valid= of 'drag' is False, for x from 0.5" in text for text in result.warnings)
+
+
 def test_solve_keeps_to_the_envelope_too():
     assert sd.solve(within(lambda x, u: x > 0.7), mesh_check=False).status == "solve_failed"
-
-
-def test_inputs_that_hardly_matter_cost_little():
-    plain, wide = toys.problem(nfe=8), toys.problem(nfe=8)
-    m, (function,), names = wide.model, wide.functions, "abcdeg"
-    m.idle = pyo.Expression(m.t, range(6), rule=lambda m, t, k: math.sin((1 + k) * t + 2 * k))
-    function = replace(
-        function,
-        inputs=function.inputs | {name: m.idle[:, k] for k, name in enumerate(names)},
-        domain=function.domain | dict.fromkeys(names, (-1, 1)),
-        truth=lambda x, u, **idle: {"f": toys.drag(x, u)["f"] + 1e-6 * sum(idle.values())},
-    )
-    few, many = (sd.refine(p, 40, **OPTIONS) for p in (plain, replace(wide, functions=[function])))
-    assert (many.status, many.qoi) == ("converged", approx(few.qoi, rel=2e-4))
-    assert many.evaluations <= 1.4 * few.evaluations

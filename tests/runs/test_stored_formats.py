@@ -88,3 +88,22 @@ def test_a_surrogate_file_of_format_3_keeps_its_kernel():
     surrogate = RefinedSurrogate.load_from_file(FORMAT_3 / "surrogate.json")
     path = pd.read_csv(FORMAT_3 / "run" / "trajectory.csv")[1:]
     assert surrogate.evaluate_surrogate(path).f.tolist() == pytest.approx(path.f.tolist(), abs=1e-6)
+
+
+def test_format_3_keeps_cases_limits_and_cheap_samples(tmp_path):
+    run = shutil.copytree(FORMAT_3 / "family" / "run", tmp_path / "run")
+    before, written = sd.load(run), json.loads((run / "run.json").read_text())["result"]
+    for name in ("cost", "limits", "cases", "derivatives", "quantities", "trajectory_errors"):
+        assert before.to_dict()[name] == written[name]
+    assert set(before.samples.fidelity) == {"true", "cheap"}
+    path = before.case("strong").trajectory[1:]
+    model = runpy.run_path(str(FORMAT_3 / "family" / "model.py"))
+    for function, output in (("drag", "f"), ("heating", "q")):
+        table = before.predict(path, function, errors=True)
+        assert list(table[output]) == pytest.approx(list(path[output]), abs=1e-5)
+        true = [model[function](x)[output] for x in path.x]
+        assert ((table[output] - true).abs() <= table[f"{output}_error"]).all()
+
+    after = sd.resume(model["problem"](), run, 9)
+    assert_frame_equal(after.samples[: len(before.samples)], before.samples)
+    assert list(after.cases.end) == pytest.approx(list(before.cases.end), rel=1e-2)
