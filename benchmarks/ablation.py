@@ -1,6 +1,6 @@
 """What each rule of the estimate and the stop buys: the drawn problems with one rule changed.
 
-    python benchmarks/ablation.py [NAME ...] [--stream tuning] [--runs 350] [--workers 2]
+    python benchmarks/ablation.py [NAME ...] [--stream tuning] [--runs 350] [--control]
 
 After a change to the method, delete benchmarks/results/drawn/ablation.
 """
@@ -14,6 +14,7 @@ from unittest import mock
 
 import drawn
 import pandas as pd
+from drawn_problems import draw
 
 from pyomo_sdasm.refinement import convergence
 
@@ -47,9 +48,13 @@ if __name__ == "__main__":
     parser.add_argument("--stream", choices=list(drawn.STREAMS), default="tuning")
     parser.add_argument("--runs", type=int, default=350)
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--control", action="store_true", help="only the control problems")
     options, rows = parser.parse_args(), {}
+    numbers = [
+        n for n in range(options.runs) if not options.control or draw(options.stream, n).control
+    ]
     with ProcessPoolExecutor(options.workers) as pool:
         for name in options.names or VARIANTS:
-            records = list(pool.map(partial(run, options.stream, name), range(options.runs)))
+            records = list(pool.map(partial(run, options.stream, name), numbers))
             rows[name] = drawn.summary(records).iloc[-1]
     print(pd.DataFrame(rows).T.to_string(float_format="{:.3f}".format))
