@@ -25,6 +25,10 @@ def test_a_cluster_on_the_trajectory_calls_for_closer_samples_along_the_rest():
     assert unsampled(PATH[10::20], PATH[:40]) > 0.1
 
 
+def test_a_cluster_that_was_chosen_for_another_target_does_not():
+    assert Gaps(NOW, np.vstack([PATH[10::20], PATH[:40]]), np.arange(50) < 10).unsampled == 0
+
+
 def test_samples_away_from_the_trajectory_do_not():
     table = np.random.default_rng(0).random((200, 2)) * [1, 0.1]
     assert unsampled(PATH[10::20], table) == 0

@@ -15,7 +15,6 @@ import pyomo_sdasm as sd
 from pyomo_sdasm.adaptation import adapter
 from pyomo_sdasm.cli import main
 from pyomo_sdasm.refinement.members import Members
-from pyomo_sdasm.refinement.next_point import Chooser
 from tests import flights
 
 
@@ -42,18 +41,6 @@ def test_every_case_meets_the_tolerance(family):
     assert (table.qoi_error <= 1e-5 * table.qoi).all()
     assert result.qoi == approx(flights.flown()(10)[1], rel=1e-5)
     assert result.evaluations <= 2 * sd.refine(flights.shell(), 40, rtol=1e-5).evaluations
-
-
-def test_paths_side_by_side_need_no_evenly_spread_samples(monkeypatch):
-    before_stopping = Chooser.before_stopping
-
-    def never_even(chooser):
-        is_further = " in case " in chooser._weighed.target.title
-        return chooser._widest_gap(-1.0) if is_further else before_stopping(chooser)
-
-    monkeypatch.setattr(Chooser, "before_stopping", never_even)
-    result = sd.refine(flights.shell(cases=dispersed(4)), 20, rtol=1e-3, mesh_check=False)
-    assert (result.status, result.evaluations < 20) == ("converged", True)
 
 
 def test_a_case_is_a_result_live_and_loaded(family):

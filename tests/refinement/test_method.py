@@ -184,7 +184,7 @@ def test_a_simulation_that_an_early_surrogate_leads_out_of_the_domain_comes_back
 
 def test_the_second_step_of_a_control_problem_does_not_rest_on_the_first(monkeypatch):
     """If the brief first solve fails, one sample is placed without it, and the run goes on."""
-    monkeypatch.setitem(solver._BRIEF, "max_iter", 1)
+    monkeypatch.setitem(solver.BRIEF, "max_iter", 1)
     m = pyo.ConcreteModel()
     m.t = ContinuousSet(bounds=(0, 1))
     m.x, m.f, m.u = pyo.Var(m.t), pyo.Var(m.t), pyo.Var(m.t, bounds=(0, 1), initialize=0.2)

@@ -147,10 +147,10 @@ def test_what_cannot_be_predicted(shell, points):
         shell[0].predict(points)
 
 
-def test_a_distant_limit_costs_nothing():
+def test_a_distant_limit_costs_nothing(monkeypatch):
     problem = flights.pump(most=3)
     with_limit = sd.refine(problem, 40, rtol=1e-3)
-    problem.model.limit.deactivate()
+    monkeypatch.setattr("pyomo_sdasm.refinement.case.limit_targets", lambda *_: [])
     assert with_limit.evaluations == sd.refine(problem, 40, rtol=1e-3).evaluations
 
 
