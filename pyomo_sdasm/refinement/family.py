@@ -46,7 +46,8 @@ class Family:
 
     def members(self, state: State, ledger: Ledger) -> Members:
         start = Start(state.answer.solution.point, state.solution.structure.ends)
-        return Members(state.answer.functions, start, state.fits, ledger)
+        has_rivals = any(step.rivals for step in ledger.steps)
+        return Members(state.answer.functions, start, state.fits, ledger, has_rivals)
 
     def working(self, ledger: Ledger) -> list[int]:
         """At first, the cases at the ends of each column, and others far from those."""

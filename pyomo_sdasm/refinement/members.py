@@ -44,11 +44,7 @@ class Members:
     start: Start  # the nominal solution
     fits: Sequence[Fitted] = ()
     ledger: Ledger | None = None
-
-    @property
-    def _has_rivals(self) -> bool:
-        """Whether the nominal case has had several local optima."""
-        return bool(self.ledger and any(step.rivals for step in self.ledger.steps))
+    has_rivals: bool = False  # whether the nominal case has had several local optima
 
     def weighed(self, case: Case, start: Start, before: Mapping[str, float]) -> State:
         """On the mesh of `start`. Raises ModelError if the case is evidently infeasible."""
@@ -56,7 +52,7 @@ class Members:
 
     def guiding(self, case: Case, before: Mapping[str, float]) -> State:
         """On the nominal mesh, at the optimum that the samples should serve."""
-        if self._has_rivals:
+        if self.has_rivals:
             return self._state(case, self._best(case, self.start, True)[0], before)
         return self.weighed(case, self.start, before)
 
@@ -103,7 +99,7 @@ class Members:
         A warm start follows one local optimum, although another may have become better. So the
         farthest case gets the full search, and if that finds several optima, then all do.
         """
-        thorough, distances = self._has_rivals, np.linalg.norm(places, axis=1)
+        thorough, distances = self.has_rivals, np.linalg.norm(places, axis=1)
         if nominal.method.optimising and not thorough:
             with contextlib.suppress(ModelError, EvaluationError):
                 thorough = self._best(nominal.at(rows[distances.argmax()]), self.start, True)[1]

@@ -98,7 +98,9 @@ class Solver(Attempts):
             lines = Point(straight_lines(structure, self._guess))
             answers.append(self._run_from_far("lines", lines))
             for x in varied(structure, self._guess):
-                answers.append(self._run_from_far("varied", self._simulated(x)))
+                answers.append(self._run_from_far("varied", start := self._simulated(x)))
+                if structure.timeline.is_steady:  # those steps may leap over the nearest optimum
+                    answers.append(self._run("varied", "exact", start, CAREFUL))
         if (best := best_of(answers)).solved:
             for x in promising(structure, self.bounds, best.solution, samples):
                 answers.append(self._run("promising", "exact", self._simulated(x)))

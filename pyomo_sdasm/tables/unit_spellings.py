@@ -18,6 +18,7 @@ _SYMBOLS = {
     "psf": ("(lbf/ft**2)",),
     "pct": ("percent",),
     "Nm": ("N*m",),
+    "kn": ("knot", "kN"),
     "ms": ("ms", "m*s"),
     "oz": ("oz", "ozf"),
     "gpm": ("(gal/min)",),

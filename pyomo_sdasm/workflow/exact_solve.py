@@ -95,7 +95,8 @@ def solve_exactly(problem: Problem, settings: Settings, sweeper: Sweeper | None 
     blank = Result("", "", _context=Context(settings.rtol, settings.atol))
     verdict, members, sweep = exact_verdict(case, found), None, None
     if family and found.outcome == "solved":
-        members = Members(functions, Start(found.answer.solution.point, found.structure.ends))
+        start = Start(found.answer.solution.point, found.structure.ends)
+        members = Members(functions, start, has_rivals=bool(rivals))
         sweep = (sweeper or Sweeper())(family, members)
         verdict = of_all_cases(verdict, sweep.outcomes) if verdict.status == "solved" else verdict
     result = described(blank, case, verdict)

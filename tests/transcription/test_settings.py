@@ -135,8 +135,8 @@ def test_a_sweep_changes_to_another_optimum_once_that_is_better():
     m.x, m.y = pyo.Var(bounds=(-2, 2), initialize=1), pyo.Var()
     m.cost = pyo.Objective(expr=m.y + m.tilt * m.x)
     wells = sd.ComponentFunction(
-        "f", {"x": m.x}, {"y": m.y}, {"x": (-2, 2)}, lambda x: {"y": math.cos(3 * x)}
+        "f", {"x": m.x}, {"y": m.y}, {"x": (-2, 2)}, lambda x: {"y": (x**2 - 1) ** 2}
     )
     tilts, x = np.linspace(-0.4, 0.4, 8), np.linspace(-2, 2, 40_001)
-    lowest = (np.cos(3 * x) + tilts[:, None] * x).min(axis=1)
+    lowest = ((x**2 - 1) ** 2 + tilts[:, None] * x).min(axis=1)
     assert list(solved(sd.Problem(m, [wells]), tilt=tilts).cases.qoi) == approx(lowest, abs=1e-6)
