@@ -18,6 +18,7 @@ from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.estimate import Weighed
 from pyomo_sdasm.refinement.schedule import has_enough_samples
 from pyomo_sdasm.refinement.verdicts import Reason
+from pyomo_sdasm.runs.cheap_tables import FEWEST_ROWS
 from pyomo_sdasm.runs.ledger import Ledger
 
 _EXPLORE_EVERY = 4
@@ -85,6 +86,8 @@ class Chooser:
     def _cheap(self, true: Choice | None) -> Iterator[Choice]:
         """The best point for each cheap code that works, if a true evaluation can still follow."""
         ledger, settings = self._ledger, self._settings
+        if not ledger.has_cheap_code:
+            return
         left = settings.budget - ledger.cost("ok", "failed", "pending") - 1
         least = _NEGLIGIBLE * self._weighed.bound
         for function, now in self._situations():
@@ -106,7 +109,7 @@ class Chooser:
         """A gain needs a first surrogate of the cheap code: at the true samples, then in gaps."""
         tried = self._ledger.tried(code)
         true = code.domain.clip(self._ledger.points(self._ledger.signature(code.name), "ok"))
-        twins = true[tried.gain_factor(true) > 0.5][: 3 - min(len(tried.taken), 3)]
+        twins = true[tried.gain_factor(true) > 0.5][: max(FEWEST_ROWS - len(tried.taken), 0)]
         if len(twins):
             yield Choice(code, twins[0], "design", math.inf)
             return

@@ -160,9 +160,8 @@ class Ledger:
 
     def cost(self, *statuses: str) -> float:
         """Of these samples, in true evaluations."""
-        shares = {function.name: function.cheap_cost or 0.0 for function in self.signatures}
         own = (s for s in self.samples if s.status in statuses and s.origin != "imported")
-        return round(sum(shares[s.function] if s.fidelity == CHEAP else 1.0 for s in own), 9)
+        return round(sum(self.code_of(sample).share for sample in own), 9)
 
     @property
     def asked(self) -> int:

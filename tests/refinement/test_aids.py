@@ -7,34 +7,14 @@ import pytest
 
 import pyomo_sdasm as sd
 from tests import toys
+from tests.refinement.aided import PROBLEM, converged
 from tests.toys import bumpy, declared
-
-OPTIONS = {"rtol": 1e-4, "mesh_check": False}
 
 
 def with_slopes(x, u, factor=1.0):
     bump = -0.3 * 2 * (x - 0.5) / 0.15**2 * math.exp(-(((x - 0.5) / 0.15) ** 2))
     by_x = 2 * math.cos(2 * x) + 0.5 * math.exp(u) + bump
     return bumpy(x, u) | {"df/dx": factor * by_x, "df/du": 0.5 * x * math.exp(u)}
-
-
-PROBLEM = toys.problem(bumpy, nfe=12)
-
-
-@pytest.fixture(scope="module")
-def exact():
-    return sd.solve(PROBLEM, mesh_check=False).qoi
-
-
-@pytest.fixture(scope="module")
-def unaided():
-    return sd.refine(PROBLEM, 40, **OPTIONS).evaluations
-
-
-def converged(problem, exact, **options):
-    result = sd.refine(problem, 40, **OPTIONS, **options)
-    assert (result.status, result.qoi) == ("converged", pytest.approx(exact, rel=1e-4))
-    return result
 
 
 def test_derivatives_save_evaluations(exact, unaided):

@@ -10,10 +10,8 @@ from pytest import approx
 import pyomo_sdasm as sd
 from pyomo_sdasm.report import plot_samples
 from tests import toys
+from tests.refinement.aided import OPTIONS, PROBLEM, converged
 from tests.toys import bumpy, declared
-
-OPTIONS = {"rtol": 1e-4, "mesh_check": False}
-PROBLEM = toys.problem(bumpy, nfe=12)
 
 
 def similar(x, u):
@@ -27,22 +25,6 @@ def table(law, xs):
 
 def paid(cheap=similar, **more):
     return declared(PROBLEM, cheap=cheap, cheap_cost=0.05, **more)
-
-
-@pytest.fixture(scope="module")
-def exact():
-    return sd.solve(PROBLEM, mesh_check=False).qoi
-
-
-@pytest.fixture(scope="module")
-def unaided():
-    return sd.refine(PROBLEM, 40, **OPTIONS).evaluations
-
-
-def converged(problem, exact, **options):
-    result = sd.refine(problem, 40, **OPTIONS, **options)
-    assert (result.status, result.qoi) == ("converged", approx(exact, rel=1e-4))
-    return result
 
 
 def test_an_old_table_saves_evaluations_and_is_kept_with_the_run(exact, unaided, tmp_path):
