@@ -29,8 +29,7 @@ VARIANTS = {
     "disagreement": {"acquisition.mixture.DISAGREEMENT": 0.0},
     "second step": {"refinement.convergence._is_confirmed": lambda *a: IS_CONFIRMED(*a[:2], False)},
     "gaps": {"refinement.next_point._UNSAMPLED": math.inf},
-    "exploration": {"refinement.next_point._WORTH_EXPLORING": math.inf},
-    "test of the Hamiltonian": {"acquisition.exploration._OPTIMISM": 1e30},
+    "exploration": {"refinement.next_point.most_promising": lambda *given: (None, 0.0)},
     "shifted solves": {"refinement.estimate._after_shifted_solves": lambda *given: given[2:]},
 }
 

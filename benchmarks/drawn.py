@@ -1,6 +1,6 @@
 """How often `converged` is true on drawn problems, and what the estimate's margin costs.
 
-    python benchmarks/drawn.py [--stream tuning] [--runs 1001] [--label NAME] [--workers 2]
+    python benchmarks/drawn.py [--stream tuning] [--runs 1001] [--label NAME] [--aid table]
 
 Tune on the stream `tuning`, and report only from `reporting`. Each run is saved under its label in
 benchmarks/results, so a study can be stopped and continued.
@@ -15,7 +15,9 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from aids import AIDS
 from drawn_problems import RESULTS, STREAMS, draw
+from rough_problems import with_functions
 
 import pyomo_sdasm as sd
 
@@ -32,19 +34,27 @@ TRUE_OF = {
 }
 
 
-def run(stream, label, number):
+def aided(drawn, aid, number):
+    """In every second problem, the cheap data lack the true function's kink, peak or scatter."""
+    source = drawn.plant.problem(drawn.smooth, drawn.domain, drawn.control, drawn.offset)
+    source = source if number % 2 else drawn.problem
+    return with_functions(drawn.problem, lambda _: AIDS[aid](source, source.functions[0], number))
+
+
+def run(stream, label, number, aid=None):
     file = RESULTS / label / f"{stream}-{number}.json"
     if not file.exists():
         logging.disable(logging.ERROR)
         drawn, began = draw(stream, number), time.process_time()
-        result = sd.refine(drawn.problem, BUDGET, seed=number, rtol=drawn.rtol)
+        problem = aided(drawn, aid, number) if aid else drawn.problem
+        result = sd.refine(problem, BUDGET, seed=number, rtol=drawn.rtol)
         steps, size = result.history, abs(drawn.reference)
         record = {name: getattr(drawn, name) for name in ("kind", "control", "inputs", "rtol")}
         record |= {
             "number": number,
             "status": result.status,
             "error": abs(result.qoi - drawn.reference) / size,
-            "evaluations": steps.evaluations.tolist(),
+            "evaluations": steps.get("cost", steps.evaluations).tolist(),
             "errors": (abs(steps.qoi - drawn.reference) / size).tolist(),
             "estimates": ((steps.error_estimate + steps.mesh_error.fillna(0)) / size).tolist(),
             "warnings": result.warnings,
@@ -107,9 +117,13 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=1001)
     parser.add_argument("--label", default=sd.__version__)
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--aid", choices=[name for name in AIDS if name != "gradients"])
     options = parser.parse_args()
+    label = f"{options.label}/{options.aid or ''}"
     with ProcessPoolExecutor(options.workers) as pool:
-        records = list(pool.map(partial(run, options.stream, options.label), range(options.runs)))
+        records = list(
+            pool.map(partial(run, options.stream, label, aid=options.aid), range(options.runs))
+        )
     print(summary(records).to_string(float_format="{:.3f}".format))
     curve = {s: summary([hastier(r, s) for r in records]).iloc[-1] for s in SHARES}
     print(pd.DataFrame(curve).T.iloc[:, :7].to_string(float_format="{:.3f}".format))

@@ -42,6 +42,7 @@ class Drawn:
     law: object  # without any scatter
     domain: np.ndarray
     offset: float
+    smooth: object  # the law without its feature
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Plant:
     reward: np.ndarray
     signals: np.ndarray  # (5, 2): frequencies and phases. The first is u, unless that is free.
     sources: list  # for each input: ("x", i), or ("s", k) for a signal
+    effort: float = 2.0  # the price of u^2
 
     @classmethod
     def drawn(cls, rng, inputs):
@@ -112,7 +114,7 @@ class Plant:
             m.x[0, i].fix(float(self.start[i]))
         final = offset + sum(reward[i] * m.x[1, i] for i in states)
         if control:
-            m.effort = Integral(m.t, wrt=m.t, rule=lambda m, t: 2 * m.u[t] ** 2)
+            m.effort = Integral(m.t, wrt=m.t, rule=lambda m, t: self.effort * m.u[t] ** 2)
             m.cost = pyo.Objective(expr=final + m.effort + 4 * m.p**2)
         ports = [m.x[:, k] if what == "x" else m.s[:, k] if k else m.u for what, k in self.sources]
         names = [f"y{j}" for j in range(len(ports))]
@@ -209,7 +211,9 @@ def _attempt(rng, kind, name):
         return None
     truth = with_scatter(law, rtol * rng.uniform(0.3, 1.5)) if kind == "scatter" else law
     problem = plant.problem(truth, domain, control, offset)
-    return Drawn(kind, control, inputs, rtol, problem, reference, plant, law, domain, offset)
+    return Drawn(
+        kind, control, inputs, rtol, problem, reference, plant, law, domain, offset, smooth
+    )
 
 
 def draw(stream, number):

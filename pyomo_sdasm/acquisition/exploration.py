@@ -1,14 +1,17 @@
 """Scores that do not use the bound: they look for unseen features and for better trajectories."""
 
+from collections.abc import Sequence
+from typing import Protocol
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from pyomo_sdasm.acquisition.mixture import bound_at
 from pyomo_sdasm.acquisition.search import TriedPoints, latin_hypercube, scores
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.arrays import Array, Mask
 from pyomo_sdasm.spreading import spread_out
-from pyomo_sdasm.surrogates.interpolant import SideBySide
-from pyomo_sdasm.surrogates.protocol import Probes
+from pyomo_sdasm.surrogates.interpolant import Explanation, SideBySide
 
 # A point of the trajectory is far from the samples if its distance exceeds _FAR times the
 # trajectory's extent. It is also far if the samples within that distance are unevenly spread: if
@@ -17,8 +20,9 @@ from pyomo_sdasm.surrogates.protocol import Probes
 # target, or each sample on the path of one case would ask for more on the others.
 _FAR, _EVEN = 0.09, 0.6
 _NEAR = 0.01  # in domain widths: a closer point is never far
-_TRIES = 200
-_OPTIMISM = 2.0  # in typical errors: how much better than the surrogate the function may be
+_TRIES = 20
+_HILL = 4.0
+_UNTRIED = 0.12  # in domain widths
 
 
 def effects(situation: Situation) -> Array:
@@ -66,25 +70,57 @@ class Gaps:
         return (self._distances**3 - after**3) @ self._shares
 
 
-def most_uncertain(
-    situation: Situation, tried: TriedPoints, steered: Mask, sense: int, rng: np.random.Generator
-) -> tuple[Array, float]:
-    """A point of the trajectory with other values of the `steered` inputs, or of all if none is.
+class Hamiltonian(Protocol):
+    """Of one function at an optimum, at each of the trajectory's n points."""
 
-    Its gain is the typical error in the QoI if the whole trajectory were there. If the QoI is
-    minimised (`sense` 1) or maximised (-1), a point counts only if it may be better. Moving from y
-    to z raises the Hamiltonian by the Weierstrass excess w . (g(z) - g(y) - g'(y) (z - y)), and by
-    more if the rest of it is convex or a bound is active.
+    @property
+    def prices(self) -> Array:
+        """(n, outputs): how far an error in each output moves the objective."""
+
+    @property
+    def steered(self) -> Mask:
+        """Whether each input is a control."""
+
+    def moved(self, point: Array) -> Array:
+        """The inputs, with the controls among them set to `point`; or all, if none is."""
+
+    def rise(self, inputs: Array, outputs: Array) -> Array:
+        """How much higher it is with these inputs and outputs."""
+
+
+def most_promising(
+    situation: Situation, tried: TriedPoints, hamiltonian: Hamiltonian, rng: np.random.Generator
+) -> tuple[Array, float]:
+    """The point at which a better optimum is most plausible, and what the objective may gain.
+
+    That is how far the Hamiltonian falls, if each output is better than its surrogate by `_doubt`.
     """
-    domain, weights, errors = situation.domain, situation.weights, situation.errors
+    domain, steered = situation.domain, hamiltonian.steered
     anywhere = domain.from_unit(1.1 * latin_hypercube(_TRIES, len(steered), rng) - 0.05)
-    chosen = rng.integers(len(weights.points), size=_TRIES)
-    y, w = weights.points[chosen], weights.values[chosen].T
-    z = np.where(steered | ~steered.any(), anywhere, domain.clip(y))
-    typical = np.array([e.spread * np.sqrt(e.variance(Probes.at(z))) for e in errors])
-    here, there = (SideBySide(tuple(e.output for e in errors)).jet(at, 1) for at in (y, z))
-    bend = there.values - here.values - np.einsum("koi,ki->ko", here.gradients, z - y)
-    plausible = sense * (w * bend.T).sum(axis=0) <= _OPTIMISM * (np.abs(w) * typical).sum(axis=0)
-    gains = plausible * (np.abs(weights.values).sum(axis=0) @ typical)
-    gains = scores(lambda _: gains, tried, z)
-    return z[gains.argmax()], float(gains.max())
+    moved = np.array([hamiltonian.moved(point) for point in anywhere])  # (tries, n, inputs)
+    points, shape = np.concatenate(moved), (*moved.shape[:2], -1)
+    values = SideBySide(tuple(error.output for error in situation.errors)).jet(points, 0).values
+    doubts = np.transpose([_doubt(each, points, tried, steered) for each in situation.explanations])
+    rises = [hamiltonian.rise(*each) for each in zip(moved, values.reshape(shape))]
+    falls = np.nan_to_num((hamiltonian.prices * doubts.reshape(shape)).sum(axis=2) - rises).clip(0)
+    candidates = moved[np.arange(_TRIES), falls.argmax(axis=1)]
+    gains = scores(lambda _: falls.sum(axis=1), tried, candidates)
+    return candidates[gains.argmax()], float(gains.max())
+
+
+def _doubt(
+    output: Sequence[Explanation], points: Array, tried: TriedPoints, steered: Mask
+) -> Array:
+    """The error bound, or more where the controls are far from those of all samples.
+
+    A kernel cannot foresee a hill between samples. One may be _HILL times as high as the spread of
+    the sampled values. Cheap samples count, if the surrogate builds on them.
+    """
+    fit, unit = output[0].error.output, tried.domain.to_unit
+    known = (
+        np.vstack([tried.taken, fit.baseline.kernel.samples.points])
+        if fit.baseline
+        else tried.taken
+    )
+    untried = cdist(unit(points)[:, steered], unit(known)[:, steered]).min(axis=1) > _UNTRIED
+    return np.maximum(bound_at(output, points), _HILL * fit.jet(known, 0).values.std() * untried)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.surrogates.interpolant import Explanation, KernelError
+from pyomo_sdasm.surrogates.interpolant import Explanation, KernelError, given
 from pyomo_sdasm.surrogates.protocol import Domain, Weights
 
 
@@ -30,7 +30,7 @@ class Situation:
 
     def given(self, points: Array) -> Situation:
         """The situation once these points are evaluated."""
-        explanations = [[Explanation(p, e.given(points)) for p, e in o] for o in self.explanations]
+        explanations = given(self.explanations, points)
         firsts = [output[0].error for output in explanations]
         errors = firsts or [error.given(points) for error in self.errors]
         return replace(self, errors=errors, explanations=explanations)

@@ -48,6 +48,8 @@ class Goal:
     may_merge: bool = True
     # By a limit's key: from its excess to the error that is allowed in that.
     limits: Mapping[str, Callable[[float], float]] = field(default_factory=dict)
+    # Whether the functions are the cause of a failed solve, which no mesh would then mend.
+    blames_functions: Callable[[MeshSolution], bool] = lambda failed: False
 
 
 class Adapter:
@@ -161,7 +163,8 @@ class Adapter:
             grown = len(current.structure.spans) > _EARLY_GROWTH * len(self._own.structure.spans)
             may_grow = not (goal.early and grown)
             if not current.answer.solved:
-                following = self._after_failure(current) if may_grow else None
+                may_help = may_grow and not goal.blames_functions(current)
+                following = self._after_failure(current) if may_help else None
             elif (check := self.measure_best(current)) is None:
                 return last or _without_estimate(current, self._refusal)
             elif not check.fine.answer.solved:

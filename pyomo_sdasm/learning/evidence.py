@@ -67,7 +67,7 @@ class Fit:
         lengths = np.array([found[j] for j in range(d)]) * hypothesis.box.width
         trend = Trend(hypothesis.box, tuple(np.array([_CONSTANT, _LINEAR, found["bend"]]) / sigma))
         sizes = tuple(found[name] / sigma for name in _column_names(hypothesis))
-        radial, spread = Radial(hypothesis.kernel, lengths), sigma * view.scale
+        radial, spread = hypothesis.radial(hypothesis.kernel, lengths), sigma * view.scale
         radials = [radial]
         if hypothesis.ripple:
             radials.append(replace(_ripple(hypothesis), size=found[RIPPLE] / sigma))
@@ -106,7 +106,7 @@ def _ripple(hypothesis: Hypothesis) -> Radial:
     """A rough kernel with a short length scale, like the error of a linear lookup table."""
     points, box = hypothesis.warp(hypothesis.view.probes.points), hypothesis.box
     ranges = np.maximum(np.ptp(points, axis=0), 0.1 * box.width)
-    return Radial(Rough(), _RIPPLE_LENGTH * np.sqrt(len(ranges)) * ranges)
+    return hypothesis.radial(Rough(), _RIPPLE_LENGTH * np.sqrt(len(ranges)) * ranges)
 
 
 def _subset(view: View, box: Domain, warp: Warp, limit: int) -> View:
@@ -203,7 +203,10 @@ class Evidence:
     def at(self, theta: Array, with_step: bool = True) -> _Point:
         box, n, found = self._hypothesis.box, len(self._y), np.exp(theta)
         d = len(box.lower)
-        sigma, radial = found[d], Radial(self._hypothesis.kernel, found[:d] * box.width)
+        sigma, radial = (
+            found[d],
+            self._hypothesis.radial(self._hypothesis.kernel, found[:d] * box.width),
+        )
         noise = (self._known + found**2 @ self._noises) / sigma**2
         gram, by_length = radial.gram(self._probes)
         ripple = 0.0 if self._ripple is None else (found[-1] / sigma) ** 2 * self._ripple

@@ -24,11 +24,11 @@ from pyomo_sdasm.learning.hypotheses import (
 from pyomo_sdasm.learning.screening import credible_derivatives, without_wild_value
 from pyomo_sdasm.learning.views import Output, views
 from pyomo_sdasm.surrogates.interpolant import Explanation, Interpolant
-from pyomo_sdasm.surrogates.kernels import Kernel, Matern, Rough
+from pyomo_sdasm.surrogates.kernels import Kernel, Rough
 
 _MAX_LOCAL_FAULTS = 6
-_SCREENING_SAMPLES = 45  # of a cheap model, used to choose its scales
 _MANY_INPUTS = 6  # with fewer, looking for idle ones saves nothing and makes fits overconfident
+_VARIED = 0.01  # in domain widths: an input that most samples do not vary cannot be shown idle
 _IDLE_SLACK = 2.0  # as _COST_SLACK, for a further idle input
 _COST_SLACK = 5.0  # a fit whose cost is within this of the best is still varied
 
@@ -60,14 +60,14 @@ def explain(output: Output, kernel: Kernel | None = None) -> list[Explained]:
     if output.gradients is None:
         fits = _smooth_fits(output, kernels)
     else:
-        alone = _best(_smooth_fits(replace(output, gradients=None), kernels[:1]))
+        alone = best_fit(_smooth_fits(replace(output, gradients=None), kernels[:1]))
         output = replace(output, gradients=credible_derivatives(output, alone))
         fits = _smooth_fits(output, kernels)
         fits += _with_noisy_derivatives(fits[0].hypothesis, output, alone)
-    fits += _with_idle_inputs(_best(fits), output)
+    fits += _with_idle_inputs(best_fit(fits), output)
     fits += _with_scatter_or_ripple(fits)
     fits += _with_local_faults(fits, output)
-    if (leader := _best(fits)).hypothesis.breaks and not kernel:  # one break suggests others
+    if (leader := best_fit(fits)).hypothesis.breaks and not kernel:  # one break suggests others
         fits.append(_fitted(replace(leader.hypothesis, kernel=Rough()), leader.parameters))
     precautions = _unseen_ripples(fits) + _without_breaks(fits)
     weighted = _by_kind(fits) + precautions
@@ -84,20 +84,7 @@ def explain(output: Output, kernel: Kernel | None = None) -> list[Explained]:
     ]
 
 
-def plain_interpolants(output: Output) -> list[Interpolant]:
-    """Fits of a cheap model's many samples: of its values, and of their logarithm."""
-    found = []
-    for view in views(output, always_logarithm=True):
-        scales = on_each_scale(output, view, Matern(4.5))
-        first = _best([Evidence(each, _SCREENING_SAMPLES).maximise({}) for each in scales])
-        variants = [replace(first.hypothesis, kernel=kernel) for kernel in KERNELS]
-        variants.append(first.hypothesis.plus(SCATTER))
-        fits = [Evidence(h, 2 * _SCREENING_SAMPLES).maximise(first.parameters) for h in variants]
-        found.append(_best(fits).interpolant(1.0, False))
-    return found
-
-
-def _best(fits: Sequence[Fit]) -> Fit:
+def best_fit(fits: Sequence[Fit]) -> Fit:
     return min(fits, key=lambda fit: fit.cost)
 
 
@@ -105,7 +92,7 @@ def _fitted(hypothesis: Hypothesis, start: Parameters) -> Fit:
     return Evidence(hypothesis).maximise(start)
 
 
-def _stretched(fit: Fit, factor: float) -> Parameters:
+def stretched(fit: Fit, factor: float) -> Parameters:
     lengths = range(len(fit.hypothesis.box.lower))
     return {**fit.parameters, **{j: factor * fit.parameters[j] for j in lengths}}
 
@@ -114,11 +101,11 @@ def _smooth_fits(output: Output, kernels: Sequence[Kernel]) -> list[Fit]:
     """Fit each choice of scales with the first kernel, and the best with the other kernels."""
     first, *others = kernels
     fits = [_fitted(h, {}) for view in views(output) for h in on_each_scale(output, view, first)]
-    leader = _best(fits)
+    leader = best_fit(fits)
     if len(output.values) > 2 * len(output.domain.lower) + 3:  # enough to show narrow features
-        narrow = _fitted(leader.hypothesis, _stretched(leader, 0.2))
-        fits[fits.index(leader)] = _best([leader, narrow])
-        leader = _best(fits)
+        narrow = _fitted(leader.hypothesis, stretched(leader, 0.2))
+        fits[fits.index(leader)] = best_fit([leader, narrow])
+        leader = best_fit(fits)
     return fits + [_fitted(replace(leader.hypothesis, kernel=k), leader.parameters) for k in others]
 
 
@@ -141,26 +128,28 @@ def _with_noisy_derivatives(plain: Hypothesis, output: Output, alone: Fit) -> li
 def _with_idle_inputs(fit: Fit, output: Output) -> list[Fit]:
     """Fits in which some inputs hardly matter. Each round adds the one with the least slope."""
     found, d = [fit], len(output.domain.lower)
-    for _ in range(d - 1 if d >= _MANY_INPUTS else 0):
+    unit = output.domain.to_unit(output.points)
+    varied = np.median(np.abs(unit - np.median(unit, axis=0)), axis=0) > _VARIED
+    for _ in range(min(varied.sum(), d - 1) if d >= _MANY_INPUTS else 0):
         latent = replace(fit.interpolant(1.0, False), sign=0, baseline=None)
         slopes = latent.jet(output.points, 1).gradients[:, 0] * output.domain.width
-        effects = np.linalg.norm(slopes, axis=0)
+        effects = np.where(varied, np.linalg.norm(slopes, axis=0), np.inf)
         effects[list(fit.hypothesis.idle)] = np.inf
         weakest = int(effects.argmin())
         start = {name: value for name, value in fit.parameters.items() if name != weakest}
         found.append(fit := _fitted(fit.hypothesis.with_idle(weakest), start))
-        if fit.cost >= _best(found).cost + _IDLE_SLACK:
+        if fit.cost >= best_fit(found).cost + _IDLE_SLACK:
             break
     return found[1:]
 
 
 def _with_scatter_or_ripple(fits: Sequence[Fit]) -> list[Fit]:
     """Fits with a ripple or scatter. Both look like roughness, so kernel and lengths are reset."""
-    smooth = replace(_best(fits).hypothesis, kernel=fits[0].hypothesis.kernel)
+    smooth = replace(best_fit(fits).hypothesis, kernel=fits[0].hypothesis.kernel)
     found = [_fitted(replace(smooth, ripple=True), {RIPPLE: 0.03})]
     if SCATTER not in smooth.noises:
         found.append(_fitted(smooth.plus(SCATTER), {SCATTER: 0.03}))
-    return found + _on_other_scales(_best(found), fits)
+    return found + _on_other_scales(best_fit(found), fits)
 
 
 def _on_other_scales(fit: Fit, fits: Sequence[Fit]) -> list[Fit]:
@@ -170,8 +159,8 @@ def _on_other_scales(fit: Fit, fits: Sequence[Fit]) -> list[Fit]:
     plain = [f.hypothesis for f in fits if f.hypothesis.is_plain(fits[0].hypothesis.kernel)]
     return [
         _fitted(replace(other, noises=own.noises, ripple=own.ripple).plus(*own.breaks), start)
-        for other in (plain if fit.cost < _best(fits).cost else ())
-        if (other.view, other.warp) != (own.view, own.warp)
+        for other in (plain if fit.cost < best_fit(fits).cost else ())
+        if other.scales != own.scales
     ]
 
 
@@ -182,25 +171,27 @@ def _with_local_faults(fits: Sequence[Fit], output: Output) -> list[Fit]:
     rough, the rounds go on with a rough kernel, as long as their cost stays near the best.
     """
     found: list[Fit] = []
-    current, first = _best(fits), fits[0].hypothesis
+    current, first = best_fit(fits), fits[0].hypothesis
     for _ in range(_MAX_LOCAL_FAULTS if len(output.values) > 3 else 0):
-        best = _best([*fits, *found])
+        best = best_fit([*fits, *found])
         # A fault looks like roughness or scatter, so each try starts without those.
         noises = tuple(n for n in current.hypothesis.noises if n != SCATTER or n in first.noises)
         base = replace(current.hypothesis, kernel=first.kernel, ripple=False, noises=noises)
         new = _with_break(base, current, best.cost, output)
-        if wrong := _wrong_sample(current):
+        if wrong := wrong_sample(current):
             new.append(fit := _fitted(base.plus(wrong), {wrong: 0.3}))
             new += _on_other_scales(fit, [*fits, *found])
-            if (fit := _best(new)).cost < best.cost and wrong in fit.parameters:
+            if (fit := best_fit(new)).cost < best.cost and wrong in fit.parameters:
                 # The sample may instead lie on a narrow peak.
                 base = replace(fit.hypothesis, noises=noises)
                 new += _with_break(base, Evidence(base).fit_at(fit.parameters), best.cost, output)
         rough = best.hypothesis.ripple or best.hypothesis.kernel == Rough()
         if new and rough and any(f.hypothesis.kernel == Rough() for f in fits):
-            new.append(_fitted(replace(_best(new).hypothesis, kernel=Rough()), current.parameters))
+            new.append(
+                _fitted(replace(best_fit(new).hypothesis, kernel=Rough()), current.parameters)
+            )
         found += new
-        if not new or (current := _best(new)).cost > best.cost + _COST_SLACK * rough:
+        if not new or (current := best_fit(new)).cost > best.cost + _COST_SLACK * rough:
             break
     return found
 
@@ -209,7 +200,7 @@ def _with_break(base: Hypothesis, current: Fit, to_beat: float, output: Output) 
     """Fits with one more break. Its position is searched again with the refitted lengths."""
     if not (found := likeliest_break(current, output.domain)):
         return []
-    fit = _fitted(base.plus(found), _stretched(current, 1.5))
+    fit = _fitted(base.plus(found), stretched(current, 1.5))
     if fit.cost < to_beat + _COST_SLACK:
         again = likeliest_break(Evidence(base).fit_at(fit.parameters), output.domain)
         if again and again != found:
@@ -217,7 +208,7 @@ def _with_break(base: Hypothesis, current: Fit, to_beat: float, output: Output) 
     return [fit]
 
 
-def _wrong_sample(fit: Fit) -> Noise | None:
+def wrong_sample(fit: Fit) -> Noise | None:
     """Noise on the sample that the others predict worst, if it stands out."""
     view, y = fit.seen, fit.seen.data / fit.seen.scale
     scores = (
@@ -234,7 +225,7 @@ def _odds(fit: Fit, leader: Fit, waived: float = 0.0) -> float:
 
 def _by_kind(fits: Sequence[Fit]) -> list[tuple[float, Fit]]:
     """(probability, best fit) for each group of fits that differ from the best in the same way."""
-    leader = _best(fits)
+    leader = best_fit(fits)
     kinds: dict[object, list[Fit]] = {}
     for fit in sorted(fits, key=lambda fit: fit.cost):
         kinds.setdefault(_difference(fit.hypothesis, leader.hypothesis), []).append(fit)
@@ -249,7 +240,7 @@ def _difference(one: Hypothesis, other: Hypothesis) -> object:
         return "more idle" if one.idle > other.idle else "less idle"
     if one.ripple != other.ripple:
         return "ripple"
-    if (one.view, one.warp) != (other.view, other.warp):
+    if one.scales != other.scales:
         return "warp" if one.view is other.view else "view"
     return one.kernel if one.breaks == other.breaks or one.kernel == Rough() else "breaks"
 
@@ -260,7 +251,7 @@ def _without_breaks(fits: Sequence[Fit]) -> list[tuple[float, Fit]]:
     A break is placed to fit the samples, so it explains them well even if it is in the wrong input
     or at the wrong place. Only far stronger evidence than usual rules that out.
     """
-    leader, plain = _best(fits), _best([fit for fit in fits if not fit.hypothesis.breaks])
+    leader, plain = best_fit(fits), best_fit([fit for fit in fits if not fit.hypothesis.breaks])
     odds = _NO_BREAKS_ODDS * float(np.exp((leader.cost - plain.cost) / _NO_BREAKS_TEMPERATURE))
     return [(odds, plain)] if leader.hypothesis.breaks else []
 
@@ -271,7 +262,7 @@ def _unseen_ripples(fits: Sequence[Fit]) -> list[tuple[float, Fit]]:
     A few samples always look smooth. A size is ruled out only by samples that were predicted more
     accurately than that. A ripple also stands for small kinks, jumps and scatter.
     """
-    leader = _best(fits)
+    leader = best_fit(fits)
     found: dict[float, tuple[float, Fit]] = {}
     waived = PENALTIES[RIPPLE] * (not leader.hypothesis.ripple)
     for base in list(dict.fromkeys([leader, *(f for f in fits if f.hypothesis.ripple)]))[:2]:

@@ -31,6 +31,7 @@ class Output:
     noise: float | None = 0.0  # as declared; None if it is to be estimated
     cheap: Sequence[Interpolant] = ()  # of the cheap model: as it is, and as a logarithm
     wrong: int | None = None  # a sample whose value is only a placeholder
+    tame: bool = False  # no logarithms of values or near origins, which may extrapolate wildly
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +75,11 @@ def views(output: Output, always_logarithm: bool = False) -> Iterator[View]:
     one_sign = len(kept) > 1 and (np.sign(kept[0]) * kept > 3 * (output.noise or 0.0)).all()
     sign = int(np.sign(kept[0])) if one_sign else 0
     yield _view(output, 0, None)
-    if sign and (always_logarithm or np.abs(kept).max() > _WIDE * np.abs(kept).min()):
+    if (
+        sign
+        and not output.tame
+        and (always_logarithm or np.abs(kept).max() > _WIDE * np.abs(kept).min())
+    ):
         yield _view(output, sign, None)
     for cheap in output.cheap:
         if cheap.sign in (0, sign):
@@ -157,7 +162,7 @@ def origins(output: Output) -> list[Logarithm]:
     the output may be of any size. The origin with the closest sample comes first.
     """
     found, sizes, domain = [], np.abs(output.values), output.domain
-    for j, y in enumerate(output.points.T):
+    for j, y in enumerate(() if output.tame else output.points.T):
         places = [(domain.lower[j], 1.0), (domain.upper[j], -1.0)]
         if domain.lower[j] < 0 < domain.upper[j]:  # the samples may all lie on one side
             places.append((0.0, math.copysign(1, y.sum())))

@@ -5,12 +5,15 @@ from dataclasses import replace
 
 from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.nlp.threads import one_thread
+from pyomo_sdasm.refinement.astray import least_known_of
 from pyomo_sdasm.refinement.case import Case
+from pyomo_sdasm.refinement.cheap_choice import CheapCodes
+from pyomo_sdasm.refinement.choice import random_source
 from pyomo_sdasm.refinement.convergence import FEWEST_SAMPLES, of_all_cases, verdict
 from pyomo_sdasm.refinement.estimate import State, Weighed
 from pyomo_sdasm.refinement.family import Family
 from pyomo_sdasm.refinement.fitting import Fitter
-from pyomo_sdasm.refinement.next_point import Chooser, random_source
+from pyomo_sdasm.refinement.next_point import Chooser
 from pyomo_sdasm.refinement.recovery import last_solved
 from pyomo_sdasm.refinement.stale_rows import StaleRows
 from pyomo_sdasm.refinement.step import take_step
@@ -58,7 +61,9 @@ class Study:
         self.state, self.sweep = self._with_cases(self._nominal, past), None
         step, answer = self.state.step, self.state.answer
         reached = Start(answer.solution.point, self.state.solution.structure.ends)
-        keep_starts(self.run.path, step.step, start, reached if answer.solved else start)
+        keep_starts(
+            self.run.path, step.step, start, reached if answer.solved or step.astray else start
+        )
         if repeated:  # failures may have been counted since
             step = step.counted_as(ledger.steps[-1])
             same = list(ledger.steps[-1].readings) == list(step.readings)
@@ -96,7 +101,7 @@ class Study:
         """Whether each function has this share of its initial design, and enough for a fit."""
         return all(
             len(self.ledger.select("ok", function=function))
-            >= max(share * self.method.design_size(function), FEWEST_SAMPLES)
+            >= max(share * (size := self.method.design_size(function)), min(size, FEWEST_SAMPLES))
             for function in self.ledger.signatures
         )
 
@@ -164,6 +169,11 @@ class Study:
             self._step()
         if (now := self._verdict()).status != "waiting":
             return False
+        failed = self.state.solution if self.state and not self.state.weighed else None
+        if failed and (point := least_known_of(self.method, ledger, failed)):
+            first = CheapCodes(self.method, ledger).scouting(point.choice)
+            ledger.request(first.function, first.point, first.origin)
+            return True
         if self.state is None or not self.state.weighed or self.settings.strategy == "lh":
             self._request_space_filling()
             return True

@@ -61,7 +61,9 @@ def verdict(
 
     reasons = dict(_reasons(case, ledger, state, unsampled))
     if state.step.solve != "solved":
-        stuck = lately(_FAILED_SOLVES, lambda step: step.solve == "failed")
+        stuck = lately(_FAILED_SOLVES, lambda step: step.solve == "failed" and not step.astray)
+        inputs = sum(len(function.inputs) for function in ledger.signatures)
+        stuck = stuck or lately(_FAILED_SOLVES * (2 + inputs), lambda step: step.solve == "failed")
         stuck = stuck or lately(_INFEASIBLE_STEPS, lambda step: step.certainly_infeasible)
         found = _WAITING if can_go_on and not stuck else unsolved(state.solution, adapting)
         return replace(found, reasons=reasons)

@@ -1,13 +1,14 @@
 """The surrogates for a ledger's samples."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from pyomo_sdasm.arrays import Array, Indices
-from pyomo_sdasm.learning.explanations import Explained, explain, plain_interpolants
+from pyomo_sdasm.learning.cheap_fits import cheap_interpolants
+from pyomo_sdasm.learning.explanations import Explained, explain
 from pyomo_sdasm.learning.fixed import interpolate
 from pyomo_sdasm.learning.views import Output
 from pyomo_sdasm.modeling.function import ComponentFunction
@@ -68,7 +69,7 @@ class Fitter:
             for i, noise in enumerate(function.noise):
                 slopes = gradients[:, i] if function.gradients else None
                 output = Output(domain, points, values[:, i], slopes, noise, baselines[i])
-                explained.append(explain(output, kernel))
+                explained.append(explain(replace(output, tame=ledger.is_astray), kernel))
         explanations = [[each.explanation for each in output] for output in explained]
         parts = tuple(each[0].interpolant for each in explained)
         return Fitted(KernelSurrogate(parts, domain, points, explanations), explained)
@@ -91,7 +92,7 @@ class Fitter:
                 Output(function.domain, rows[np.isfinite(v), :d], v[np.isfinite(v)])
                 for v in rows.T[d:]
             )
-            fits = [plain_interpolants(o) if len(o.values) >= FEWEST_ROWS else [] for o in outputs]
+            fits = [cheap_interpolants(o) if len(o.values) >= FEWEST_ROWS else [] for o in outputs]
             self._last[function.name] = rows.tobytes(), fits
         return self._last[function.name][1]
 

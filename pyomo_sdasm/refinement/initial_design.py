@@ -1,5 +1,7 @@
 """The initial design: the points that are chosen before any solution can guide the choice."""
 
+import functools
+
 import numpy as np
 from scipy.spatial.distance import pdist
 
@@ -7,8 +9,8 @@ from pyomo_sdasm.acquisition.search import latin_hypercube
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.refinement.ask_tell import Study
+from pyomo_sdasm.refinement.choice import random_source
 from pyomo_sdasm.refinement.convergence import FEWEST_SAMPLES
-from pyomo_sdasm.refinement.next_point import random_source
 from pyomo_sdasm.surrogates.interpolant import SideBySide
 
 _SHRINK = 0.6  # the factor on a design point's distance from the start of the path
@@ -37,24 +39,21 @@ def request_design(study: Study, workers: int = 1) -> None:
         wanted = sum(map(method.design_size, functions))
         total = min(left, wanted if settings.initial else max(wanted, workers))
     sizes = _apportion(total, list(map(method.design_size, functions)))
-    paths = _expected_paths(study) if method.along_trajectory and any(sizes) else {}
+    paths = functools.cache(lambda: _expected_paths(study))
     for function, size in zip(functions, sizes):
         if size:
             tries = method.design_tries if size <= 200 else 1
             unit = latin_hypercube(
                 size, len(function.inputs), random_source(settings.seed, ledger), tries
             )
-            if paths and not settings.initial:
-                path = paths[function.name]
+            if method.along_trajectory and not settings.initial:
+                path = paths()[function.name]
                 path = np.where(path == 0, _EDGE * function.domain.width, path)
-                unit = _design_along(function.domain.to_unit(path), unit)
+                unit = _design_along(function.domain.to_unit(path), unit, method.optimising)
             for point in function.domain.from_unit(unit):
                 if not function.domain.allows(point[None]).item():
-                    paths = paths or _expected_paths(study)
-                    rng = random_source(settings.seed, ledger)
-                    point = ledger.tried(function).valid_point_near(
-                        point, paths[function.name], rng
-                    )
+                    rng, path = random_source(settings.seed, ledger), paths()[function.name]
+                    point = ledger.tried(function).valid_point_near(point, path, rng)
                 ledger.request(function, point, "design")
 
 
@@ -71,19 +70,21 @@ def _expected_paths(study: Study) -> dict[str, Array]:
     return {slot.signature.name: x[slot.inputs] for slot in slots}
 
 
-def _design_along(path: Array, design: Array) -> Array:
+def _design_along(path: Array, design: Array, optimising: bool) -> Array:
     """A design in the unit cube whose first point is the path's start.
 
     The other points follow the path in the inputs that vary along it. In the other inputs they are
-    those of `design`, moved towards the start. If points come too close, `design` is used instead.
+    those of `design`, moved towards the start: in a simulation the more so the more inputs there
+    are, since most of a large box is far from any state. If points come too close, `design` is used
+    instead.
     """
     path = np.where((path > 0) & (path < 1), path, np.clip(path, _EDGE, 1 - _EDGE))
     design = design[np.argsort(np.linalg.norm(design - path[0], axis=1))]
     shares = np.linspace(0, 1 - 0.7 / len(design), len(design))
     followed = path[(shares * (len(path) - 1)).astype(int)]
-    points = np.where(
-        np.ptp(path, axis=0) > _EDGE, followed, path[0] + _SHRINK * (design - path[0])
-    )
+    varies = np.ptp(path, axis=0) > _EDGE
+    shrink = _SHRINK * (1.0 if optimising else 2 / max((~varies).sum(), 2))
+    points = np.where(varies, followed, path[0] + shrink * (design - path[0]))
     points[0] = path[0]
     return points if pdist(points).min(initial=1.0) > 0.1 / len(design) else design
 

@@ -41,9 +41,12 @@ class Method:
         self.candidates = settings.candidates or (20 if paper else 60 if few else 300)
 
     def design_size(self, signature: Signature) -> int:
-        """Two samples give a simulation a first trajectory. An optimiser also needs curvature."""
+        """Two samples give a simulation a first trajectory. An optimiser also needs curvature.
+
+        A cheap code that is paid for can find the trajectory in their place.
+        """
         space_filling = max(len(signature.inputs) + 2, 4 if self._paper else 0)
-        least = 3 if self.optimising else 2
+        least = 1 if signature.cheap_cost else 3 if self.optimising else 2
         return self.settings.initial or (least if self.along_trajectory else space_filling)
 
     def kernel(self, inputs: int) -> Kernel | None:

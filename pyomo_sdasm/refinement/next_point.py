@@ -2,48 +2,32 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from pyomo_sdasm.acquisition.cheap_code import for_cheap_code
-from pyomo_sdasm.acquisition.exploration import Gaps, most_uncertain, reach
-from pyomo_sdasm.acquisition.mixture import MixtureBound
+from pyomo_sdasm.acquisition.exploration import Gaps, most_promising, reach
 from pyomo_sdasm.acquisition.search import Scorer, discounted
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.adaptation.mesh_solution import SOLVER_ACCURACY
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.signature import TRUE, Signature
+from pyomo_sdasm.refinement.astray import OUTSIDE, least_known
 from pyomo_sdasm.refinement.case import Case
+from pyomo_sdasm.refinement.cheap_choice import CheapCodes
+from pyomo_sdasm.refinement.choice import NEGLIGIBLE, Choice, random_source, search
 from pyomo_sdasm.refinement.estimate import Weighed
 from pyomo_sdasm.refinement.schedule import has_enough_samples
 from pyomo_sdasm.refinement.verdicts import Reason
-from pyomo_sdasm.runs.cheap_tables import FEWEST_ROWS
 from pyomo_sdasm.runs.ledger import Ledger
+from pyomo_sdasm.sensitivity.hamiltonian import Hamiltonian
+from pyomo_sdasm.solving.scaling import cost_size
 
 _EXPLORE_EVERY = 4
-_WORTH_EXPLORING = 0.1  # the least typical error, as a share of the outputs' spread
 _UNSAMPLED = 0.05  # the share of the weight that may lie far from all samples
-_EDGE_DISTANCE = 0.02  # in domain widths: the least distance outside the domain, and from a sample
 _BESIDE = 0.2  # of a sample's `reach`
 _SPOT_CHECKS = 3
-_CHEAP_DESIGN = 4  # first samples of a cheap code, beyond one for each input
 _ROUND_OFF = 1e-5  # relative: a smaller estimate may be the surrogate's own round-off
-_NEGLIGIBLE = 1e-3  # a gain, as a share of the bound
-
-
-@dataclass(frozen=True)
-class Choice:
-    function: Signature
-    point: Array
-    origin: str
-    gain: float = 0.0
-    forecast: float | None = None
-
-
-def random_source(seed: int, ledger: Ledger) -> np.random.Generator:
-    """A generator that depends only on the seed and the ledger, so a resumed run repeats it."""
-    return np.random.default_rng([seed, len(ledger.samples)])
 
 
 class Chooser:
@@ -52,6 +36,7 @@ class Chooser:
     def __init__(self, case: Case, ledger: Ledger, weighed: Weighed) -> None:
         self._case, self._ledger, self._weighed = case, ledger, weighed
         self._method, self._settings = case.method, case.method.settings
+        self._cheap = CheapCodes(case.method, ledger)
         self._reading = reading = ledger.steps[-1][weighed.target.name]
         noise = SOLVER_ACCURACY * abs(reading.qoi)
         self._at_solver_accuracy = reading.bound <= noise and reading.change <= noise
@@ -60,6 +45,10 @@ class Chooser:
         """None if no point can add information."""
         if reason is Reason.UNSAMPLED:
             return self.before_stopping()
+        if reason is Reason.ABOVE_TOLERANCE and (first := self._cheap_design()):
+            return first
+        if self._ledger.is_astray and (first := self._frontier()):
+            return first
         tolerance = self._weighed.target.tolerance(self._reading.qoi)
         if self._weighed.blind_error > max(self._weighed.bound, tolerance):
             if choice := self._among_failures():
@@ -72,6 +61,7 @@ class Chooser:
             return test
         origins = [sample.origin for sample in self._ledger.samples if sample.fidelity == TRUE]
         due = origins[1 - _EXPLORE_EVERY :] == ["refine"] * (_EXPLORE_EVERY - 1)
+        due &= not (tolerance and self._ledger.steps[-1].solve == "solved")  # or before stopping
         choice = (
             (due and self._exploration())
             or self._refinement()
@@ -80,41 +70,15 @@ class Chooser:
             or self._at_the_edge()
             or self._anywhere()
         )
-        may_be_cheap = reason is Reason.ABOVE_TOLERANCE and self._method.strategy is MixtureBound
-        return self._best([*filter(None, [choice]), *(self._cheap(choice) if may_be_cheap else ())])
+        if reason is Reason.ABOVE_TOLERANCE and (choice is None or choice.origin == "refine"):
+            paid = self._situations() if self._ledger.has_cheap_code else ()
+            cheap = (self._cheap.by_bound(*each) for each in paid)
+            return self._best([*filter(None, [choice, *cheap])])
+        return choice
 
-    def _cheap(self, true: Choice | None) -> Iterator[Choice]:
-        """The best point for each cheap code that works, if a true evaluation can still follow."""
-        ledger, settings = self._ledger, self._settings
-        if not ledger.has_cheap_code:
-            return
-        left = settings.budget - ledger.cost("ok", "failed", "pending") - 1
-        least = _NEGLIGIBLE * self._weighed.bound
-        for function, now in self._situations():
-            code, known = function.cheaper, ledger.points(function.cheaper, "ok", "pending")
-            if not 0 < (function.cheap_cost or 0.0) <= left:
-                continue
-            if len(ledger.streak(code)) >= settings.max_failures * (1 + settings.retries):
-                continue
-            if len(known) < len(function.inputs) + _CHEAP_DESIGN:
-                yield from self._cheap_design(code, now)
-            elif true is None or true.origin == "refine":
-                now = for_cheap_code(now, ledger.points(code, "pending"))
-                bound = MixtureBound(now)
-                point, found = self._search(code, now, discounted(bound, now, ledger.tried(code)))
-                if found > 0 and (gain := float(bound(point[None])[0])) > least:
-                    yield Choice(code, point, "refine", gain)
-
-    def _cheap_design(self, code: Signature, now: Situation) -> Iterator[Choice]:
-        """A gain needs a first surrogate of the cheap code: at the true samples, then in gaps."""
-        tried = self._ledger.tried(code)
-        true = code.domain.clip(self._ledger.points(self._ledger.signature(code.name), "ok"))
-        twins = true[tried.gain_factor(true) > 0.5][: max(FEWEST_ROWS - len(tried.taken), 0)]
-        if len(twins):
-            yield Choice(code, twins[0], "design", math.inf)
-            return
-        point, gain = self._search(code, now, Gaps(now, np.vstack([true[:1], tried.taken])))
-        yield from [Choice(code, point, "design", math.inf)] if gain > 0 else []
+    def _cheap_design(self) -> Choice | None:
+        designs = (self._cheap.design(*each) for each in self._situations())
+        return next(filter(None, designs), None) if self._ledger.has_cheap_code else None
 
     def before_stopping(self) -> Choice | None:
         """A point that the bound does not ask for, but that `converged` needs."""
@@ -124,9 +88,19 @@ class Chooser:
             self._second_opinion()
             or self._spot_check()
             or self._exploration()
+            or self._frontier()
             or self._at_the_edge()
             or self._widest_gap(_UNSAMPLED)
         )
+
+    def _frontier(self) -> Choice | None:
+        """Even a small bound does not hold past one: an unknown tiny rate may start a growth."""
+        of, outputs = self._weighed.sensitivity, [s.explanations for s in self._weighed.situations]
+        point = least_known(self._method, self._ledger, of.structure, of.solution.x, outputs)
+        if not (point and point.is_frontier):
+            return None
+        allowed = self._ledger.is_astray or self._may_explore(point.choice.function)
+        return self._cheap.scouting(point.choice) if allowed else None
 
     def _second_opinion(self) -> Choice | None:
         """A point beside an evaluation that the fit takes to be wrong, if none has followed there.
@@ -186,11 +160,8 @@ class Chooser:
             domain, path = situation.domain, situation.weights.points
             outside = (np.abs(path - domain.clip(path)) / domain.width).max(axis=1)
             edge, tried = domain.clip(path[[outside.argmax()]]), self._ledger.tried(function)
-            new = (
-                tried.clearance(edge).item() > _EDGE_DISTANCE
-                and tried.gain_factor(edge).item() > 0.5
-            )
-            if outside.max() > _EDGE_DISTANCE and new and self._may_explore(function):
+            new = tried.clearance(edge).item() > OUTSIDE and tried.gain_factor(edge).item() > 0.5
+            if outside.max() > OUTSIDE and new and self._may_explore(function):
                 return Choice(function, edge[0], "explore")
         return None
 
@@ -200,7 +171,8 @@ class Chooser:
         The weights are then those of a wrong trajectory, such as one outside the domain.
         """
         reading, ledger = self._reading, self._ledger
-        large = reading.error_estimate > _ROUND_OFF * abs(reading.qoi)
+        large = not reading.error_estimate <= _ROUND_OFF * abs(reading.qoi)
+        large &= math.isfinite(reading.qoi)
         met = self._weighed.target.surrogate_meets(reading)
         if met or not (large and self._method.safeguards) or ledger.select("pending"):
             return None
@@ -209,9 +181,8 @@ class Chooser:
         return Choice(function, ledger.tried(function).farthest_point(rng), "explore")
 
     def _may_explore(self, function: Signature) -> bool:
-        explored = sum(
-            (s.function, s.origin) == (function.name, "explore") for s in self._ledger.samples
-        )
+        own = self._ledger.select("ok", "pending", "failed", function=function)
+        explored = sum(sample.origin == "explore" for sample in own)
         return explored < 2 * len(function.inputs) + 2
 
     def _widest_gap(self, least: float) -> Choice | None:
@@ -219,7 +190,8 @@ class Chooser:
         choices, ledger, tried = [], self._ledger, ("ok", "pending", "failed")
         for function, situation in self._situations() if self._method.along_trajectory else ():
             served = [
-                s.quantity or ledger.targets[0] for s in ledger.select(*tried, function=function)
+                s.quantity or (ledger.targets[0] if s.origin != "explore" else "")
+                for s in ledger.select(*tried, function=function)
             ]
             own = np.array(served) == self._weighed.target.name
             score = Gaps(situation, ledger.points(function, *tried), own)
@@ -242,9 +214,7 @@ class Chooser:
     def _search(
         self, function: Signature, situation: Situation, score: Scorer
     ) -> tuple[Array, float]:
-        tried = self._ledger.tried(function)
-        rng = random_source(self._settings.seed, self._ledger)
-        return self._method.search(score, situation, tried, self._method.candidates, rng)
+        return search(self._method, self._ledger, function, situation, score)
 
     def _refinement(self) -> Choice | None:
         if self._method.strategy is self._method.bound:
@@ -281,25 +251,24 @@ class Chooser:
                 predictable = not pending and self._ledger.steps[-1].solve == "solved"
                 forecast = max(weighed.bound - gain, 0.0) if predictable else None
                 choices.append(Choice(function, point, "refine", gain, forecast))
-        least = _NEGLIGIBLE * sum(bound.estimate for bound in weighed.bounds)
+        least = NEGLIGIBLE * sum(bound.estimate for bound in weighed.bounds)
         worthwhile = [c for c in choices if c.gain > least and not self._at_solver_accuracy]
         return self._best(worthwhile)
 
     def _exploration(self) -> Choice | None:
-        """A point where the surrogate is uncertain, and which the optimiser may wrongly avoid."""
-        method = self._method
-        if not (method.optimising and method.safeguards and self._settings.strategy == "sd"):
+        """A point that the optimiser avoids, where the objective may be better by the tolerance."""
+        method, target, of = self._method, self._weighed.target, self._weighed.sensitivity
+        if not (method.optimising and method.along_trajectory) or target.is_limit:
             return None
-        ledger, of, choices = self._ledger, self._weighed.sensitivity, []
-        structure, is_cost = of.structure, of.qoi_is_cost and not self._weighed.target.is_limit
-        sense = structure.translation.sense * is_cost
-        for function, situation in self._situations():
+        size = abs(self._reading.qoi)
+        least = np.nan_to_num(target.tolerance(size) or self._reading.bound)
+        if not of.qoi_is_cost:  # the same share of the objective
+            least = min(least / (size or 1.0), 1.0) * cost_size(of.solution)
+        choices = []
+        for slot, (function, now) in zip(of.structure.slots, self._situations()):
             if self._may_explore(function):
-                steered = structure.steered(structure.slots[ledger.signatures.index(function)])
-                rng = random_source(self._settings.seed, ledger)
-                point, gain = most_uncertain(situation, ledger.tried(function), steered, sense, rng)
-                sizes = np.abs(situation.weights.values).sum(axis=0)
-                spread = sizes @ ledger.values(function).std(axis=0)
-                if gain > _WORTH_EXPLORING * spread > 0:
-                    choices.append(Choice(function, point, "explore", gain))
-        return self._best(choices)
+                hamiltonian = Hamiltonian(of.structure, of.solution, slot)
+                rng = random_source(self._settings.seed, self._ledger)
+                point, gain = most_promising(now, self._ledger.tried(function), hamiltonian, rng)
+                choices += [Choice(function, point, "explore", gain)] if gain > least else []
+        return (best := self._best(choices)) and self._cheap.scouting(best)

@@ -1,10 +1,14 @@
 """When a step spends time on the mesh and on other starts. None of it costs an evaluation."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import partial
 
 from pyomo_sdasm.adaptation.adapter import Goal
+from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
+from pyomo_sdasm.refinement.astray import least_known_of, leaves_domain
 from pyomo_sdasm.refinement.case import Case
+from pyomo_sdasm.refinement.estimate import State
 from pyomo_sdasm.refinement.targets import mesh_goals, surrogates_meet
 from pyomo_sdasm.runs.ledger import Ledger
 from pyomo_sdasm.runs.steps import Step
@@ -42,6 +46,21 @@ class Schedule:
     def cold(self) -> bool:
         return self._began_with_few_samples and len(self.ledger.steps) == 1
 
+    def passes_frontier(self, found: MeshSolution) -> bool:
+        """Once the budget is spent, all that remains is to try for an answer."""
+        point = (
+            None if self._budget_is_spent else least_known_of(self.case.method, self.ledger, found)
+        )
+        return point is not None and point.is_frontier
+
+    def judged(self, state: State) -> State:
+        """A simulation is astray if it passes a frontier, and then fails or has a wild answer."""
+        found, step = state.solution, state.step
+        readings = [(target, step[target.name]) for target in self.case.quantities]
+        wild = any(r.bound > max(abs(r.qoi), t.tolerance(0.0)) for t, r in readings)
+        lost = any(math.isnan(r.bound) for _, r in readings) or (wild and leaves_domain(found))
+        return replace(state, step=replace(step, astray=lost and self.passes_frontier(found)))
+
     @property
     def _budget_is_spent(self) -> bool:
         return self.ledger.cost("ok") + 1 > self.case.method.settings.budget
@@ -54,14 +73,18 @@ class Schedule:
 
     def adapts(self, step: Step) -> bool:
         failed, enough = step.solve == "failed", has_enough_samples(self.ledger, FEW)
-        return self.case.method.adapting and (enough or failed or self._may_be_last(step))
+        due = (enough or failed or self._may_be_last(step)) and not step.astray
+        return self.case.method.adapting and due
 
     def mesh_goal(self, step: Step) -> Goal:
         estimates = [step[target.name].bound for target in self.case.quantities]
-        early = not (has_enough_samples(self.ledger) or self.met(step))
+        early = not (
+            (has_enough_samples(self.ledger) and not self.ledger.is_astray) or self.met(step)
+        )
         errors = partial(mesh_goals, self.case.quantities, estimates)
         limits = {target.name: target.tolerance for target in self.case.limits if self.met(step)}
-        return Goal(errors, self._may_be_last(step), early, limits=limits)
+        final = self._may_be_last(step)
+        return Goal(errors, final, early, limits=limits, blames_functions=self.passes_frontier)
 
     def rechecks(self, step: Step) -> bool:
         """Mesh and starts are checked again at steps 4, 8, 16, ..., and before stopping."""

@@ -1,5 +1,6 @@
 """One step of refinement: fit, solve, weigh each target, adapt the mesh, try other starts."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,9 @@ from pyomo_sdasm.refinement.schedule import Schedule
 from pyomo_sdasm.runs.ledger import Ledger
 from pyomo_sdasm.runs.starts import Start
 from pyomo_sdasm.runs.steps import Reading
+from pyomo_sdasm.solving.solver import Solver
 from pyomo_sdasm.structure.layout import Role
+from pyomo_sdasm.surrogates.protocol import Smooth
 
 _MOVED = 0.02  # of a state's size. A trajectory that moves less keeps its mesh's error.
 
@@ -29,20 +32,32 @@ def take_step(case: Case, fitter: Fitter, ledger: Ledger, start: Start | None) -
     ]
     surrogates = [fit.surrogate for fit in fits]
 
-    if schedule.brief:
-        found = MeshSolution(solver, solver.solve_briefly(surrogates))
-    else:
-        was_relaxed = any(step.solve == "relaxed" for step in ledger.steps[-1:])
-        warm = start.point if start and not schedule.cold else None
-        found = case.adapter.solve(solver, surrogates, warm, was_relaxed)
-    state = weigh(case, fits, ledger, found, _last(schedule, "qoi"))
+    found = _solved(schedule, solver, surrogates, start)
+    state = schedule.judged(weigh(case, fits, ledger, found, _last(schedule, "qoi")))
 
     if schedule.adapts(state.step) and (found.answer.solved or not schedule.brief):
         state = _on_the_same_mesh(schedule, state, start) or _adapted(schedule, state)
+        state = schedule.judged(state)
     if schedule.restarts(state.step):
         state = _restarted(schedule, state)
     cheap = sum(sample.fidelity == CHEAP for sample in ledger.select("ok"))
     return replace(state, step=replace(state.step, cheap=cheap, cost=ledger.cost("ok", "failed")))
+
+
+def _solved(
+    schedule: Schedule, solver: Solver, functions: Sequence[Smooth], start: Start | None
+) -> MeshSolution:
+    case, ledger = schedule.case, schedule.ledger
+    if schedule.brief:
+        return MeshSolution(solver, solver.solve_briefly(functions))
+    if ledger.is_astray:  # it is no warm start, and no fallback can mend a stall past the frontier
+        found = MeshSolution(solver, solver.marched(functions))
+        stalled = found.answer.stalled is not None
+        if found.answer.solved or (stalled and schedule.passes_frontier(found)):
+            return found
+    was_relaxed = any(step.solve == "relaxed" for step in ledger.steps[-1:])
+    warm = start.point if start and not (schedule.cold or ledger.is_astray) else None
+    return case.adapter.solve(solver, functions, warm, was_relaxed)
 
 
 def _last(schedule: Schedule, name: str) -> dict[str, float]:
@@ -55,7 +70,7 @@ def _on_the_same_mesh(schedule: Schedule, state: State, start: Start | None) -> 
     """With the last step's mesh errors, if those still hold and are small enough."""
     step, found = state.step, state.solution
     errors = np.array([*_last(schedule, "mesh_error").values()])
-    if start is None or step.solve != "solved" or schedule.rechecks(step):
+    if not start or step.solve != "solved" or schedule.ledger.is_astray or schedule.rechecks(step):
         return None
     moves = np.abs(found.x - start.point.x) / found.answer.solution.scaled.scaling.variables
     holds = moves[found.structure.role == Role.STATE].max(initial=0.0) < _MOVED

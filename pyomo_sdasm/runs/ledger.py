@@ -175,6 +175,11 @@ class Ledger:
         return sum(sample.fidelity == TRUE for sample in finished)
 
     @property
+    def is_astray(self) -> bool:
+        """Whether the last step's simulation was."""
+        return any(step.astray for step in self.steps[-1:])
+
+    @property
     def failures(self) -> list[Sample]:
         """The failed evaluations, without those of imported tables."""
         return [sample for sample in self.select("failed") if sample.origin != "imported"]

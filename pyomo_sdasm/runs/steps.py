@@ -35,6 +35,7 @@ class Step:
     elements: int = 0
     rivals: Sequence[float] = ()  # the objective at worse optima, to which other starts led
     readings: Mapping[str, Reading] = field(default_factory=dict)  # by the target's name
+    astray: bool = False  # the simulation passes a frontier, beyond which it is arbitrary
     cheap: int = 0  # how many of its samples are of cheap codes
     cost: float = math.nan  # of all evaluations before it, in true ones
 

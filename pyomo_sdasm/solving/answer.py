@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.solving.scaling import cost_size
 from pyomo_sdasm.surrogates.protocol import Smooth
@@ -27,11 +28,17 @@ class Answer:
     conflicts: tuple[str, ...] = ()  # limits that hold, but conflict with the violated ones
     start: str = ""  # the name of the start that led to it
     stalled: int | None = None  # the element at which a failed simulation stopped
+    marched: Array | None = None  # x as marched; it keeps its last values from a stall on
     growing: str = ""  # in an unbounded problem, the variable that grows without limit
 
     @property
     def solved(self) -> bool:
         return self.solution.solved
+
+    @property
+    def path(self) -> Array | None:
+        """x, as far as it means anything."""
+        return self.solution.x if self.solved else self.marched
 
     @property
     def feasible(self) -> bool:

@@ -139,8 +139,8 @@ class Attempts:
             program = program.at(function, self._bounds(kind), self.given)
         return self._engines[kind].solve(start, scaling, options, program)
 
-    def _newton(self, name: str, x: Array) -> Answer:
-        solution = solve_square(Scaled(self.program, self.scaler(x)), x)
+    def _newton(self, name: str, x: Array, marched: bool = False) -> Answer:
+        solution = solve_square(Scaled(self.program, self.scaler(x)), x, marched)
         in_doubt = solution.solved and not is_settled(solution, x)
         if in_doubt and is_violated(solution, scaling := self.scaler(solution.x)):
             solution = solve_square(Scaled(self.program, scaling), solution.x)

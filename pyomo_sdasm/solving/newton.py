@@ -15,13 +15,15 @@ from pyomo_sdasm.nlp.scaled import Scaled
 _DENSE_SIZE = 120
 _STEPS = 20
 _RESIDUAL = 1e-7  # scaled. A surrogate carries round-off of up to 1e-8.
+_SETTLED, _STAGNANT = 1e-5, 1e-3  # relative steps that end an iteration; the latter if they stay
 
 
-def solve_square(scaled: Scaled, x: Array) -> Solution:
+def solve_square(scaled: Scaled, x: Array, marched: bool = False) -> Solution:
     """Solve a square program from a nearby point, by full steps for as long as they shrink.
 
     IPOPT would regularise the Jacobian of a state that grows by decades, and move away from a
-    correct guess.
+    correct guess. Such growth also magnifies round-off, so that the steps never shrink. A point
+    that was `marched` has solved each element at its own scale, and is kept if it is within that.
     """
     z, duals = scaled.z(x), np.zeros(len(scaled.g_lower))
     status, length = "Newton's method diverged", np.inf
@@ -35,7 +37,8 @@ def solve_square(scaled: Scaled, x: Array) -> Solution:
             step = factor.solve(residual)
             before, length = length, np.abs(step).max(initial=0.0)
             stuck = not length < before * (4 if iteration < 4 else 1)
-            if length < 1e-12 or (length > before / 2 and np.abs(residual).max() < _RESIDUAL):
+            at_rest = length > before / 2 or (marched and iteration == 1 and length > _SETTLED)
+            if length < 1e-12 or (at_rest and np.abs(residual).max() < _RESIDUAL):
                 status, duals = SOLVED[0], -factor.solve(scaled.gradient(z), "T")
                 break
             if stuck:
@@ -79,11 +82,14 @@ def _iterate(
             sizes = np.maximum(np.abs(here), np.abs(x[columns])) + 1e-3 * np.abs(following)
             sizes += 1e-6 * sizes.max() + 1e-300
             left = np.linalg.norm(following / sizes)
-            if left < 1e-5:
+            if left < _SETTLED:
                 x[columns] += following
                 return True
             if left < (1 - damping / 4) * np.linalg.norm(step / sizes):
                 break
+        else:
+            if halvings > 1 and left < _STAGNANT:  # at the round-off of a surrogate
+                return True
         if not np.isfinite(left):
             return False
     return False

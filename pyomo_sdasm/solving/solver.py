@@ -83,7 +83,8 @@ class Solver(Attempts):
         """A simulation, solved element by element."""
         self.transcription.use(functions)
         x, stalled = march_until_stalled(self.structure, self.given)
-        return replace(self._newton("Newton, marched", x), stalled=stalled)
+        answer = self._newton("Newton, marched", x, marched=stalled is None)
+        return replace(answer, stalled=stalled, marched=x)
 
     def restart(self, answer: Answer, samples: Sequence[Array], thorough: bool) -> list[Answer]:
         """`answer`, and those from other starts; from more of them if `thorough`.
@@ -148,4 +149,4 @@ class Solver(Attempts):
             start = Point(guess(self.structure, self.given))
             if (answer := self._run(name, "exact", start, CAREFUL)).solved:
                 break
-        return replace(answer, stalled=failed.stalled)
+        return replace(answer, stalled=failed.stalled, marched=failed.marched)

@@ -93,6 +93,10 @@ class Conditioned:
         chunks = (probes.take(slice(k, k + _CHUNK)) for k in range(0, len(probes), _CHUNK))
         return np.concatenate([self.variance(chunk) for chunk in chunks])
 
+    def floor(self, points: Array) -> Array:
+        """The nugget's variance for an evaluation at each point."""
+        return self.nugget * self.prior.radials[0].blocks(Probes.at(points), 1)[:, 0, 0]
+
     def blocks(self, probes: Probes, size: int, prior: Array | None = None) -> Array:
         """The covariances within each group of `size` measurements at one point."""
         prior = self.prior.blocks(probes, size) if prior is None else prior
@@ -108,7 +112,7 @@ class Conditioned:
         (v, w), (v_new, w_new) = self.bases(probes), self.bases(new)
         cross = self.prior.matrix(probes, new) - v.T @ v_new + w.T @ w_new
         own = self.blocks(new, size, prior := self.prior.blocks(new, size))
-        known = own[:, 0, 0] < 2 * self.nugget
+        known = own[:, 0, 0] < 2 * self.nugget * prior[:, 0, 0].clip(max=1.0)
         own += (noise + 3 * self.nugget * prior) * np.eye(size)
         cross = cross.T.reshape(len(prior), size, -1)
         solved = cross / own if size == 1 else np.linalg.solve(own, cross)

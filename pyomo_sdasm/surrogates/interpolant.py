@@ -122,7 +122,8 @@ class KernelError:
 
     def novelty(self, points: Array) -> Array:
         """k_Y(y, y) plus the noise of an evaluation at y; infinite where one would add nothing."""
-        variance, nugget = self.kernel.variance(probes := Probes.at(points)), self.kernel.nugget
+        variance = self.kernel.variance(probes := Probes.at(points))
+        nugget = self.kernel.floor(points)
         novelty = np.where(
             variance < 2 * nugget, np.inf, variance + nugget + self.output.next_noise[0]
         )
@@ -130,7 +131,7 @@ class KernelError:
 
     def expected(self, points: Array) -> Array:
         """The variance of an evaluation about the surrogate, in the output's own units."""
-        variance = self.kernel.variance(probes := Probes.at(points)) + 2 * self.kernel.nugget
+        variance = self.kernel.variance(probes := Probes.at(points)) + 2 * self.kernel.floor(points)
         variance = (variance + self.output.next_noise[0]) * self.spread**2
         return np.maximum(variance * self._latent(probes).values ** 2, 1e-300)
 
@@ -165,6 +166,11 @@ class Explanation(NamedTuple):
 
     probability: float
     error: KernelError
+
+
+def given(outputs: Sequence[Sequence[Explanation]], points: Array) -> list[list[Explanation]]:
+    """Each output's explanations once these points, if any, are evaluated too."""
+    return [[Explanation(p, e.given(points) if len(points) else e) for p, e in o] for o in outputs]
 
 
 @dataclass(frozen=True)

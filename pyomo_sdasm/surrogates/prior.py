@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_sdasm.arrays import Array, Indices
 from pyomo_sdasm.surrogates.features import Feature, Warp
 from pyomo_sdasm.surrogates.protocol import Domain, Jet, Probes, Smooth
-from pyomo_sdasm.surrogates.radial import Radial, RadialSum
+from pyomo_sdasm.surrogates.radial import Radial
 
 _NO_WARP = Warp()
 
@@ -121,8 +121,7 @@ class Prior:
     def blocks(self, probes: Probes, size: int) -> Array:
         """Its diagonal blocks. Each has the value, and any derivatives, at one point."""
         warped = self.warp.probes(probes)
-        own = functools.reduce(np.add, (r.size**2 * r.diagonal(warped) for r in self.radials))
-        own = own.reshape(-1, size, 1) * np.eye(size)
+        own = functools.reduce(np.add, (r.size**2 * r.blocks(warped, size) for r in self.radials))
         return own + self.inherited**2 * self.cheap.blocks(probes, size) if self.cheap else own
 
     def basis(self, probes: Probes) -> Array:
@@ -143,7 +142,7 @@ class Expansion:
     @functools.cached_property
     def _of_warped_inputs(self) -> list[Smooth]:
         prior, centres = self.prior, self.prior.warp.probes(self.centres)
-        sums: list[Smooth] = [RadialSum(r, centres, r.size**2 * self.radial) for r in prior.radials]
+        sums = [r.expanded(centres, r.size**2 * self.radial) for r in prior.radials]
         monomials = self.basis[: len(self.basis) - len(prior.feature_sizes)]
         return [*sums, prior.trend.polynomials(monomials)] if len(monomials) else sums
 

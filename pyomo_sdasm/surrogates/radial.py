@@ -1,6 +1,6 @@
 """A radial kernel with a length for each input, on measurements of values and slopes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,20 +8,56 @@ from scipy.spatial.distance import cdist
 
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.surrogates.kernels import Kernel
-from pyomo_sdasm.surrogates.protocol import Jet, Probes
+from pyomo_sdasm.surrogates.protocol import Jet, Probes, Smooth
 
 # Kernel matrices are built in blocks of this many entries, which stay in the processor's cache.
 _BLOCK = 2**15
 _STEP = 1e-4
+_AT_ANCHOR = 1e-6  # the size of an anchored kernel there, which keeps its matrix regular
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """The functions m(y) = (_AT_ANCHOR, (y - point) / widths), for a kernel m(y) . m(z) k(y, z).
+
+    That is the kernel of sum_j m_j(y) h_j(y), with smooth h_j. It suits an output that nearly
+    vanishes at the point, like a rate of reaction without radicals. Its uncertainty, its nugget and
+    its round-off all shrink towards there, so growth over many decades can be followed.
+    """
+
+    point: Array
+    widths: Array
+
+    def jet(self, points: Array, order: int) -> Jet:
+        n, d = points.shape
+        values = np.column_stack([np.full(n, _AT_ANCHOR), (points - self.point) / self.widths])
+        return Jet(values, np.broadcast_to(np.eye(d + 1, d, -1) / self.widths, (n, d + 1, d)))
 
 
 @dataclass(frozen=True)
 class Radial:
-    """k(y, z) = phi(|(y - z) / lengths|)."""
+    """k(y, z) = phi(|(y - z) / lengths|), times m(y) . m(z) if it has an anchor."""
 
     kernel: Kernel
     lengths: Array
     size: float = 1.0  # in a sum of kernels, this one is multiplied by size^2
+    anchor: Anchor | None = None
+
+    def expanded(self, centres: Probes, coefficients: Array) -> Smooth:
+        """sum_j coefficients[j] L_j k, where L_j is centre j."""
+        return (_AnchoredSum if self.anchor else RadialSum)(self, centres, coefficients)
+
+    def _factors(self, left: Probes, right: Probes) -> tuple[Array, Array, Array, Array]:
+        """a c, c, a and 1 in `_block`. With an anchor, each is summed over the m_j.
+
+        By the product rule, a probe (a, b) of m_j h is the probe (its reading of m_j, b m_j) of h.
+        """
+        if self.anchor is None:
+            a, c = left.values[:, None], right.values[None]
+            return a * c, c, a, np.ones((1, 1))
+        a, c = (probes.take(slice(None)).read(self.anchor) for probes in (left, right))
+        m, n = (self.anchor.jet(probes.points, 0).values for probes in (left, right))
+        return a @ c.T, m @ c.T, a @ n.T, m @ n.T
 
     def matrix(self, left: Probes, right: Probes) -> Array:
         """L_a L_b' k for the measurements a of `left` and b of `right`."""
@@ -44,9 +80,9 @@ class Radial:
         """
         y, z = left.points / self.lengths, right.points / self.lengths
         r = cdist(y, z)
-        a, c = left.values[:, None], right.values
+        ac, c, a, one = self._factors(left, right)
         profiles = self.kernel.profiles(r, (left.slopes is not None) + (right.slopes is not None))
-        block = profiles[0] * a * c
+        block = profiles[0] * ac
         if len(profiles) == 1:
             return block
         first = np.zeros_like(r)
@@ -59,15 +95,23 @@ class Radial:
             eu = y @ e.T - (e * z).sum(axis=1)
             first -= a * eu
             if left.slopes is not None:
-                first -= b @ e.T
-                block -= bu * eu * profiles[2]
+                first -= b @ e.T * one
+                block -= bu * eu * profiles[2] * one
         return block + first * profiles[1]
 
-    def diagonal(self, probes: Probes) -> Array:
-        if probes.slopes is None:
-            return probes.values**2
-        curvature = -self.kernel.profile(np.zeros(1), 1)
-        return probes.values**2 + curvature * ((probes.slopes / self.lengths) ** 2).sum(axis=1)
+    def blocks(self, probes: Probes, size: int) -> Array:
+        """The diagonal blocks of the matrix. Each has `size` measurements at one point."""
+
+        def products(rows: Array) -> Array:
+            rows = rows.reshape(-1, size, rows.shape[1])
+            return rows @ rows.swapaxes(1, 2)
+
+        blocks = products(probes.read(self.anchor) if self.anchor else probes.values[:, None])
+        if probes.slopes is not None:
+            one = products(self.anchor.jet(probes.points, 0).values) if self.anchor else 1.0
+            curvature = -self.kernel.profile(np.zeros(1), 1)
+            blocks += curvature * one * products(probes.slopes / self.lengths)
+        return blocks
 
     def gram(self, probes: Probes) -> tuple[Array, Array]:
         """matrix(probes, probes), and on a last axis its slopes in the logarithms of the lengths.
@@ -76,13 +120,14 @@ class Radial:
         """
         u = (probes.points[:, None] - probes.points) / self.lengths
         squares = u * u
-        r, ac = np.sqrt(squares.sum(axis=2)), probes.values[:, None] * probes.values
+        r, (ac, c, a, one) = np.sqrt(squares.sum(axis=2)), self._factors(probes, probes)
         phi, first = self.kernel.profiles(r, 1)
         if probes.slopes is None:
             return ac * phi, (-ac * first)[..., None] * squares
         b, second = probes.slopes / self.lengths, self.kernel.profile(r, 2)
         bu, eu = b[:, None] * u, b * u
-        linear = probes.values[:, None] * bu - probes.values[:, None, None] * eu - b[:, None] * b
+        linear = c[..., None] * bu - a[..., None] * eu - one[..., None] * b[:, None] * b
+        bu = one[..., None] * bu
         b_dot, e_dot, linear_sum = (part.sum(axis=2) for part in (bu, eu, linear))
         slopes = (b_dot * e_dot * _third(self.kernel, r) - ac * first - linear_sum * second)[
             ..., None
@@ -139,6 +184,35 @@ class RadialSum:
         hessians = half + half.swapaxes(2, 3) + trace[..., None] * np.eye(len(self._lengths))
         areas = self._lengths[:, None] * self._lengths
         return Jet(values, gradients / self._lengths, hessians / areas)
+
+
+class _AnchoredSum:
+    """sum_j m_j(y) h_j(y), where the h_j are the columns of one plain sum."""
+
+    def __init__(self, radial: Radial, centres: Probes, coefficients: Array) -> None:
+        assert radial.anchor is not None
+        self._anchor, m = radial.anchor, radial.anchor.jet(centres.points, 0).values
+        shares = centres.read(radial.anchor)
+        if centres.slopes is not None:
+            slopes = replace(centres, values=0 * centres.values)
+            centres = Probes.joined([Probes.at(centres.points), slopes])
+            shares, coefficients = np.vstack([shares, m]), np.vstack([coefficients] * 2)
+        else:
+            centres = Probes.at(centres.points)
+        columns = (coefficients[:, :, None] * shares[:, None]).reshape(len(shares), -1)
+        self._parts = RadialSum(radial, centres, columns)
+
+    def jet(self, points: Array, order: int) -> Jet:
+        m, dm, _ = self._anchor.jet(points, 1)
+        parts = self._parts.jet(points, order)[: order + 1]
+        h = [part.reshape(len(points), -1, m.shape[1], *part.shape[2:]) for part in parts]
+        jet = [np.einsum("kij...,kj->ki...", part, m) for part in h]
+        if order:
+            jet[1] += h[0] @ dm
+        if order == 2:
+            cross = h[1].swapaxes(2, 3) @ dm[:, None]
+            jet[2] += cross + cross.swapaxes(2, 3)
+        return Jet(*jet)
 
 
 def _combined(left: Array | None, block: Array, right: Array | None) -> Array:

@@ -23,7 +23,7 @@ from pyomo_sdasm.surrogates.kernels import (
 )
 from pyomo_sdasm.surrogates.prior import Prior, Trend
 from pyomo_sdasm.surrogates.protocol import Domain, Probes
-from pyomo_sdasm.surrogates.radial import Radial
+from pyomo_sdasm.surrogates.radial import Anchor, Radial
 
 Data = dict[str, Any]
 
@@ -70,6 +70,7 @@ def _part_data(part: Interpolant) -> Data:
     return {
         "radials": [
             {"kernel": _kind_data(r.kernel), "lengths": r.lengths.tolist(), "size": r.size}
+            | ({"anchor": [r.anchor.point.tolist(), r.anchor.widths.tolist()]} if r.anchor else {})
             for r in prior.radials
         ],
         "logarithms": [_kind_data(log) for log in prior.warp.logarithms],
@@ -93,10 +94,7 @@ def _part_data(part: Interpolant) -> Data:
 def _part(data: Data, domain: Domain) -> Interpolant:
     baseline = data["baseline"] and _part(data["baseline"], domain)
     prior = Prior(
-        tuple(
-            Radial(_from_kind(**r["kernel"]), _array(r["lengths"]), r["size"])
-            for r in data["radials"]
-        ),
+        tuple(map(_radial, data["radials"])),
         Trend(_box(data["box"]), tuple(data["trend"])),
         Warp(tuple(_from_kind(**log) for log in data["logarithms"])),
         tuple(
@@ -117,6 +115,11 @@ def _part(data: Data, domain: Domain) -> Interpolant:
     sizes = tuple(data["norms"]), tuple(data["spreads"])
     values = _array(data["values"]).reshape(len(samples), len(sizes[0]))
     return Interpolant(kernel, values, data["offset"], data["sign"], *sizes, baseline)
+
+
+def _radial(data: Data) -> Radial:
+    anchor = Anchor(*_array(data["anchor"])) if "anchor" in data else None  # since format 3
+    return Radial(_from_kind(**data["kernel"]), _array(data["lengths"]), data["size"], anchor)
 
 
 def _from_format_1(data: Data, domain: Domain, points: Array) -> Data:

@@ -40,6 +40,13 @@ def test_an_old_table_saves_evaluations_and_is_kept_with_the_run(exact, unaided,
     assert list(sd.load(tmp_path / "run").predict(path).f) == approx(list(path.f), abs=1e-7)
 
 
+@pytest.mark.parametrize("wrong", [lambda f: 10 * f, lambda f: f + 0.1, lambda f: -9999])
+def test_a_typo_does_not_make_an_old_table_useless(wrong, exact, unaided):
+    old = table(similar, np.linspace(0, 1.2, 25))
+    old.loc[62, "f"] = wrong(old.f[62])
+    assert converged(declared(PROBLEM, cheap=old), exact).evaluations <= 0.65 * unaided
+
+
 def test_an_earlier_result_saves_evaluations(exact, unaided):
     earlier = sd.refine(declared(PROBLEM, truth=similar), 40, **OPTIONS)
     assert converged(declared(PROBLEM, cheap=earlier), exact).evaluations < unaided
@@ -113,7 +120,7 @@ def test_ask_and_tell_keep_the_codes_apart(tmp_path):
     while len(points := sd.ask(problem, tmp_path, n=3, budget=5, mesh_check=False)):
         results = points.assign(f=[laws[p.fidelity](p.x, p.u)["f"] for p in points.itertuples()])
         if "cheap" in set(points.fidelity):
-            with pytest.raises(sd.InputError, match="which code it is from"):
+            with pytest.raises(sd.InputError, match=r"which code it is from|contradicts"):
                 sd.tell(problem, tmp_path, results.drop(columns="fidelity"))
         samples = sd.tell(problem, tmp_path, results).samples
     assert set(samples.fidelity) == set(laws) and "imported" not in set(samples.origin)

@@ -50,3 +50,11 @@ def test_a_short_stretch_outside_it_gets_a_warning():
 
 def test_solve_keeps_to_the_envelope_too():
     assert sd.solve(within(lambda x, u: x > 0.7), mesh_check=False).status == "solve_failed"
+
+
+def test_an_envelope_does_not_change_the_design_of_another_function(tmp_path):
+    def design(name, **valid):
+        points = sd.ask(declared(toys.pair(), 0, **valid), tmp_path / name, strategy="meb")
+        return points[points.function != "drag"].to_dict("list")
+
+    assert str(design("with", valid=lambda x, u: u > 0.9)) == str(design("without"))
