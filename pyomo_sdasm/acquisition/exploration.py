@@ -20,8 +20,9 @@ from pyomo_sdasm.surrogates.interpolant import Explanation, SideBySide
 # target, or each sample on the path of one case would ask for more on the others.
 _FAR, _EVEN = 0.09, 0.6
 _NEAR = 0.01  # in domain widths: a closer point is never far
-_TRIES = 20
-_HILL = 4.0
+
+_TRIES = 20  # of other values for the controls
+_HILL = 4.0  # `benchmarks/other_optima.py` finds fewer hills with 2
 _UNTRIED = 0.12  # in domain widths
 
 
@@ -117,10 +118,7 @@ def _doubt(
     the sampled values. Cheap samples count, if the surrogate builds on them.
     """
     fit, unit = output[0].error.output, tried.domain.to_unit
-    known = (
-        np.vstack([tried.taken, fit.baseline.kernel.samples.points])
-        if fit.baseline
-        else tried.taken
-    )
+    cheap = [fit.baseline.kernel.samples.points] if fit.baseline else []
+    known = np.vstack([tried.taken, *cheap])
     untried = cdist(unit(points)[:, steered], unit(known)[:, steered]).min(axis=1) > _UNTRIED
     return np.maximum(bound_at(output, points), _HILL * fit.jet(known, 0).values.std() * untried)

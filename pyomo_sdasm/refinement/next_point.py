@@ -181,8 +181,10 @@ class Chooser:
         return Choice(function, ledger.tried(function).farthest_point(rng), "explore")
 
     def _may_explore(self, function: Signature) -> bool:
+        """The samples that a simulation took while it was astray do not count."""
         own = self._ledger.select("ok", "pending", "failed", function=function)
-        explored = sum(sample.origin == "explore" for sample in own)
+        astray = {step.step + 1 for step in self._ledger.steps if step.astray}
+        explored = sum(s.origin == "explore" and s.step not in astray for s in own)
         return explored < 2 * len(function.inputs) + 2
 
     def _widest_gap(self, least: float) -> Choice | None:
