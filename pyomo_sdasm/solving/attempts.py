@@ -40,6 +40,7 @@ _DAMPING = 10.0  # the multiple of the identity that replaces the Hessian, in sc
 
 _RESCALINGS = 5
 _GROWTHS = 3  # rescalings after which a variable that still outgrows its scale is unbounded
+_INFINITE = 1e50
 
 _VANISHING = 1e-9  # a phase has no length below this share of the total duration
 
@@ -159,7 +160,9 @@ class Attempts:
                 break
             violated = is_violated(solution, own := self.scaler(solution.x))
             growing = optimising and has_outgrown(solution) and not violated
-            if (growths := growths + growing) == _GROWTHS:
+            # At such sizes round-off may violate a row. The elastic program is the last resort.
+            runs_away = kind == "elastic" and solution.cost < -_INFINITE
+            if (growths := growths + growing) == _GROWTHS or runs_away:
                 answer = self._answer(name, replace(solution, status="unbounded"))
                 return replace(answer, growing=fastest_growing(self.structure, solution))
             if solution.solved:
