@@ -1,17 +1,16 @@
 """Scores that do not use the bound: they look for unseen features and for better trajectories."""
 
-from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pyomo_sdasm.acquisition.mixture import bound_at
 from pyomo_sdasm.acquisition.search import TriedPoints, latin_hypercube, scores
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.arrays import Array, Mask
 from pyomo_sdasm.spreading import spread_out
-from pyomo_sdasm.surrogates.interpolant import Explanation, SideBySide
+from pyomo_sdasm.surrogates.interpolant import KernelError, SideBySide
+from pyomo_sdasm.surrogates.protocol import Probes
 
 # A point of the trajectory is far from the samples if its distance exceeds _FAR times the
 # trajectory's extent. It is also far if the samples within that distance are unevenly spread: if
@@ -22,7 +21,7 @@ _FAR, _EVEN = 0.09, 0.6
 _NEAR = 0.01  # in domain widths: a closer point is never far
 
 _TRIES = 20  # of other values for the controls
-_HILL = 4.0  # `benchmarks/other_optima.py` finds fewer hills with 2
+_OPTIMISM = 4.0  # `benchmarks/other_optima.py` finds fewer hills with 2
 _UNTRIED = 0.12  # in domain widths
 
 
@@ -95,30 +94,33 @@ def most_promising(
     """The point at which a better optimum is most plausible, and what the objective may gain.
 
     That is how far the Hamiltonian falls, if each output is better than its surrogate by `_doubt`.
+    A fall that the surrogate itself predicts needs no sample. A control may switch at any time, so
+    each time counts by itself; but if the inputs are all states, the whole trajectory must gain.
     """
     domain, steered = situation.domain, hamiltonian.steered
     anywhere = domain.from_unit(1.1 * latin_hypercube(_TRIES, len(steered), rng) - 0.05)
     moved = np.array([hamiltonian.moved(point) for point in anywhere])  # (tries, n, inputs)
     points, shape = np.concatenate(moved), (*moved.shape[:2], -1)
     values = SideBySide(tuple(error.output for error in situation.errors)).jet(points, 0).values
-    doubts = np.transpose([_doubt(each, points, tried, steered) for each in situation.explanations])
-    rises = [hamiltonian.rise(*each) for each in zip(moved, values.reshape(shape))]
-    falls = np.nan_to_num((hamiltonian.prices * doubts.reshape(shape)).sum(axis=2) - rises).clip(0)
+    doubts = np.transpose([_doubt(error, points, tried, steered) for error in situation.errors])
+    rises = np.maximum([hamiltonian.rise(*each) for each in zip(moved, values.reshape(shape))], 0)
+    falls = np.nan_to_num((hamiltonian.prices * doubts.reshape(shape)).sum(axis=2) - rises)
     candidates = moved[np.arange(_TRIES), falls.argmax(axis=1)]
-    gains = scores(lambda _: falls.sum(axis=1), tried, candidates)
+    totals = (falls.clip(0) if steered.any() else falls).sum(axis=1)
+    gains = scores(lambda _: totals, tried, candidates)
     return candidates[gains.argmax()], float(gains.max())
 
 
-def _doubt(
-    output: Sequence[Explanation], points: Array, tried: TriedPoints, steered: Mask
-) -> Array:
-    """The error bound, or more where the controls are far from those of all samples.
+def _doubt(error: KernelError, points: Array, tried: TriedPoints, steered: Mask) -> Array:
+    """_OPTIMISM typical errors.
 
-    A kernel cannot foresee a hill between samples. One may be _HILL times as high as the spread of
-    the sampled values. Cheap samples count, if the surrogate builds on them.
+    A kernel cannot foresee a hill between samples. So where the controls are far from those of all
+    samples, the typical error is at least the spread of the sampled values. Cheap samples count, if
+    the surrogate builds on them.
     """
-    fit, unit = output[0].error.output, tried.domain.to_unit
+    fit, unit = error.output, tried.domain.to_unit
     cheap = [fit.baseline.kernel.samples.points] if fit.baseline else []
     known = np.vstack([tried.taken, *cheap])
     untried = cdist(unit(points)[:, steered], unit(known)[:, steered]).min(axis=1) > _UNTRIED
-    return np.maximum(bound_at(output, points), _HILL * fit.jet(known, 0).values.std() * untried)
+    typical = error.spread * np.sqrt(error.variance(Probes.at(points)))
+    return _OPTIMISM * np.maximum(typical, fit.jet(known, 0).values.std() * untried)
