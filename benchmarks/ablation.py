@@ -28,8 +28,8 @@ VARIANTS = {
     "fit without breaks": {EXPLANATIONS + "_NO_BREAKS_ODDS": 0.0},
     "disagreement": {"acquisition.mixture.DISAGREEMENT": 0.0},
     "second step": {"refinement.convergence._is_confirmed": lambda *a: IS_CONFIRMED(*a[:2], False)},
-    "gaps": {"refinement.next_point._UNSAMPLED": math.inf},
-    "exploration": {"refinement.next_point.most_promising": lambda *given: (None, 0.0)},
+    "gaps": {"refinement.choosing.next_point._UNSAMPLED": math.inf},
+    "exploration": {"refinement.choosing.next_point.most_promising": lambda *given: (None, 0.0)},
     "shifted solves": {"refinement.estimate._after_shifted_solves": lambda *given: given[2:]},
 }
 

@@ -24,8 +24,8 @@ from scipy.integrate import solve_ivp
 
 import pyomo_sdasm as sd
 from pyomo_sdasm.models.flight import ode
-from pyomo_sdasm.refinement.members import Members
-from pyomo_sdasm.refinement.sweep import Sweeper
+from pyomo_sdasm.refinement.families.members import Members
+from pyomo_sdasm.refinement.families.sweep import Sweeper
 
 RTOL = 1e-3
 MOST_LIFT, LIFT_COST = 2.0, 0.5  # m/s^2; m for each m^2/s^3

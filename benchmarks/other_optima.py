@@ -25,7 +25,7 @@ from drawn_problems import RESULTS, STREAMS, U_RANGE, Plant, smooth_law
 import pyomo_sdasm as sd
 
 RTOL, OFFSET, CHEAPER = 1e-3, 10.0, 0.1
-PROMISING = "pyomo_sdasm.refinement.next_point.most_promising"
+PROMISING = "pyomo_sdasm.refinement.choosing.next_point.most_promising"
 CLEAR = 0.1  # the least gain of the better optimum
 
 

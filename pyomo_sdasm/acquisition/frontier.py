@@ -5,23 +5,19 @@ has, and its weights then point to the wrong places. Samples at the frontier mov
 their number follows the length of the trajectory and not the volume of the domain.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from pyomo_sdasm.acquisition.mixture import bound_at
 from pyomo_sdasm.acquisition.search import TriedPoints
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.surrogates.interpolant import Explanation
+from pyomo_sdasm.surrogates.interpolant import Explanations
 
-Outputs = Sequence[Sequence[Explanation]]
-
-UNKNOWN = 1.0  # the `ignorance` at a frontier. With 3, samples stray further, and more are needed.
+UNKNOWN = 1.0  # the `ignorance` at a frontier: the error may be as large as the output
 _NEW = 1e-4  # in domain widths: the least distance from a sample, unless all points are that close
 
 
 @np.errstate(all="ignore")
-def ignorance(outputs: Outputs, path: Array, tried: TriedPoints) -> Array:
+def ignorance(outputs: Explanations, path: Array, tried: TriedPoints) -> Array:
     """At each point, the error bound over the largest value so far, as the median of the outputs.
 
     It is 0 where no sample can be taken. `path` is in the order of time, and inside the domain.

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.surrogates.interpolant import Explanation, KernelError, given
+from pyomo_sdasm.surrogates.interpolant import Explanations, KernelError, given
 from pyomo_sdasm.surrogates.protocol import Domain, Weights
 
 
@@ -24,7 +24,7 @@ class Situation:
     # In a simulation: changes dg (count, n, outputs) -> M dg, where dg' M dg = |change in x|^2.
     solution_error: Callable[[Array], Array] | None = None
     # For each output, its explanations. The first one's error model is that in `errors`.
-    explanations: Sequence[Sequence[Explanation]] = ()
+    explanations: Explanations = ()
     anywhere: bool = False  # for a peak, which may really lie at a time that has no weight now
     idle: Sequence[int] = ()  # the inputs that hardly matter to any output
 

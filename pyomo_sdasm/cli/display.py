@@ -14,7 +14,7 @@ import click
 from pyomo_sdasm.cli.options import NO_ANSWER, printable, resume_command, warn
 from pyomo_sdasm.modeling.signature import TRUE
 from pyomo_sdasm.refinement.ask_tell import Study
-from pyomo_sdasm.refinement.sweep import progress_text
+from pyomo_sdasm.refinement.families.sweep import progress_text
 from pyomo_sdasm.results.forecast import Forecast
 from pyomo_sdasm.results.next_command import next_command
 from pyomo_sdasm.results.result import FAILURES, Result

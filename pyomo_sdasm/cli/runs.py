@@ -95,7 +95,7 @@ def solve(model: str, assignments: list[str], as_json: bool, **settings: Any) ->
         problem = source.load()
         from pyomo_sdasm.cli.display import finish
         from pyomo_sdasm.evaluation.executors import open_executor
-        from pyomo_sdasm.refinement.sweep import Sweeper
+        from pyomo_sdasm.refinement.families.sweep import Sweeper
         from pyomo_sdasm.runs.settings import Settings
         from pyomo_sdasm.workflow.exact_solve import solve_exactly
 

@@ -128,9 +128,11 @@ def _with_noisy_derivatives(plain: Hypothesis, output: Output, alone: Fit) -> li
 def _with_idle_inputs(fit: Fit, output: Output) -> list[Fit]:
     """Fits in which some inputs hardly matter. Each round adds the one with the least slope."""
     found, d = [fit], len(output.domain.lower)
+    if d < _MANY_INPUTS:
+        return []
     unit = output.domain.to_unit(output.points)
     varied = np.median(np.abs(unit - np.median(unit, axis=0)), axis=0) > _VARIED
-    for _ in range(min(varied.sum(), d - 1) if d >= _MANY_INPUTS else 0):
+    for _ in range(min(varied.sum(), d - 1)):
         latent = replace(fit.interpolant(1.0, False), sign=0, baseline=None)
         slopes = latent.jet(output.points, 1).gradients[:, 0] * output.domain.width
         effects = np.where(varied, np.linalg.norm(slopes, axis=0), np.inf)
@@ -272,8 +274,7 @@ def _unseen_ripples(fits: Sequence[Fit]) -> list[tuple[float, Fit]]:
             if level > 1.3 * leader.parameters.get(RIPPLE, 0.0):
                 fit = evidence.fit_at({**base.parameters, RIPPLE: level})
                 prior = _PRECAUTION_ODDS * min(share / _FULL_ODDS_SIZE, 1.0)
-                if (odds := prior * _odds(fit, leader, waived)) > found.get(share, (_RULED_OUT,))[
-                    0
-                ]:
+                odds = prior * _odds(fit, leader, waived)
+                if odds > found.get(share, (_RULED_OUT,))[0]:
                     found[share] = odds, fit
     return [found[share] for share in sorted(found, key=lambda s: -s * found[s][0] ** 0.5)[:2]]

@@ -5,19 +5,19 @@ from dataclasses import replace
 
 from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.nlp.threads import one_thread
-from pyomo_sdasm.refinement.astray import least_known_of
 from pyomo_sdasm.refinement.case import Case
-from pyomo_sdasm.refinement.cheap_choice import CheapCodes
-from pyomo_sdasm.refinement.choice import random_source
+from pyomo_sdasm.refinement.choosing.astray import least_known_of
+from pyomo_sdasm.refinement.choosing.cheap_choice import CheapCodes
+from pyomo_sdasm.refinement.choosing.choice import random_source
+from pyomo_sdasm.refinement.choosing.next_point import Chooser
 from pyomo_sdasm.refinement.convergence import FEWEST_SAMPLES, of_all_cases, verdict
 from pyomo_sdasm.refinement.estimate import State, Weighed
-from pyomo_sdasm.refinement.family import Family
+from pyomo_sdasm.refinement.families.family import Family
+from pyomo_sdasm.refinement.families.sweep import Sweep, Sweeper
 from pyomo_sdasm.refinement.fitting import Fitter
-from pyomo_sdasm.refinement.next_point import Chooser
 from pyomo_sdasm.refinement.recovery import last_solved
 from pyomo_sdasm.refinement.stale_rows import StaleRows
 from pyomo_sdasm.refinement.step import take_step
-from pyomo_sdasm.refinement.sweep import Sweep, Sweeper
 from pyomo_sdasm.refinement.verdicts import Verdict, with_earlier_answer
 from pyomo_sdasm.results.case_results import FOLDER, Outcome
 from pyomo_sdasm.runs.folder import Run
@@ -84,10 +84,8 @@ class Study:
         if any(outcome.shortfall > 1 for outcome in self.sweep.outcomes):
             ledger.working = family.joined(ledger, self.sweep.outcomes)
             past = replace(ledger, steps=ledger.steps[:-1])
-            self.state, self._no_useful_point = (
-                self._with_cases(state, past, self.sweep.outcomes),
-                False,
-            )
+            self.state = self._with_cases(state, past, self.sweep.outcomes)
+            self._no_useful_point = False
             ledger.steps[-1] = self.state.step.counted_as(ledger.steps[-1])
         return True
 
@@ -184,10 +182,8 @@ class Study:
                 sample.quantity, sample.forecast = target.name, choice.forecast
                 return True
         self._no_useful_point, swept = not ledger.select("pending"), self.sweep
-        goes_on = (
-            self._verdict().status == "waiting" and self.sweep is not swept
-        )  # for another case
-        return goes_on and self._request_one()
+        another_case_falls_short = self._verdict().status == "waiting" and self.sweep is not swept
+        return another_case_falls_short and self._request_one()
 
     def _request_space_filling(self) -> None:
         """Request a point far from all others, for the function that is sampled least."""

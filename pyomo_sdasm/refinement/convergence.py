@@ -9,7 +9,7 @@ from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.modeling.signature import CHEAP
 from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.estimate import State, Weighed
-from pyomo_sdasm.refinement.schedule import has_enough_samples
+from pyomo_sdasm.refinement.fitting import has_enough_samples
 from pyomo_sdasm.refinement.targets import Target
 from pyomo_sdasm.refinement.verdicts import (
     Reason,

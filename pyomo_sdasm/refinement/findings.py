@@ -13,7 +13,7 @@ from pyomo_sdasm.learning.hypotheses import RIPPLE, SCATTER, Noise
 from pyomo_sdasm.learning.views import rounding_steps
 from pyomo_sdasm.modeling.signature import Signature
 from pyomo_sdasm.refinement.estimate import State, Weighed
-from pyomo_sdasm.refinement.schedule import FEW, has_enough_samples
+from pyomo_sdasm.refinement.fitting import FEW, has_enough_samples
 from pyomo_sdasm.refinement.verdicts import Reason, Verdict
 from pyomo_sdasm.runs.ledger import Ledger, Sample
 from pyomo_sdasm.runs.steps import Reading

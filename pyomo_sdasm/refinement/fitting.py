@@ -25,6 +25,14 @@ Baselines = list[list[Interpolant]]  # for each output, its `Output.cheap`
 
 _MOST_ROWS = 300  # of a cheap table. Each evaluation of the surrogate costs in proportion.
 
+# Samples beyond a function's number of inputs.
+FEW = 2  # with fewer, not even a linear fit has been tested
+_ENOUGH = 4  # with these, a failed solve is blamed on the model and not on the surrogate
+
+
+def has_enough_samples(ledger: Ledger, beyond: int = _ENOUGH) -> bool:
+    return all(len(ledger.points(f, "ok")) >= len(f.inputs) + beyond for f in ledger.signatures)
+
 
 @dataclass(frozen=True)
 class Fitted:

@@ -9,7 +9,7 @@ from pyomo_sdasm.acquisition.search import latin_hypercube
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.errors import InputError
 from pyomo_sdasm.refinement.ask_tell import Study
-from pyomo_sdasm.refinement.choice import random_source
+from pyomo_sdasm.refinement.choosing.choice import random_source
 from pyomo_sdasm.refinement.convergence import FEWEST_SAMPLES
 from pyomo_sdasm.surrogates.interpolant import SideBySide
 

@@ -6,20 +6,13 @@ from functools import partial
 
 from pyomo_sdasm.adaptation.adapter import Goal
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
-from pyomo_sdasm.refinement.astray import least_known_of, leaves_domain
 from pyomo_sdasm.refinement.case import Case
+from pyomo_sdasm.refinement.choosing.astray import least_known_of, leaves_domain
 from pyomo_sdasm.refinement.estimate import State
+from pyomo_sdasm.refinement.fitting import FEW, has_enough_samples
 from pyomo_sdasm.refinement.targets import mesh_goals, surrogates_meet
 from pyomo_sdasm.runs.ledger import Ledger
 from pyomo_sdasm.runs.steps import Step
-
-# Samples beyond a function's number of inputs.
-FEW = 2  # with fewer, not even a linear fit has been tested
-_ENOUGH = 4  # with these, a failed solve is blamed on the model and not on the surrogate
-
-
-def has_enough_samples(ledger: Ledger, beyond: int = _ENOUGH) -> bool:
-    return all(len(ledger.points(f, "ok")) >= len(f.inputs) + beyond for f in ledger.signatures)
 
 
 @dataclass(frozen=True)
@@ -44,13 +37,15 @@ class Schedule:
 
     @property
     def cold(self) -> bool:
-        return self._began_with_few_samples and len(self.ledger.steps) == 1
+        """Whether the last step's solution is no guide to this one."""
+        second = self._began_with_few_samples and len(self.ledger.steps) == 1
+        return second or self.ledger.is_astray
 
     def passes_frontier(self, found: MeshSolution) -> bool:
         """Once the budget is spent, all that remains is to try for an answer."""
-        point = (
-            None if self._budget_is_spent else least_known_of(self.case.method, self.ledger, found)
-        )
+        if self._budget_is_spent:
+            return False
+        point = least_known_of(self.case.method, self.ledger, found)
         return point is not None and point.is_frontier
 
     def judged(self, state: State) -> State:
@@ -78,17 +73,17 @@ class Schedule:
 
     def mesh_goal(self, step: Step) -> Goal:
         estimates = [step[target.name].bound for target in self.case.quantities]
-        early = not (
-            (has_enough_samples(self.ledger) and not self.ledger.is_astray) or self.met(step)
-        )
+        trusted = has_enough_samples(self.ledger) and not self.ledger.is_astray
+        early = not (trusted or self.met(step))
         errors = partial(mesh_goals, self.case.quantities, estimates)
         limits = {target.name: target.tolerance for target in self.case.limits if self.met(step)}
         final = self._may_be_last(step)
         return Goal(errors, final, early, limits=limits, blames_functions=self.passes_frontier)
 
     def rechecks(self, step: Step) -> bool:
-        """Mesh and starts are checked again at steps 4, 8, 16, ..., and before stopping."""
-        return self.met(step) or (step.step > 2 and step.step.bit_count() == 1)
+        """The mesh and the starts: at steps 4, 8, 16, ..., before stopping, and while astray."""
+        due = step.step > 2 and step.step.bit_count() == 1
+        return due or self.met(step) or self.ledger.is_astray
 
     def restarts(self, step: Step) -> bool:
         explored = any((s.origin, s.step) == ("explore", step.step) for s in self.ledger.samples)

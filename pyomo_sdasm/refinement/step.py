@@ -50,13 +50,13 @@ def _solved(
     case, ledger = schedule.case, schedule.ledger
     if schedule.brief:
         return MeshSolution(solver, solver.solve_briefly(functions))
-    if ledger.is_astray:  # it is no warm start, and no fallback can mend a stall past the frontier
+    if ledger.is_astray:  # no fallback can mend a stall past the frontier
         found = MeshSolution(solver, solver.marched(functions))
         stalled = found.answer.stalled is not None
         if found.answer.solved or (stalled and schedule.passes_frontier(found)):
             return found
     was_relaxed = any(step.solve == "relaxed" for step in ledger.steps[-1:])
-    warm = start.point if start and not (schedule.cold or ledger.is_astray) else None
+    warm = start.point if start and not schedule.cold else None
     return case.adapter.solve(solver, functions, warm, was_relaxed)
 
 
@@ -70,7 +70,7 @@ def _on_the_same_mesh(schedule: Schedule, state: State, start: Start | None) -> 
     """With the last step's mesh errors, if those still hold and are small enough."""
     step, found = state.step, state.solution
     errors = np.array([*_last(schedule, "mesh_error").values()])
-    if not start or step.solve != "solved" or schedule.ledger.is_astray or schedule.rechecks(step):
+    if not start or step.solve != "solved" or schedule.rechecks(step):
         return None
     moves = np.abs(found.x - start.point.x) / found.answer.solution.scaled.scaling.variables
     holds = moves[found.structure.role == Role.STATE].max(initial=0.0) < _MOVED

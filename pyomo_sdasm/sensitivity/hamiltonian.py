@@ -11,8 +11,6 @@ from pyomo_sdasm.nlp.ipopt import Solution
 from pyomo_sdasm.solving.limits import expected_ranges
 from pyomo_sdasm.structure.layout import Slot, Structure
 
-_SIMPSON = ((0.0, 1 / 6), (0.5, 4 / 6), (1.0, 1 / 6))
-
 
 class Hamiltonian:
     """Of one function, which is used at n points."""
@@ -26,6 +24,7 @@ class Hamiltonian:
         self._multipliers = solution.multipliers[rows]
         self.steered = structure.steered(slot)
         self._ranges = expected_ranges(structure)[:, slot.inputs]
+        self._at_optimum = self._slopes(0.0)
 
     def moved(self, point: Array) -> Array:
         """The inputs (n, d), with the controls among them set to `point`; or all, if none is."""
@@ -34,11 +33,12 @@ class Hamiltonian:
 
     @np.errstate(all="ignore")
     def rise(self, inputs: Array, outputs: Array) -> Array:
-        """At each point. The objective is one sum over time, so its slope is integrated."""
-        x, here = self._x.copy(), self._x[self._columns]
-        step, rises = np.hstack([inputs, outputs]) - here, np.zeros(len(here))
-        for share, weight in _SIMPSON:
-            x[self._columns] = here + share * step
-            slopes = self._function.gradient(x, self._multipliers)[self._columns]
-            rises += weight * (slopes * step).sum(axis=1)
-        return rises
+        """At each point, by Simpson's rule on its slope: the objective is one sum over time."""
+        step = np.hstack([inputs, outputs]) - self._x[self._columns]
+        slopes = self._at_optimum + 4 * self._slopes(step / 2) + self._slopes(step)
+        return (slopes * step).sum(axis=1) / 6
+
+    def _slopes(self, step: Array | float) -> Array:
+        x = self._x.copy()
+        x[self._columns] += step
+        return self._function.gradient(x, self._multipliers)[self._columns]

@@ -168,7 +168,10 @@ class Explanation(NamedTuple):
     error: KernelError
 
 
-def given(outputs: Sequence[Sequence[Explanation]], points: Array) -> list[list[Explanation]]:
+Explanations = Sequence[Sequence[Explanation]]  # of each output
+
+
+def given(outputs: Explanations, points: Array) -> list[list[Explanation]]:
     """Each output's explanations once these points, if any, are evaluated too."""
     return [[Explanation(p, e.given(points) if len(points) else e) for p, e in o] for o in outputs]
 
@@ -191,13 +194,13 @@ class KernelSurrogate(SideBySide):
     parts: tuple[Interpolant, ...]
     domain: Domain
     points: Array  # the samples
-    explanations: Sequence[Sequence[Explanation]] = ()  # empty with the paper's preset
+    explanations: Explanations = ()  # empty with the paper's preset
 
     @property
     def errors(self) -> Sequence[KernelError]:
         return [error for part in self.parts for error in part.errors]
 
     @property
-    def all_explanations(self) -> Sequence[Sequence[Explanation]]:
+    def all_explanations(self) -> Explanations:
         """For each output. Where none were learned, the surrogate's own error is the only one."""
         return self.explanations or [[Explanation(1.0, error)] for error in self.errors]

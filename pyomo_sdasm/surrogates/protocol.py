@@ -37,6 +37,10 @@ class Domain:
     def clip(self, points: Array) -> Array:
         return np.clip(points, self.lower, self.upper)
 
+    def excess(self, points: Array) -> Array:
+        """How far each point lies outside, in widths, by the input that is furthest out."""
+        return (np.abs(points - self.clip(points)) / self.width).max(axis=1)
+
 
 @dataclass(frozen=True)
 class Probes:

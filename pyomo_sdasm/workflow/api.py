@@ -21,9 +21,9 @@ from pyomo_sdasm.evaluation.executors import open_executor
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.modeling.signature import FIDELITY
 from pyomo_sdasm.refinement.ask_tell import Study
-from pyomo_sdasm.refinement.family import Family
+from pyomo_sdasm.refinement.families.family import Family
+from pyomo_sdasm.refinement.families.sweep import Sweeper
 from pyomo_sdasm.refinement.fitting import Fitter
-from pyomo_sdasm.refinement.sweep import Sweeper
 from pyomo_sdasm.results.result import Result
 from pyomo_sdasm.results.storage import stored
 from pyomo_sdasm.runs.folder import EVALUATIONS, Run

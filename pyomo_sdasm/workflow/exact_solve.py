@@ -15,9 +15,9 @@ from pyomo_sdasm.evaluation.run_once import call
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.nlp.threads import one_thread
 from pyomo_sdasm.refinement.convergence import exact_verdict, of_all_cases
-from pyomo_sdasm.refinement.family import Family
-from pyomo_sdasm.refinement.members import Members
-from pyomo_sdasm.refinement.sweep import Sweeper
+from pyomo_sdasm.refinement.families.family import Family
+from pyomo_sdasm.refinement.families.members import Members
+from pyomo_sdasm.refinement.families.sweep import Sweeper
 from pyomo_sdasm.refinement.targets import mesh_goals
 from pyomo_sdasm.results.result import Context, Result
 from pyomo_sdasm.runs.settings import Settings

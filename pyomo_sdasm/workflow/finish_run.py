@@ -14,10 +14,10 @@ from pyomo_sdasm.nlp.threads import one_thread
 from pyomo_sdasm.refinement.ask_tell import Study
 from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.coverage import blind_stretches, invalid_stretches, widest_gaps
-from pyomo_sdasm.refinement.family import Family
+from pyomo_sdasm.refinement.families.family import Family
+from pyomo_sdasm.refinement.families.members import Members
+from pyomo_sdasm.refinement.families.sweep import Sweep
 from pyomo_sdasm.refinement.findings import findings, suspects
-from pyomo_sdasm.refinement.members import Members
-from pyomo_sdasm.refinement.sweep import Sweep
 from pyomo_sdasm.refinement.targets import limit_rtol
 from pyomo_sdasm.refinement.verdicts import Verdict
 from pyomo_sdasm.results.case_results import Cases, Outcome, case_table, case_warnings

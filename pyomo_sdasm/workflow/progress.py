@@ -7,7 +7,7 @@ from typing import Any
 
 from pyomo_sdasm.modeling.signature import CHEAP
 from pyomo_sdasm.refinement.ask_tell import Study
-from pyomo_sdasm.refinement.sweep import progress_text
+from pyomo_sdasm.refinement.families.sweep import progress_text
 from pyomo_sdasm.results.storage import so_far
 from pyomo_sdasm.rows import Row, number, rows_html
 from pyomo_sdasm.runs.ledger import Ledger, Sample

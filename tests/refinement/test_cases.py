@@ -14,7 +14,7 @@ from pytest import approx
 import pyomo_sdasm as sd
 from pyomo_sdasm.adaptation import adapter
 from pyomo_sdasm.cli import main
-from pyomo_sdasm.refinement.members import Members
+from pyomo_sdasm.refinement.families.members import Members
 from tests import flights
 
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_sdasm.acquisition.frontier import UNKNOWN, Outputs, ignorance
+from pyomo_sdasm.acquisition.frontier import UNKNOWN, ignorance
 from pyomo_sdasm.adaptation.mesh_solution import MeshSolution
 from pyomo_sdasm.arrays import Array
-from pyomo_sdasm.refinement.choice import Choice
+from pyomo_sdasm.refinement.choosing.choice import Choice
 from pyomo_sdasm.refinement.method import Method
 from pyomo_sdasm.runs.ledger import Ledger
 from pyomo_sdasm.structure.layout import Slot, Structure
-from pyomo_sdasm.surrogates.interpolant import KernelSurrogate, given
+from pyomo_sdasm.surrogates.interpolant import Explanations, KernelSurrogate, given
 
 OUTSIDE = 0.02  # in domain widths: a trajectory that goes further has left the domain
 _BETWEEN = np.arange(4) / 4  # of the way back to the point before, since a coarse mesh may leap
@@ -29,7 +29,11 @@ class LeastKnown(NamedTuple):
 
 
 def least_known(
-    method: Method, ledger: Ledger, structure: Structure, x: Array, functions: Sequence[Outputs]
+    method: Method,
+    ledger: Ledger,
+    structure: Structure,
+    x: Array,
+    functions: Sequence[Explanations],
 ) -> LeastKnown | None:
     """The first frontier if there is one, or else the point at which a surrogate knows least.
 
@@ -56,8 +60,8 @@ def least_known_of(method: Method, ledger: Ledger, found: MeshSolution) -> Least
 
 
 def leaves_domain(found: MeshSolution) -> bool:
-    units = (s.signature.domain.to_unit(found.x[s.inputs]) for s in found.structure.slots)
-    return any(np.abs(each - 0.5).max() > 0.5 + OUTSIDE for each in units)
+    slots = found.structure.slots
+    return any(slot.signature.domain.excess(found.x[slot.inputs]).max() > OUTSIDE for slot in slots)
 
 
 def _in_order(slot: Slot, x: Array) -> tuple[Array, Array]:

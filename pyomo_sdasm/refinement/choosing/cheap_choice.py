@@ -9,10 +9,15 @@ import numpy as np
 from pyomo_sdasm.acquisition.cheap_code import for_cheap_code
 from pyomo_sdasm.acquisition.exploration import Gaps
 from pyomo_sdasm.acquisition.mixture import MixtureBound
-from pyomo_sdasm.acquisition.search import discounted
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.modeling.signature import CHEAP, Signature
-from pyomo_sdasm.refinement.choice import NEGLIGIBLE, Choice, random_source, search
+from pyomo_sdasm.refinement.choosing.choice import (
+    NEGLIGIBLE,
+    Choice,
+    most_useful,
+    random_source,
+    search,
+)
 from pyomo_sdasm.refinement.method import Method
 from pyomo_sdasm.runs.ledger import Ledger
 
@@ -61,12 +66,10 @@ class CheapCodes:
         code, ledger = function.cheaper, self.ledger
         now = for_cheap_code(now, ledger.points(code, "pending"))
         bound = MixtureBound(now)
-        point, found = search(
-            self.method, ledger, code, now, discounted(bound, now, ledger.tried(code))
-        )
-        gain = float(bound(point[None])[0])
-        worthwhile = found > 0 and gain > NEGLIGIBLE * bound.estimate
-        return Choice(code, point, "refine", gain / code.share) if worthwhile else None
+        choice = most_useful(self.method, ledger, code, now, bound)
+        if not (choice and choice.gain > NEGLIGIBLE * bound.estimate):
+            return None
+        return replace(choice, gain=choice.gain / code.share)
 
     def scouting(self, choice: Choice) -> Choice:
         """A point that explores goes to the cheap code first, if that knows nothing near it."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_sdasm.acquisition.search import Scorer
+from pyomo_sdasm.acquisition.search import Scorer, discounted
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.signature import Signature
@@ -34,3 +34,12 @@ def search(
     """The point with the best score, among those that this code has not tried; and that score."""
     rng = random_source(method.settings.seed, ledger)
     return method.search(score, situation, ledger.tried(code), method.candidates, rng)
+
+
+def most_useful(
+    method: Method, ledger: Ledger, code: Signature, situation: Situation, bound: Scorer
+) -> Choice | None:
+    """The point that most reduces the bound, and by how much. None if no point does."""
+    score = discounted(bound, situation, ledger.tried(code)) if method.safeguards else bound
+    point, found = search(method, ledger, code, situation, score)
+    return Choice(code, point, "refine", float(bound(point[None])[0])) if found > 0 else None

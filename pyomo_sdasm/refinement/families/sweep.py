@@ -18,8 +18,8 @@ from pyomo_sdasm.evaluation.executors import Inline, submit
 from pyomo_sdasm.evaluation.outcome import describe
 from pyomo_sdasm.modeling.problem import Problem
 from pyomo_sdasm.refinement.case import Case
-from pyomo_sdasm.refinement.family import Family
-from pyomo_sdasm.refinement.members import Members
+from pyomo_sdasm.refinement.families.family import Family
+from pyomo_sdasm.refinement.families.members import Members
 from pyomo_sdasm.results.case_results import Outcome, in_order, keep_outcomes, kept_outcomes
 from pyomo_sdasm.runs.settings import Settings
 from pyomo_sdasm.version import __version__

@@ -7,17 +7,23 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_sdasm.acquisition.exploration import Gaps, most_promising, reach
-from pyomo_sdasm.acquisition.search import Scorer, discounted
+from pyomo_sdasm.acquisition.search import Scorer
 from pyomo_sdasm.acquisition.situation import Situation
 from pyomo_sdasm.adaptation.mesh_solution import SOLVER_ACCURACY
 from pyomo_sdasm.arrays import Array
 from pyomo_sdasm.modeling.signature import TRUE, Signature
-from pyomo_sdasm.refinement.astray import OUTSIDE, least_known
 from pyomo_sdasm.refinement.case import Case
-from pyomo_sdasm.refinement.cheap_choice import CheapCodes
-from pyomo_sdasm.refinement.choice import NEGLIGIBLE, Choice, random_source, search
+from pyomo_sdasm.refinement.choosing.astray import OUTSIDE, least_known
+from pyomo_sdasm.refinement.choosing.cheap_choice import CheapCodes
+from pyomo_sdasm.refinement.choosing.choice import (
+    NEGLIGIBLE,
+    Choice,
+    most_useful,
+    random_source,
+    search,
+)
 from pyomo_sdasm.refinement.estimate import Weighed
-from pyomo_sdasm.refinement.schedule import has_enough_samples
+from pyomo_sdasm.refinement.fitting import has_enough_samples
 from pyomo_sdasm.refinement.verdicts import Reason
 from pyomo_sdasm.runs.ledger import Ledger
 from pyomo_sdasm.sensitivity.hamiltonian import Hamiltonian
@@ -158,7 +164,7 @@ class Chooser:
         """
         for function, situation in self._situations():
             domain, path = situation.domain, situation.weights.points
-            outside = (np.abs(path - domain.clip(path)) / domain.width).max(axis=1)
+            outside = domain.excess(path)
             edge, tried = domain.clip(path[[outside.argmax()]]), self._ledger.tried(function)
             new = tried.clearance(edge).item() > OUTSIDE and tried.gain_factor(edge).item() > 0.5
             if outside.max() > OUTSIDE and new and self._may_explore(function):
@@ -192,7 +198,7 @@ class Chooser:
         choices, ledger, tried = [], self._ledger, ("ok", "pending", "failed")
         for function, situation in self._situations() if self._method.along_trajectory else ():
             served = [
-                s.quantity or (ledger.targets[0] if s.origin != "explore" else "")
+                "" if s.origin == "explore" else s.quantity or ledger.targets[0]
                 for s in ledger.select(*tried, function=function)
             ]
             own = np.array(served) == self._weighed.target.name
@@ -242,17 +248,13 @@ class Chooser:
         This gain is in the QoI's units, so it also gives a forecast of the next bound.
         """
         weighed, pending = self._weighed, bool(self._ledger.select("pending"))
+        predictable = not pending and self._ledger.steps[-1].solve == "solved"
         choices = []
         for (function, situation), known in zip(self._situations(), weighed.bounds):
             bound = self._method.bound(situation) if pending or weighed.shifted_weights else known
-            tried = self._ledger.tried(function)
-            score = discounted(bound, situation, tried) if self._method.safeguards else bound
-            point, found = self._search(function, situation, score)
-            if found > 0:
-                gain = float(bound(point[None])[0])
-                predictable = not pending and self._ledger.steps[-1].solve == "solved"
-                forecast = max(weighed.bound - gain, 0.0) if predictable else None
-                choices.append(Choice(function, point, "refine", gain, forecast))
+            if choice := most_useful(self._method, self._ledger, function, situation, bound):
+                forecast = max(weighed.bound - choice.gain, 0.0) if predictable else None
+                choices.append(replace(choice, forecast=forecast))
         least = NEGLIGIBLE * sum(bound.estimate for bound in weighed.bounds)
         worthwhile = [c for c in choices if c.gain > least and not self._at_solver_accuracy]
         return self._best(worthwhile)

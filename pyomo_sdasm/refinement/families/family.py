@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_sdasm.errors import ModelError
 from pyomo_sdasm.refinement.case import Case
 from pyomo_sdasm.refinement.estimate import State, Weighed
-from pyomo_sdasm.refinement.members import CASE_MESH_SHARE, Members
+from pyomo_sdasm.refinement.families.members import CASE_MESH_SHARE, Members
 from pyomo_sdasm.refinement.targets import Target
 from pyomo_sdasm.results.case_results import Outcome
 from pyomo_sdasm.results.solution_review import domain_warnings

@@ -1,0 +1,1 @@
+"""Which point to evaluate next, and with which code."""
