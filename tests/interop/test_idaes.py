@@ -124,7 +124,6 @@ def test_metrics_and_plots(learned, table, tmp_path):
         file = tmp_path / f"{plot}.pdf"
         getattr(sm_plotter, f"surrogate_{plot}")(learned, table, str(file), show=False)
         assert file.read_bytes().startswith(b"%PDF")
-    matplotlib.pyplot.close("all")
 
 
 def test_from_a_result_and_from_its_folder(tmp_path):

@@ -201,7 +201,6 @@ def test_the_examples_in_the_manual_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec("\n".join(re.findall("```python\n(.*?)```", manual, re.DOTALL)), names)
-    pyplot.close("all")
 
     def faster(T):
         rates = batch_reactor.arrhenius(T)
