@@ -3,8 +3,8 @@
 Format 1 has two functions, a failure with its retry, an imported row, and two pending requests, of
 which one has finished unseen. Format 2 has phases, two quantities, derivatives, a cheap model, an
 adapted mesh, a failure and a pending request. Format 3 has a kernel of the user's own, a model that
-was changed, and a pending request. Nothing here depends on which points a later release would
-choose.
+was changed, and a pending request; its further samples are `family` and `growth`. Nothing here
+depends on which points a later release would choose.
 """
 
 import json
@@ -107,3 +107,15 @@ def test_format_3_keeps_cases_limits_and_cheap_samples(tmp_path):
     after = sd.resume(model["problem"](), run, 9)
     assert_frame_equal(after.samples[: len(before.samples)], before.samples)
     assert list(after.cases.end) == pytest.approx(list(before.cases.end), rel=1e-2)
+
+
+def test_format_3_keeps_anchored_kernels_and_steps_that_went_astray(tmp_path):
+    run = shutil.copytree(FORMAT_3 / "growth" / "run", tmp_path / "run")
+    before, outputs = sd.load(run), ["infected", "recovered"]
+    path = before.trajectory[1:]  # the outputs span six decades, so only a relative test will do
+    assert before.predict(path)[outputs].values == pytest.approx(path[outputs].values, rel=1e-3)
+
+    after = sd.resume(runpy.run_path(str(FORMAT_3 / "growth" / "model.py"))["problem"](), run, 6)
+    assert_frame_equal(after.samples[:5], before.samples)
+    steps = json.loads((run / "run.json").read_text())["steps"]
+    assert [step["astray"] for step in steps[:4]] == [False, True, True, False]
