@@ -114,13 +114,18 @@ def most_promising(
 def _doubt(error: KernelError, points: Array, tried: TriedPoints, steered: Mask) -> Array:
     """_OPTIMISM typical errors.
 
-    A kernel cannot foresee a hill between samples. So where the controls are far from those of all
-    samples, the typical error is at least the spread of the sampled values. Cheap samples count, if
-    the surrogate builds on them.
+    A kernel cannot foresee a hill between samples. So at `untried` controls, the typical error is
+    at least the spread of the sampled values. Cheap samples count, if the surrogate builds on them.
     """
     fit, unit = error.output, tried.domain.to_unit
     cheap = [fit.baseline.kernel.samples.points] if fit.baseline else []
     known = np.vstack([tried.taken, *cheap])
-    untried = cdist(unit(points)[:, steered], unit(known)[:, steered]).min(axis=1) > _UNTRIED
+    unknown = untried(unit(points)[:, steered], unit(known)[:, steered])
     typical = error.spread * np.sqrt(error.variance(Probes.at(points)))
-    return _OPTIMISM * np.maximum(typical, fit.jet(known, 0).values.std() * untried)
+    return _OPTIMISM * np.maximum(typical, fit.jet(known, 0).values.std() * unknown)
+
+
+def untried(points: Array, known: Array) -> Mask:
+    """Whether one coordinate is far from all its known values. Combinations are too many to try."""
+    gaps = [np.abs(new[:, None] - old).min(axis=1) for new, old in zip(points.T, known.T)]
+    return (np.reshape(gaps, (-1, len(points))) > _UNTRIED).any(axis=0)

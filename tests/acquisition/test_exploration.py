@@ -1,10 +1,10 @@
-"""When the samples cover the trajectory well enough for a run to stop."""
+"""When the samples cover the trajectory and the controls well enough for a run to stop."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from pyomo_sdasm.acquisition.exploration import Gaps
+from pyomo_sdasm.acquisition.exploration import Gaps, untried
 from tests.acquisition.test_strategies import explanation, situation
 
 NOW = situation(0, gradients=False, norms=(1.0,), n=200)
@@ -32,3 +32,10 @@ def test_a_cluster_that_was_chosen_for_another_target_does_not():
 def test_samples_away_from_the_trajectory_do_not():
     table = np.random.default_rng(0).random((200, 2)) * [1, 0.1]
     assert unsampled(PATH[10::20], table) == 0
+
+
+def test_a_new_combination_of_tried_controls_is_not_untried():
+    known = np.array([[0.0, 0.0], [0.5, 0.5], [1.0, 1.0]])
+    points = np.array([[0.0, 1.0], [0.55, 0.05], [0.25, 0.5], [1.0, 0.75]])
+    assert untried(points, known).tolist() == [False, False, True, True]
+    assert not untried(points[:, :0], known[:, :0]).any()  # a function of states alone

@@ -79,6 +79,20 @@ def test_exploration_finds_a_better_hill_than_the_first(seed):
     assert result.qoi == pytest.approx(best, rel=1e-3)
 
 
+def test_exploration_finds_a_ridge_in_one_of_four_decisions():
+    def bowl(a, b, c, d):
+        ridge = 1.2 * math.exp(-(((a - 0.85) / 0.15) ** 2))
+        return {"f": 2 + sum((y - 0.25) ** 2 for y in (a, b, c, d)) - ridge}
+
+    m = pyo.ConcreteModel()
+    m.y, m.f = pyo.Var(list("abcd"), bounds=(0, 1), initialize=0.3), pyo.Var()
+    m.cost = pyo.Objective(expr=m.f)
+    box = sd.ComponentFunction("bowl", dict(m.y), {"f": m.f}, dict.fromkeys(m.y, (0, 1)), bowl)
+    result = sd.refine(sd.Problem(m, [box]), 60, rtol=1e-2)
+    best = min(bowl(a, 0.25, 0.25, 0.25)["f"] for a in np.linspace(0, 1, 1001))
+    assert (result.status, result.qoi) == ("converged", pytest.approx(best, rel=1e-2))
+
+
 def test_a_surrogate_that_makes_the_problem_infeasible_is_relaxed_and_refined(tmp_path):
     (tmp_path / "old.csv").write_text("u,f\n0,0\n0.1,0.0001\n0.2,0.0016\n0.3,0.0081\n")
     problem = steering(lambda u: {"f": u**4}, goal=0.9)
