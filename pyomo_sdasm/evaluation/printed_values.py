@@ -17,7 +17,7 @@ _OBJECT_START = re.compile(r'\{\s*"')
 # After a colon, text is a value only if it ends the line. Otherwise the colon ends a heading.
 _ASSIGNMENT = re.compile(
     rf"(?:=|(?<!\d):(?=\s*[^\s,;|=]+\s*$)|:(?=\s+{NUMBER_LIKE})|(?<!\d):(?={NUMBER_LIKE}))"
-    r"[ \t]*([^\s,;|=]+(?:,\d[^\s,;|]*)?)"
+    r"[ \t]*([^\s,;|=]+(?:,\d[^\s,;|]*)?|$)"
 )
 _ASSIGNED_NUMBER = re.compile(rf"[=:]\s*{NUMBER_LIKE}")
 _NAME = re.compile(
@@ -166,7 +166,7 @@ def _assigned_values(lines: Sequence[str], captions: Sequence[str], first: int) 
             title, qualifier, heading = label[0], label[1], label[2] or heading
             form = Form.EQUALS if found[0][0] == "=" else Form.COLON
             key = title, form, qualifier, heading, caption
-            is_prose = form == Form.COLON and not re.match(NUMBER_LIKE, found[1])
+            is_prose = not found[1] or (form == Form.COLON and not re.match(NUMBER_LIKE, found[1]))
             if not is_prose or any(key[:4] == earlier[:4] for earlier in last):
                 after, nearby = line[start:][:_LONGEST_LABEL], f"{above} {before * is_first}"
                 last[key] = Printed(title, found[1], form, number, after, "", *key[2:], nearby)

@@ -102,6 +102,8 @@ class Sheet:
                 header, begun = again, False
             else:
                 self._texts.append(row)
+                for name, unit in (self._units_in(row, header) or {}).items():
+                    units[name] = joined(units.get(name, ""), Unsure(unit))  # of the rows above?
                 if begun and any(c.isalpha() for cell in row.cells for c in str(cell)):
                     heading = heading or row
                 is_full = len(row.cells) == len(header.titles) and not is_comment(row)

@@ -121,6 +121,7 @@ def test_a_choice_is_noted(layout):
         ("Total CL = 1\nCl = 0\nCD = 1", "'Cl', 'Total CL' could be CL"),
         ("CLtot = 1\nCl = 0\nCD = 1", "'Cl', 'CLtot' could be CL"),
         ("CL = 1\nCL / CD = 20", "names={'CD': ...}"),
+        ("CL = 1\nCD = 1\nCL = 2\nCD =  ", "returned '' for CD"),
         ("CL: 1\nCD: 1\nCD: n/a", "returned 'n/a' for CD"),
         (ITERATES + "3 NaN NaN", "returned NaN for CL"),
         ("i,CL,CD\n1,0.1,0.1\n2,n/a,n/a", "returned 'n/a' for CL"),

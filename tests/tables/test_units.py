@@ -146,6 +146,8 @@ def test_a_unit_near_a_printed_value_is_asked_about(text):
         "# y: kN\nx,y\n1,2",
         "x,y\n1,2\nNote: y is in kN",
         "x,y,unit\n1,2,kN",
+        "x,y\n1,2\n-,kN",
+        "x y\n1 2\n[-] [kN]",
     ],
 )
 def test_a_unit_near_a_table_is_asked_about(text, rows_in):
