@@ -1,3 +1,3 @@
 """The release. It is a module of its own so that every part may import it."""
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
