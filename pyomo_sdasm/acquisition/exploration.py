@@ -128,4 +128,4 @@ def _doubt(error: KernelError, points: Array, tried: TriedPoints, steered: Mask)
 def untried(points: Array, known: Array) -> Mask:
     """Whether one coordinate is far from all its known values. Combinations are too many to try."""
     gaps = [np.abs(new[:, None] - old).min(axis=1) for new, old in zip(points.T, known.T)]
-    return (np.reshape(gaps, (-1, len(points))) > _UNTRIED).any(axis=0)
+    return np.reshape(gaps, (-1, len(points))).max(axis=0, initial=0.0) > _UNTRIED
