@@ -12,7 +12,7 @@ from pyomo_sdasm.nlp.translation import function_of
 from pyomo_sdasm.structure.timeline import Timeline
 
 _MESH = 2.0  # times the change on the halved mesh, as for a quantity
-_WIDER = 1.3  # without it, bands cover 94% of the true states on drawn problems
+_WIDER = 1.3  # without it, bands cover under 95% of the true states on drawn problems
 _SOLVER = 1e-7  # of a column's largest value
 
 
