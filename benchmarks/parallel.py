@@ -53,7 +53,7 @@ def time_to_target(name, exact, seed, workers, seconds, spread):
     def watch(study, _):
         nonlocal since
         step = study.state and study.state.step
-        if not (step and abs(step.qoi - exact) <= TARGET * abs(exact)):
+        if not (step and abs(step[study.ledger.targets[0]].qoi - exact) <= TARGET * abs(exact)):
             since = None
         elif since is None:
             since = time.perf_counter() - start, step.evaluations

@@ -12,7 +12,6 @@ import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -21,10 +20,6 @@ from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
 import pyomo_sdasm as sd
 from pyomo_sdasm.models import column, hypersonic
-from pyomo_sdasm.nlp.scaled import Point
-from pyomo_sdasm.solving.ipopt_options import CAREFUL
-from pyomo_sdasm.solving.other_starts import straight_lines
-from pyomo_sdasm.solving.solver import Solver
 
 
 def rod(states, inputs, controlled=False):
@@ -87,17 +82,6 @@ def candidates(count):
     return samples(1000, count)
 
 
-def last_resort(nfe):
-    """A simulation by IPOPT from straight lines, as if no other start had worked."""
-
-    def only_last(solver, start):
-        lines = Point(straight_lines(solver.structure, solver.given))
-        return solver._run("IPOPT, lines", "exact", lines, CAREFUL)
-
-    with mock.patch.object(Solver, "_simulate", only_last):
-        return sd.refine(hypersonic.simulation("nonlinear", nfe), 8, initial=8, mesh_check=False)
-
-
 def measure(case, size):
     logging.disable(logging.WARNING)
     sd.refine(rod(2, 1), 3)
@@ -115,7 +99,7 @@ def isolated(case, size):
 
 if __name__ == "__main__":
     print(f"{'':12}{'size':>16}{'seconds':>16}{'ratio':>7}{'MB':>14}{'ratio':>7}{'steps':>10}")
-    cases = {mesh: 55, mesh_paper: 55, last_resort: 55, states: 10, states_ocp: 10, places: 30}
+    cases = {mesh: 55, mesh_paper: 55, states: 10, states_ocp: 10, places: 30}
     for case, size in (cases | {samples: 100, candidates: 1000}).items():
         if sys.argv[1:] and case.__name__ not in sys.argv:
             continue
